@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,12 @@ class UnsupportedError(NotImplementedError, ValueError):
 
 class Model(eqx.Module):
     """An immutable pytree. Every leaf is a floating-point array, so `jax.grad` accepts a whole model."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox turns each method that is looked up into a pytree, at 50 µs. Private ones need not be.
+            return (object if name.startswith("_") else eqx.Module).__getattribute__(self, name)
 
     def _domains(self) -> dict[str, Domain]:
         """The fields that are parameters, each with its range."""

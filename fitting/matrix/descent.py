@@ -22,7 +22,7 @@ from pujax.numerics.blocks import map_blocks
 from pujax.numerics.probability import Prob
 from pujax.progress import progress_bar
 
-_MOST_KEPT_VALUES = 3e7
+_MOST_KEPT_VALUES = 6e7
 _CLUSTERED_ROWS = 4096
 # A low-rank fit ends when so many steps raise the log-likelihood per row by less than so much.
 _ROUND, _LEAST_GAIN = 60, 5e-5
@@ -84,9 +84,11 @@ def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
         )
         for family in problem.families(free)
     ]
+    # Only ratios of roots matter. A weight moves every axis, so its root is scaled up to even the curvature.
+    ranks = jnp.sqrt(2 * len(problem.shape) * sizes / sizes.mean())
     return flat._replace(
         cells=jnp.sqrt(jnp.clip(jnp.stack(means), 0.05, 20.0)),
-        ranks=jnp.tile(jnp.sqrt(sizes / sizes.mean()), (count, 1)),
+        ranks=jnp.tile(ranks, (count, 1)),
     )
 
 
@@ -96,10 +98,11 @@ def _tolerance(problem: Problem) -> float:
 
 def _matrix_loss(roots: Roots, args: tuple[Problem, Array, list[Tables]]) -> Array:
     problem, free, kept = args
-    return _loss((free, roots), (problem, kept))
+    sides = problem.sides(free, roots)
+    return (problem.roughness(sides) ** 2).sum() - problem.mean_at_fixed_family(sides, kept)
 
 
-_compiled_matrix_loss = eqx.filter_jit(_matrix_loss)
+_compiled_loss = eqx.filter_jit(_loss)
 
 
 @eqx.filter_jit
@@ -166,7 +169,7 @@ def _solve_in_turn(
 
         def held(free: np.ndarray) -> float:
             at = as_floats(free, "free")
-            return float(_compiled_matrix_loss(found, (problem, at, _all_tables(problem, at))))
+            return float(_compiled_loss((at, found), (problem, _all_tables(problem, at))))
 
         return held
 

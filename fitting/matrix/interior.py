@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from fitting.optimize import Solution, Status, select
 from pujax.numerics.probability import float_info
 
 MOST_STEPS = 80
+_MOST_ROWS_IN_FLOAT32 = 5000
 
 
 def product(a: Array, b: Array) -> Array:
@@ -60,26 +61,55 @@ class _Iterate(NamedTuple):
     multipliers: Array
 
 
-def _derivatives(program: Program, x: Array) -> tuple[Array, Array, Array]:
-    """The rows' densities, and the gradient and Hessian for relative changes of x."""
-    density = product(x, program.basis)
+def _outer_sum(scores: Array) -> Array:
+    """scores scoresᵀ, which is most of a step's work. It only steers, so with few rows float32 will do."""
+    if scores.shape[1] > _MOST_ROWS_IN_FLOAT32:
+        return product(scores, scores.T)
+    rough = scores.astype(jnp.float32)
+    total = product(rough, rough.T).astype(scores.dtype)
+    # Rounding must not make it indefinite.
+    return total + jnp.diag(total.diagonal() * 2e-6)
+
+
+def _link_terms(links: Links, x: Array) -> tuple[Array, Array, Array, Array]:
+    """Each link in both directions: its ends, its strength, and that times the ends' geometric mean."""
+    rows, columns = jnp.concatenate([links.first, links.second]), jnp.concatenate([links.second, links.first])
+    strengths = jnp.tile(links.strengths, 2)
+    return rows, columns, strengths, strengths * jnp.sqrt(x[rows] * x[columns])
+
+
+def _gradient(program: Program, x: Array, density: Array) -> Array:
+    """For relative changes of x, like the Hessian."""
     gradient = -x * product(program.basis, program.shares / density)
-    scores = program.basis * (jnp.sqrt(program.shares) / density) * x[:, None]
-    hessian = product(scores, scores.T)
-    if program.links is not None:
-        first, second, strengths = program.links
-        rows, columns = jnp.concatenate([first, second]), jnp.concatenate([second, first])
-        strengths = jnp.tile(strengths, 2)
-        mean = strengths * jnp.sqrt(x[rows] * x[columns])
-        gradient = gradient.at[rows].add(strengths * x[rows] - mean)
-        hessian = hessian.at[rows, rows].add(mean / 2).at[rows, columns].add(-mean / 2)
-    return density, gradient, hessian
+    if program.links is None:
+        return gradient
+    rows, _, strengths, mean = _link_terms(program.links, x)
+    return gradient.at[rows].add(strengths * x[rows] - mean)
 
 
-def _cholesky(matrix: Array) -> tuple[Array, bool]:
+def _hessian(program: Program, x: Array, density: Array) -> Array:
+    hessian = _outer_sum(program.basis * (jnp.sqrt(program.shares) / density) * x[:, None])
+    if program.links is None:
+        return hessian
+    rows, columns, _, mean = _link_terms(program.links, x)
+    return hessian.at[rows, rows].add(mean / 2).at[rows, columns].add(-mean / 2)
+
+
+def _cholesky(matrix: Array) -> Array:
     # Cells without data leave the matrix singular up to rounding.
     lifted = matrix + jnp.diag(matrix.diagonal() * (32 * float_info().eps))
-    return jax.lax.linalg.cholesky(lifted, symmetrize_input=False), True
+    return jax.lax.linalg.cholesky(lifted, symmetrize_input=False)
+
+
+def _factorise(hessian: Array, constraints: Array) -> tuple[Array, Array]:
+    """L with L Lᵀ = `hessian`, and `constraints` L⁻ᵀ.
+
+    One bordered factorisation gives both. A separate solve wakes LAPACK's threads, which then compete
+    with XLA's. The corner only has to keep the whole positive definite.
+    """
+    size, corner = len(hessian), float_info().max ** 0.75 * jnp.eye(len(constraints))
+    whole = _cholesky(jnp.block([[hessian, constraints.T], [constraints, corner]]))
+    return whole[:size, :size], whole[size:, :size]
 
 
 def _longest(change: Array, room: Array | float) -> Array:
@@ -87,38 +117,34 @@ def _longest(change: Array, room: Array | float) -> Array:
     return room / jnp.maximum(room, -change.min())
 
 
-def _step(program: Program, at: _Iterate) -> tuple[_Iterate, Array, Array]:
-    """Mehrotra's predictor and corrector. Also the objective at `at`, and a bound on its excess."""
+def _step(program: Program, at: _Iterate, density: Array, reduced: Array) -> _Iterate:
+    """Mehrotra's predictor and corrector, given the rows' densities and the Lagrangian's gradient."""
     x, slack, multipliers = at
-    density, gradient, hessian = _derivatives(program, x)
     constraints = program.constraints * x
-    reduced, missing = gradient - product(multipliers, constraints), program.targets - constraints.sum(1)
-    gap = slack.sum() + jnp.abs(reduced - slack).sum()
-    factor = _cholesky(hessian + jnp.diag(slack))
-    solved = cho_solve(factor, constraints.T)
-    schur = _cholesky(product(constraints, solved))
+    missing = program.targets - constraints.sum(1)
+    factor, border = _factorise(_hessian(program, x, density) + jnp.diag(slack), constraints)
+    schur = _cholesky(product(border, border.T))
 
     def direction(aim: Array) -> _Iterate:
-        unconstrained = cho_solve(factor, aim - reduced)
-        push = cho_solve(schur, missing - product(constraints, unconstrained))
-        change = unconstrained + product(solved, push)
+        halfway = solve_triangular(factor, aim - reduced, lower=True)
+        push = cho_solve((schur, True), missing - product(border, halfway))
+        change = solve_triangular(factor, halfway + product(push, border), lower=True, trans="T")
         return _Iterate(change, aim / slack - 1 - change, push)
 
     trial = direction(jnp.zeros_like(x))
     reached = slack * (1 + _longest(trial.x, 1.0) * trial.x) * (1 + _longest(trial.slack, 1.0) * trial.slack)
     # The barrier must not fall far below the error in the gradient, or the iterates jam at the boundary.
     centre = jnp.maximum(
-        (reached.sum() / slack.sum()) ** 3 * slack.mean(), 0.02 * (gap - slack.sum()) / len(x)
+        (reached.sum() / slack.sum()) ** 3 * slack.mean(), 0.02 * jnp.abs(reduced - slack).mean()
     )
     move = direction(centre - slack * trial.x * trial.slack * _longest(trial.x, 1.0))
     # A logarithm is far from its quadratic model once a row loses most of its density.
     density_change = jnp.where(program.shares > 0, product(x * move.x, program.basis) / density, 0.0)
     primal = jnp.minimum(_longest(move.x, 0.995), _longest(density_change, 0.9))
     dual, growth = _longest(move.slack, 0.995), 1 + primal * move.x
-    onward = _Iterate(
+    return _Iterate(
         x * growth, slack * growth * (1 + dual * move.slack), multipliers + dual * move.multipliers
     )
-    return onward, program.penalty(x) - (program.shares * (program.shift + jnp.log(density))).sum(), gap
 
 
 @partial(jax.jit, static_argnums=1)
@@ -130,7 +156,12 @@ def solve(program: Program, max_steps: int = MOST_STEPS) -> tuple[Solution, Arra
 
     def advance(state: tuple) -> tuple:
         at, best, least, count, history = state
-        onward, value, gap = _step(program, at)
+        density = product(at.x, program.basis)
+        value = program.penalty(at.x) - (program.shares * (program.shift + jnp.log(density))).sum()
+        reduced = _gradient(program, at.x, density) - product(at.multipliers, program.constraints) * at.x
+        # This bounds how far the value is above the minimum.
+        gap = at.slack.sum() + jnp.abs(reduced - at.slack).sum()
+        onward = jax.lax.cond(gap <= wanted, lambda: at, lambda: _step(program, at, density, reduced))
         return (
             onward,
             select(gap < least, at, best),

@@ -92,6 +92,8 @@ def _mirrored(family: PUCopula) -> PUCopula:
 
 def _checked_penalty(penalty: Any) -> jax.Array | None:
     """`None` for no penalty. "cv" starts at 1."""
+    if isinstance(penalty, float) and not penalty:
+        return None
     fault = f'penalty must be a finite number of at least 0, or "cv", but is {penalty!r}.'
     if isinstance(penalty, str) and penalty != "cv":
         raise ValueError(fault)

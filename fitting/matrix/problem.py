@@ -20,7 +20,7 @@ from pujax.copulas.fundamental import Comonotone, Independence
 from pujax.copulas.matrix import LowRankMatrix, MixingMatrix
 from pujax.copulas.mixture import Mixture
 from pujax.copulas.pu.copula import PUCopula
-from pujax.numerics.blocks import map_blocks
+from pujax.numerics.blocks import map_blocks, sum_blocks
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
@@ -173,18 +173,27 @@ class Problem(eqx.Module):
         logs = jnp.concatenate([(shift + log_block)[None], log_tails])
         return log_weighted_sum(jnp.append(side.block.head.p, side.tails)[:, None], logs)
 
+    def _log_density(self, sides: list[Side], u: Prob, kept: list[Tables] | None) -> Array:
+        logs = jnp.stack([self._log_side(side, u, kept[k] if kept else None) for k, side in enumerate(sides)])
+        return log_weighted_sum(jnp.stack([side.weight for side in sides])[:, None], logs)
+
+    def _row_cost(self, sides: list[Side]) -> int:
+        return max(self.table_cost(sides[0].family), self.n_entries // max(self.shape))
+
     def by_row(self, sides: list[Side], kept: list[Tables] | None = None) -> Array:
         """Each row's log-density, from the `kept` tables or from new ones."""
+        rows = (self.points, kept)
+        return map_blocks(lambda block: self._log_density(sides, *block), rows, self._row_cost(sides))
 
-        def of_block(rows: tuple[Prob, list[Tables] | None]) -> Array:
-            u, tables = rows
-            logs = jnp.stack(
-                [self._log_side(side, u, tables[k] if tables else None) for k, side in enumerate(sides)]
-            )
-            return log_weighted_sum(jnp.stack([side.weight for side in sides])[:, None], logs)
+    def mean_at_fixed_family(self, sides: list[Side], kept: list[Tables]) -> Array:
+        """The weighted mean of `by_row`, with a quicker gradient that covers the masses alone."""
 
-        cost = max(self.table_cost(sides[0].family), self.n_entries // max(self.shape))
-        return map_blocks(of_block, (self.points, kept), cost)
+        def terms(masses: list[tuple], rows: tuple[Array, Prob, list[Tables]]) -> Array:
+            moved = [Side(side.family, side.block, *own) for side, own in zip(sides, masses, strict=True)]
+            return rows[0] * self._log_density(moved, *rows[1:])
+
+        masses = [(side.ratios, side.ranks, side.tails, side.weight) for side in sides]
+        return sum_blocks(terms, masses, (self.shares, self.points, kept), self._row_cost(sides))
 
     def links(self, block: basis.Block) -> Links:
         """The penalty per unit of row weight, on the flat ratios of a dense block."""

@@ -11,7 +11,7 @@ from pujax.copulas.base import Copula, require_copula
 from pujax.copulas.pieces import Boxes, Piece
 from pujax.copulas.rotated import orthant
 from pujax.domains import Domain, Simplex
-from pujax.model import as_floats
+from pujax.model import as_floats, in_working_precision, is_traced, nan_unless_valid
 from pujax.numerics import random
 from pujax.numerics.autodiff import forbid_gradient
 from pujax.numerics.probability import Prob
@@ -54,6 +54,14 @@ class Mixture(Copula):
                 f"Mixture: weights must hold {len(copulas)} numbers, one per copula, but has shape "
                 f"{self.weights.shape}."
             )
+
+    def logpdf(self, u: Any) -> Array:
+        """The log-density at points of shape (..., dim); −inf outside the unit cube."""
+        points = self._points(u)
+        if is_traced((self, points)):
+            return super().logpdf(points)
+        # Components compile one by one, so that a new mixture of known families is ready at once.
+        return _log_mixed(self, [part.logpdf(points) for part in self.copulas])
 
     def _domains(self) -> dict[str, Domain]:
         return {"weights": Simplex()}
@@ -139,3 +147,10 @@ class Mixture(Copula):
 
     def _tail_coefficient(self, first_upper: bool, second_upper: bool) -> Array:
         return self._average(lambda part: part._tail_coefficient(first_upper, second_upper))
+
+
+@jax.jit
+def _log_mixed(mixture: Mixture, logs: list[Array]) -> Array:
+    mixture = in_working_precision(mixture)
+    value = log_weighted_sum(mixture.weights[:, None], jnp.stack([one.ravel() for one in logs]))
+    return nan_unless_valid(mixture, value).reshape(logs[0].shape)

@@ -48,6 +48,32 @@ def map_blocks(function: Callable[[Any], Any], points: Any, cost: int) -> Any:
     return jax.tree.map(join, jax.lax.map(recomputed, jax.tree.map(split, points)))
 
 
+def sum_blocks(terms: Callable[[Any, Any], Array], unknowns: Any, points: Any, cost: int) -> Array:
+    """The sum of `terms(unknowns, points)`, one term for each place on the last axis of `points`.
+
+    For optimisers: each block gives its value and gradient in one pass, which halves the work of
+    `map_blocks`. Only the first derivative in `unknowns` is kept.
+    """
+    n = jax.tree.leaves(points)[0].shape[-1]
+    count, size = block_layout(n, cost)
+    if count == 1:
+        return terms(unknowns, points).sum()
+    held = jax.lax.stop_gradient(unknowns)
+
+    def add(totals: Any, first: Array) -> tuple[Any, None]:
+        # The last block overlaps the one before it, since padding would copy all the points.
+        start = jnp.minimum(first, n - size)
+        block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, -1), points)
+        is_new = start + jnp.arange(size) >= first
+        found = jax.value_and_grad(lambda x: jnp.where(is_new, terms(x, block), 0.0).sum())(held)
+        return jax.tree.map(jnp.add, totals, found), None
+
+    zeros = jax.tree.map(jnp.zeros_like, (0.0, held))
+    (value, gradient), _ = jax.lax.scan(add, zeros, size * jnp.arange(count))
+    changes = jax.tree.map(lambda slope, x, fixed: (slope * (x - fixed)).sum(), gradient, unknowns, held)
+    return value + sum(jax.tree.leaves(changes))
+
+
 def draw_layout(n: int, dim: int) -> tuple[int, int]:
     """The blocks of `n` draws. XLA shares a sampler's short kernels between cores only at this size."""
     return block_layout(n, dim, least_elements=2**20)

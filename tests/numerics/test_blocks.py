@@ -24,6 +24,16 @@ def test_mapped_blocks_have_the_value_and_gradient_of_the_whole():
     assert_allclose([value, slope], [np.sin(0.7 * x).sum(), (x * np.cos(0.7 * x)).sum()])
 
 
+def test_summed_blocks_count_each_point_once_in_the_value_and_the_gradient():
+    x = np.linspace(0.1, 2, 2 * 53).reshape(2, 53)
+
+    def total(scale):
+        return blocks.sum_blocks(lambda s, part: jnp.sin(s * part).sum(0), scale, x, blocks.block_elements())
+
+    value, slope = jax.jit(jax.value_and_grad(total))(0.7)
+    assert_allclose([value, slope], [np.sin(0.7 * x).sum(), (x * np.cos(0.7 * x)).sum()])
+
+
 @pytest.mark.parametrize("n", [0, 5, 100_003])
 def test_stacked_blocks_are_in_order(n):
     def block(index, size):

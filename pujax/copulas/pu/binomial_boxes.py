@@ -42,13 +42,17 @@ def binomial_boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
     size, count, rows = max(kernel.lattice_shape), len(boxes.weights), jnp.arange(kernel.dim)[:, None]
     first, extra_cells, own_share = kernel.map(_locate, *ordered(boxes.start, boxes.end))
     kind = (first + size * (extra_cells > 0)).astype(jnp.int32)
-    shares = jnp.ones((kernel.dim, 2 * size)).at[rows, kind].set(own_share)
+    shares = jnp.ones((kernel.dim, 2 * size)).at[rows, kind].set(jnp.where(extra_cells > 0, own_share, 1.0))
     irregular = ((extra_cells > 1) | ((extra_cells > 0) & (shares[rows, kind] != own_share))).any()
-    share, general = shares[:, size:, None], boxes_term(kernel, boxes)
+    share, general = shares.reshape(kernel.dim, 2, size, 1), boxes_term(kernel, boxes)
+    # The last cell comes twice, so that each has a next one.
+    nodes = jnp.pad(kernel.lattice_nodes(), ((0, 0), (0, 1)), mode="edge")[:, :, None]
 
     def at(u: Prob) -> Scaled:
-        shifts, cells = normalise(kernel.factors(kernel.lattice_nodes()[:, :, None], u[:, None]).log, 1)
-        means = materialise(jnp.concatenate([cells, share * cells + (1 - share) * jnp.roll(cells, -1, 1)], 1))
+        shifts, cells = normalise(kernel.factors(nodes, u[:, None]).log, 1)
+        cells = materialise(cells)[:, None]
+        means = materialise(share * cells[:, :, :-1] + (1 - share) * cells[:, :, 1:])
+        means = means.reshape(kernel.dim, 2 * size, -1)
         quick = Scaled(add_rows(shifts), _by_look_up(boxes.weights, kind, means))
         return unless_underflowed(quick, lambda: map_blocks(general.at, u, general.cost), irregular)
 

@@ -9,6 +9,7 @@ from jax import Array
 from pujax.copulas.cells import contract
 from pujax.copulas.pair_grids import padded_edges, padded_factors
 from pujax.copulas.pieces import Boxes, Grid, LowRankGrid
+from pujax.copulas.pu import narrow_boxes
 from pujax.copulas.pu.intervals import log_interval_mean
 from pujax.copulas.pu.kernels import Kernel, Term
 from pujax.numerics.blocks import map_blocks
@@ -23,6 +24,9 @@ def interval_tables(kernel: Kernel, start: Prob, end: Prob, u: Prob) -> Array:
 
 
 def boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
+    if narrow_boxes.suits(kernel, boxes):
+        return narrow_boxes.term(kernel, boxes)
+
     def at(u: Prob) -> Scaled:
         return weighted_sum(
             add_rows(interval_tables(kernel, boxes.start, boxes.end, u)), boxes.weights[:, None]

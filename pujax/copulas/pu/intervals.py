@@ -63,19 +63,26 @@ def _continuous_mean(partition: Partition, given: bool, low: Prob, high: Prob, u
     return _log_between(partition, given, x, at_zero, at_one, u) - jnp.log(high.minus(low))
 
 
-def _discrete_mean(partition: Partition, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
-    """Part of a first cell, whole cells, and part of a last one: no difference of nearly equal numbers."""
+def end_cells(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Array]:
+    """The first and the last cell that an interval meets, and its share in each, on a new first axis."""
     first, last = cell_range(partition, low, high)
-    endless, single, has_middle = jnp.isinf(last), last == first, last > first + 1
+    endless, single = jnp.isinf(last), last == first
     last = jnp.where(endless, first + 1, last)
     width = high.minus(low)
     head = jnp.where(single, width, partition._edge(first + 1).minus(low))
     foot = jnp.where(single | endless, 0.0, high.minus(partition._edge(last)))
-    cells, shares = jax.lax.optimization_barrier((jnp.stack([first, last]), jnp.stack([head, foot]) / width))
+    return jax.lax.optimization_barrier((jnp.stack([first, last]), jnp.stack([head, foot]) / width))
+
+
+def _discrete_mean(partition: Partition, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
+    """Part of a first cell, whole cells, and part of a last one: no difference of nearly equal numbers."""
+    first, last = cell_range(partition, low, high)
+    endless, has_middle, width = jnp.isinf(last), last > first + 1, high.minus(low)
+    cells, shares = end_cells(partition, low, high)
     ends = partition._log_density(cells, u) if given else partition._log_cdf(cells, u).lower
 
     def middle() -> Array:
-        edges = jnp.where(has_middle, jnp.stack([first + 1, last]), 0.5)
+        edges = jnp.where(has_middle, jnp.stack([first + 1, cells[1]]), 0.5)
         return _log_between(partition, given, edges, jnp.asarray(False), endless, u) - jnp.log(width)
 
     if partition._n_cells is None:

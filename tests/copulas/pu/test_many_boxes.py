@@ -1,0 +1,95 @@
+"""Patchworks with enough rows for the quick rules, against differences of SciPy's cdfs."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import pujax as pj
+
+ROWS = 300
+
+
+def table(tied):
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(ROWS, 2)) + rng.normal(size=(ROWS, 1))
+    return np.where(x < 0, x.round(1), x) if tied else x
+
+
+def gamma_means(a, low, high, u):
+    with np.errstate(divide="ignore"):
+        first, second = (-np.log(u) / np.expm1(np.abs(np.log(w)) / a) for w in (low, high))
+    lower = special.gammainc(a, second) - special.gammainc(a, first)
+    upper = special.gammaincc(a, first) - special.gammaincc(a, second)
+    return np.where(first < a, lower, upper) / (high - low)
+
+
+def discrete_means(law, edges, low, high, u):
+    """`law(u)` is that of the cell given u, and the last of `edges` lies in the top rank."""
+    cells = np.arange(len(edges) - 1)[:, None]
+    shares = np.clip(np.minimum(edges[1:], high) - np.maximum(edges[:-1], low), 0, None) / np.diff(edges)
+    return (shares @ law(u).pmf(cells) + (high == 1) * law(u).sf(len(cells) - 1)) / (high - low)
+
+
+def means(family, parameter, low, high, u):
+    if family is pj.Gamma:
+        return gamma_means(parameter, low, high, u)
+    if family is pj.Binomial:
+        edges = np.linspace(0, 1, parameter + 1)
+        return discrete_means(lambda u: stats.binom(parameter - 1, u), edges, low, high, u)
+    index = np.arange(4000.0)
+    if family is pj.Poisson:
+        edges = -np.expm1(-index[: int(10 * parameter + 5)] * np.log1p(1 / parameter))
+        return discrete_means(lambda u: stats.poisson(-parameter * np.log1p(-u)), edges, low, high, u)
+    return discrete_means(lambda u: stats.nbinom(parameter, 1 - u), index / (index + parameter), low, high, u)
+
+
+def expected(axes, x, u):
+    low, high = (stats.rankdata(x, "min", axis=0) - 1) / ROWS, stats.rankdata(x, "max", axis=0) / ROWS
+    tables = [means(*axis, low[:, [k]], high[:, [k]], u[:, k]) for k, axis in enumerate(axes)]
+    return np.log((tables[0] * tables[1]).mean(0))
+
+
+def points(nearest):
+    u = np.random.default_rng(4).uniform(0.1, 0.9, (30, 2))
+    u[:4] = [[nearest, nearest], [1 - nearest, 1 - nearest], [nearest, 1 - nearest], [0.5, 1 - nearest]]
+    return u
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters"),
+    [
+        (pj.Gamma, (0.02, 0.3, 3.0, 10.0, 150.0)),
+        (pj.NegativeBinomial, (0.4, 7.5)),
+        (pj.Poisson, (0.7, 6.0)),
+        (pj.Binomial, (20,)),
+    ],
+)
+def test_the_density_is_right_in_the_middle_and_the_corners(family, parameters):
+    for parameter in parameters:
+        for x, u in ((table(tied), points(nearest)) for tied in (False, True) for nearest in (0.1, 1e-6)):
+            found = pj.PUCopula(family(parameter), pj.Patchwork(x)).logpdf(u)
+            with np.errstate(divide="ignore"):
+                wanted = expected([(family, parameter)] * 2, x, u)
+            representable = wanted > -600
+            assert np.isfinite(found).all()
+            np.testing.assert_allclose(found[representable], wanted[representable], rtol=1e-10, atol=1e-9)
+
+
+def test_unequal_partitions_have_the_right_gradient():
+    x, u = table(tied=True), points(0.01)
+
+    def total(a, beta):
+        return pj.PUCopula([pj.Gamma(a), pj.NegativeBinomial(beta)], pj.Patchwork(x)).logpdf(u).sum()
+
+    def reference(a, beta):
+        return expected([(pj.Gamma, a), (pj.NegativeBinomial, beta)], x, u).sum()
+
+    a, beta, step = 4.0, 2 + np.pi / 10, 1e-5
+    value, slopes = jax.value_and_grad(total, (0, 1))(a, beta)
+    changes = [
+        reference(a + step, beta) - reference(a - step, beta),
+        reference(a, beta + step) - reference(a, beta - step),
+    ]
+    assert value == pytest.approx(reference(a, beta), rel=1e-10)
+    np.testing.assert_allclose(slopes, np.array(changes) / (2 * step), rtol=1e-5)

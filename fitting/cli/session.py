@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import json
 import logging
 import math
@@ -25,6 +26,14 @@ class Program(click.Group):
     def __init__(self, name: str, **settings: Any) -> None:
         super().__init__(name, context_settings={"help_option_names": ["-h", "--help"]}, **settings)
         click.version_option(package_name="pujax", prog_name="pujax")(self)
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        # The collector would walk all that the imports made again and again, and once more at exit.
+        gc.freeze()
+        try:
+            return super().__call__(*arguments, **settings)
+        finally:
+            gc.freeze()
 
     def invoke(self, ctx: click.Context) -> Any:
         jax.config.update("jax_enable_x64", True)

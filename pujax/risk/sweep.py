@@ -108,6 +108,16 @@ def _compiled_step(arrays: Simulation, rest: Simulation, brackets: Brackets, ste
     return map_devices(on_device, rest.mesh)((arrays, brackets, step))
 
 
+def _sum(x: Array) -> Array:
+    """Along the last axis. XLA compiles four kernels for a long sum, and none for this product."""
+    return jnp.matmul(x.astype(float), jnp.ones(x.shape[-1]), precision="highest")
+
+
+def _count(members: Array) -> Array:
+    """Exact, since a block has fewer scenarios than float32 has whole numbers."""
+    return _sum(members).astype(jnp.int32)
+
+
 def _scenarios(simulation: Simulation, block: Array) -> tuple[Kept, Array, Array]:
     """One block, the sum of its totals, and how many of them are not finite."""
     plan, key = simulation.plan, simulation.key
@@ -123,7 +133,7 @@ def _scenarios(simulation: Simulation, block: Array) -> tuple[Kept, Array, Array
     counts = jnp.arange(plan.block_size) < plan.block_length(block)
     usable = counts & jnp.isfinite(totals)
     scenarios = Kept(jnp.where(usable, totals, jnp.inf), jnp.full(plan.block_size, scramble), shares)
-    return scenarios, jnp.where(usable, totals, 0.0).sum(), (counts & ~usable).sum(dtype=jnp.int32)
+    return scenarios, _sum(jnp.where(usable, totals, 0.0)), _count(counts & ~usable)
 
 
 def _empty_tally(simulation: Simulation, brackets: Brackets) -> Tally:
@@ -147,14 +157,16 @@ def _sums(totals: Array, shares: Array, brackets: Brackets) -> Sums:
 
     def over(members: Array) -> Sums:
         excess = jnp.where(members, totals - guess, 0.0)
-        by_column = jnp.einsum("sln,dn->sld", members.astype(shares.dtype), shares, precision="highest")
-        return Sums(members.sum(-1, dtype=jnp.int32), excess.sum(-1), (excess**2).sum(-1), by_column)
+        by_column = jnp.moveaxis(
+            jnp.tensordot(shares, members.astype(float), (1, 2), precision="highest"), 0, -1
+        )
+        return Sums(_count(members), _sum(excess), _sum(excess**2), by_column)
 
     def on_ends() -> Sums:
         return over(jnp.stack([totals == high, (totals == low) & (low < high)]) & usable)
 
     # A continuous loss almost never meets an end of a bracket.
-    tied = (((totals == high) | (totals == low)) & usable).any()
+    tied = _count(((totals == high) | (totals == low)) & usable).any()
     ends = jax.lax.cond(tied, on_ends, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(on_ends)))
     return jax.tree.map(lambda *sets: jnp.concatenate(sets), over(((totals > high) & usable)[None]), ends)
 
@@ -166,12 +178,11 @@ def _keep_bracketed(simulation: Simulation, brackets: Brackets, blocks: Array) -
 
     def sift(block: Array) -> tuple[Sums, Kept, Array, Array, Array, Array]:
         (totals, scrambles, shares), total, not_finite = _scenarios(simulation, block)
-        running = jnp.cumsum(((totals > low) & (totals < high)).any(0), dtype=jnp.int32)
-        places = jnp.arange(plan.block_capacity, dtype=jnp.int32)
-        chosen = jnp.minimum(jnp.searchsorted(running, places + 1), plan.block_size - 1)
-        kept_totals = jnp.where(places < running[-1], totals[chosen], jnp.inf)
+        inside = ((totals > low) & (totals < high)).any(0)
+        is_inside, chosen = jax.lax.top_k(inside.astype(jnp.float32), plan.block_capacity)
+        kept_totals = jnp.where(is_inside > 0, totals[chosen], jnp.inf)
         kept = Kept(kept_totals, scrambles[chosen], shares[:width, chosen])
-        return _sums(totals, shares, brackets), kept, running[-1], total, not_finite, totals
+        return _sums(totals, shares, brackets), kept, _count(inside), total, not_finite, totals
 
     def add_block(state: tuple[Tally, Kept, Array], block: Array) -> tuple[tuple[Tally, Kept, Array], Array]:
         tally, store, used = state

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -237,7 +238,11 @@ def _evaluate(copula: Copula, method: str, u: Array) -> Array:
     return map_blocks(block, u.reshape(-1, copula.dim).T, copula._cost).reshape(u.shape[:-1])
 
 
-_jit_at_points = partial(jit_wide, is_small=lambda copula, u: u.size <= 256)
+def _is_little_work(copula: Copula, u: Array) -> bool:
+    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
+
+
+_jit_at_points = partial(jit_wide, is_small=_is_little_work)
 
 
 @_jit_at_points

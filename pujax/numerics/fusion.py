@@ -78,9 +78,8 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
 @cache
 def _cpu_options(small: bool) -> dict[str, Any]:
     # XLA's older code generator compiles in 40 % less time, but leaves logarithms and look-ups scalar.
-    options: dict[str, Any] = (
-        {"xla_cpu_use_fusion_emitters": False} if small else {"xla_cpu_prefer_vector_width": 512}
-    )
+    hurried = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options: dict[str, Any] = hurried if small else {"xla_cpu_prefer_vector_width": 512}
     if jax.default_backend() != "cpu":
         return {}
     try:

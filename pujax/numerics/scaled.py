@@ -48,7 +48,7 @@ def normalise(log_table: Array, axis: int) -> tuple[Array, Array]:
     return shift.squeeze(axis), jnp.exp(log_table - shift)
 
 
-def unless_underflowed(quick: Scaled, careful: Callable[[], Scaled], distrust: ArrayLike = False) -> Scaled:
+def unless_underflowed(quick: Scaled, careful: Callable[[], Scaled]) -> Scaled:
     """`quick`, unless one of its values is too near underflow; `careful` runs only then, even under vmap."""
-    lost = unvmap_any((quick.value < float_info().tiny ** 0.6) | distrust)
+    lost = unvmap_any(quick.value < float_info().tiny ** 0.6)
     return jax.lax.cond(lost, jax.checkpoint(careful), lambda: quick)

@@ -24,9 +24,10 @@ def interval_tables(kernel: Kernel, start: Prob, end: Prob, u: Prob) -> Array:
 
 
 def boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
-    if narrow_boxes.suits(kernel, boxes):
-        return narrow_boxes.term(kernel, boxes)
+    return (narrow_boxes.term if narrow_boxes.suits(kernel, boxes) else closed_form_term)(kernel, boxes)
 
+
+def closed_form_term(kernel: Kernel, boxes: Boxes) -> Term:
     def at(u: Prob) -> Scaled:
         return weighted_sum(
             add_rows(interval_tables(kernel, boxes.start, boxes.end, u)), boxes.weights[:, None]

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import pujax as pj
 
-ROWS = 300
+ROWS = 190
 
 
 def table(tied):
@@ -62,7 +62,7 @@ def points(nearest):
         (pj.Gamma, (0.02, 0.3, 3.0, 10.0, 150.0)),
         (pj.NegativeBinomial, (0.4, 7.5)),
         (pj.Poisson, (0.7, 6.0)),
-        (pj.Binomial, (20,)),
+        (pj.Binomial, (40, 170)),
     ],
 )
 def test_the_density_is_right_in_the_middle_and_the_corners(family, parameters):
@@ -93,3 +93,22 @@ def test_unequal_partitions_have_the_right_gradient():
     ]
     assert value == pytest.approx(reference(a, beta), rel=1e-10)
     np.testing.assert_allclose(slopes, np.array(changes) / (2 * step), rtol=1e-5)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_unequal_and_reflected_binomials(tied):
+    x, u = table(tied), points(1e-6)
+    copula = pj.PUCopula([pj.Reflected(pj.Binomial(57)), pj.Binomial(41)], pj.Patchwork(x))
+    wanted = expected([(pj.Binomial, 57), (pj.Binomial, 41)], x, np.c_[1 - u[:, 0], u[:, 1]])
+    np.testing.assert_allclose(copula.logpdf(u), wanted, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("family", [pj.Gamma, pj.Poisson])
+def test_float32_is_close_and_lowers_for_cuda(family):
+    x, u = table(tied=True), points(2.0**-12).astype(np.float32)
+    with jax.enable_x64(False):
+        copula = pj.PUCopula(family(6.0), pj.Patchwork(x))
+        found = copula.logpdf(u)
+        exported = jax.export.export(jax.jit(lambda c, u: c.logpdf(u)), platforms=["cuda"])(copula, u)
+    assert "f64" not in exported.mlir_module()
+    np.testing.assert_allclose(found, expected([(family, 6.0)] * 2, x, u.astype(float)), rtol=1e-4, atol=2e-4)

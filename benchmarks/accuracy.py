@@ -4,6 +4,7 @@ python -m benchmarks.accuracy
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -31,6 +32,21 @@ def gamma_over_gaussian(a: float, rho: float, u: np.ndarray) -> np.ndarray:
     return np.log(((f[:, 0] @ joint) * f[:, 1]).sum(1) * 0.01**2)
 
 
+def gamma_over_gaussian_patches(a: float, rho: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The same for patches of one correlation, whose axes are independent given a common factor."""
+    z, step = np.linspace(-8, 8, 401, retstep=True)
+    given_factor = stats.norm.pdf(z, np.sqrt(rho) * z[:, None], np.sqrt(1 - rho)) * step
+    below, through = stats.rankdata(x, "min", axis=0) - 1, stats.rankdata(x, "max", axis=0)
+    rest = (len(x) - through[..., None] + (through - below)[..., None] * special.ndtr(-z)) / len(x)
+    rate = -1 / np.expm1(np.log1p(-np.minimum(rest, 1 - 1e-16)) / a)
+
+    def at(point: np.ndarray) -> float:
+        f = stats.gamma.pdf(-np.log(point)[:, None], a + 1, scale=1 / rate) / point[:, None]
+        return np.log((f @ given_factor.T).prod(1).mean(0) @ stats.norm.pdf(z) * step)
+
+    return np.array([at(point) for point in u])
+
+
 def rule_cases() -> Iterator[tuple[str, pj.Copula, Callable[[np.ndarray], np.ndarray]]]:
     """Each approximate rule on a model whose density is also known by an exact route."""
     gamma, near_independence = pj.Gamma(10.0), pj.Frank(1e-12)
@@ -50,9 +66,11 @@ def rule_cases() -> Iterator[tuple[str, pj.Copula, Callable[[np.ndarray], np.nda
         pj.PUCopula(gamma, block),
         lambda u: gamma_over_gaussian(10, 0.7, u[:, :2]),
     )
-    perils = pj.datasets.natural_perils().values[:, :5]
-    patches = pj.PUCopula(gamma, pj.Patchwork(perils, pj.Gaussian(np.eye(5))))
-    yield "Quasi-Monte Carlo, patches", patches, pj.PUCopula(gamma, pj.Patchwork(perils)).logpdf
+    for dim in (5, 19):
+        x = pj.datasets.natural_perils().values[:, :dim]
+        patches = pj.PUCopula(gamma, pj.Patchwork(x, pj.Gaussian(0.6 + 0.4 * np.eye(dim))))
+        exact = partial(gamma_over_gaussian_patches, 10, 0.6, x)
+        yield f"Quasi-Monte Carlo, Gaussian patches, {dim} areas", patches, exact
 
 
 def float32_cases() -> dict[str, Callable[[], pj.Copula]]:

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from fitting.boundary import flag_boundary
 from fitting.information import StandardErrors
+from fitting.kinks import finish_at_kinks
 from fitting.likelihood import Likelihood, censoring_capacity, checked_rows, loss
 from fitting.optimize import Tolerances, minimize, require_optimizer, select
 from fitting.parameters import Fixed, Parameters, names
@@ -94,6 +95,7 @@ def maximize(
     parameters, size = likelihood.parameters, likelihood.parameters.size
     if max_steps is None:
         max_steps = min(100 * (size + 1), 3000) if optimizer is None else 5000
+    forward = size <= 2
     solution = minimize(
         loss,
         _start(parameters) if start is None else start,
@@ -101,10 +103,12 @@ def maximize(
         optimizer=optimizer,
         max_steps=max_steps,
         tolerance=tolerance,
-        forward=size <= 2,
+        forward=forward,
         # The bar paces itself by the clock, on which the processes of a cluster would disagree.
         progress="Fitting" if likelihood.mesh is None else None,
     )
+    if optimizer is None:
+        solution = finish_at_kinks(solution, likelihood, max_steps, forward)
     solution, at_edge = flag_boundary(loss, solution, likelihood, parameters)
     if likelihood.mesh is not None and not is_traced(solution):
         solution, at_edge = jax.device_put(jax.device_get((solution, at_edge)))

@@ -231,17 +231,31 @@ def _step(
         shown = new.best.value
     else:
         new, shown = _optax_step(state, point, limits, optimizer, value_of), point.value
-    acceptable = new.best.steepness <= jnp.maximum(limits.acceptable, tolerance)
+    at_kink = _straddles_minimum(state.best, point, limits) & (optimizer is None)
+    acceptable = at_kink | (new.best.steepness <= jnp.maximum(limits.acceptable, tolerance))
     stuck = new.idle >= jnp.where(
         acceptable & jnp.isfinite(new.best.value) & (optimizer is None), 3, _PATIENCE
     )
-    ended = stuck | (state.evaluations >= len(state.history) - 1)
+    ended = stuck | at_kink | (state.evaluations >= len(state.history) - 1)
     diverged = ~jnp.isfinite(new.best.value) | (stuck & ~point.finite & (optimizer is not None))
     failure = jnp.where(stuck, Status.STALLED, Status.MAX_STEPS)
     verdict = jnp.where(diverged, Status.NOT_FINITE, jnp.where(acceptable, Status.CONVERGED, failure))
     status = jnp.where(ended | (~diverged & (new.best.steepness <= tolerance)), verdict, _RUNNING)
     history = state.history.at[state.evaluations].set(shown)
     return new._replace(evaluations=state.evaluations + 1, status=status.astype(jnp.int32), history=history)
+
+
+def _straddles_minimum(first: _Point, second: _Point, limits: Tolerances) -> Array:
+    """Whether two steep points, next to each other, have gradients that some average cancels.
+
+    The gradient never vanishes at a kink, such as where a cell's edge passes a rank of a patchwork.
+    """
+    jump = second.gradient - first.gradient
+    share = jnp.clip(-(first.gradient * jump).sum() / (jump * jump).sum(), 0.0, 1.0)
+    cancels = jnp.abs(first.gradient + share * jump).max(initial=0.0) <= limits.acceptable
+    close = jnp.abs(second.x - first.x).max(initial=0.0) <= limits.noise ** (2 / 3)
+    steep = jnp.minimum(first.steepness, second.steepness) > limits.acceptable
+    return first.finite & second.finite & close & steep & cancels
 
 
 # Stepping from Python costs little with few parameters, and lets all models share one compiled step.

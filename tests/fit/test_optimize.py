@@ -37,12 +37,23 @@ def test_each_member_of_a_batch_has_its_own_status():
     np.testing.assert_allclose(found.free[:2, 0], 2.0, atol=1e-6)
 
 
-def test_a_kink_is_not_called_convergence():
+def test_a_minimum_at_a_kink_is_found():
     found = minimize(
         lambda x, _: jnp.maximum(x - 0.3, 2 * (0.3 - x) + 1e-30).sum(), np.zeros(1), progress="Testing"
     )
+    assert found.status == Status.CONVERGED
+    assert found.free[0] == pytest.approx(0.3, abs=5e-6)
+
+
+def test_a_cliff_is_not_called_convergence():
+    found = minimize(lambda x, _: jnp.where(x < 0.3, -x, 1 - x).sum(), np.zeros(1), progress="Testing")
     assert found.status == Status.STALLED
-    assert found.free[0] == pytest.approx(0.3, abs=1e-6)
+    assert found.free[0] == pytest.approx(0.3, abs=1e-3)
+
+
+def test_a_kinked_valley_is_not_called_convergence_away_from_its_bottom():
+    found = minimize(lambda x, _: 50 * jnp.abs(x[1] - x[0] ** 2) + (x[0] - 1) ** 2, START, max_steps=60)
+    assert found.status != Status.CONVERGED or found.value < 1e-4
 
 
 def test_a_diverging_optimizer_is_reported_with_its_best_point():

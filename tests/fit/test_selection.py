@@ -118,3 +118,29 @@ def test_a_model_that_holds_its_data_is_not_scored_on_them():
         fitting.goodness_of_fit(pj.Bernstein(pj.Patchwork(A), 2), A, key=KEY)
     with pytest.raises(ValueError, match="fit_patchwork"):
         fitting.fit(pj.PUCopula(pj.Reflected(pj.Gamma(5.0)), pj.Patchwork(-A)), A)
+
+
+@pytest.mark.parametrize("per_axis", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_leave_one_out_converges_at_the_kinks_of_a_discrete_partition(per_axis):
+    x = np.asarray(pj.PUCopula(pj.NegativeBinomial(4.0), pj.Comonotone(2)).sample(jax.random.key(0), 60))
+    start = pj.NegativeBinomial(3.0)
+    result = fitting.fit_patchwork(x, [start] * 2 if per_axis else start)
+    best = np.array(list(result.parameters.values()))
+    ranks, u = x.argsort(0).argsort(0), np.asarray(pj.pseudo_observations(x))
+
+    def score(betas):
+        # The cell given u is negative binomial, and W is uniform within it.
+        edges, cells = np.arange(60)[:, None] / 60, np.arange(2000)
+        density = 1 - np.eye(60)
+        for k, beta in enumerate(np.broadcast_to(betas, 2)):
+            low, high = cells / (cells + beta), (cells + 1) / (cells + 1 + beta)
+            below = np.clip((edges - low) / (high - low), 0, 1) @ stats.nbinom.pmf(
+                cells[:, None], beta, 1 - u[:, k]
+            )
+            density = density * 60 * np.diff(below, axis=0, append=1)[ranks[:, k]]
+        return np.log(density.sum(0) / 59).sum()
+
+    assert result.converged
+    assert result.loglik == pytest.approx(score(best), abs=1e-6)
+    for step in np.random.default_rng(0).normal(size=(6, len(best))):
+        assert score(best * np.exp(0.003 * step)) < result.loglik + 1e-5

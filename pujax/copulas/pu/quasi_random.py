@@ -1,21 +1,27 @@
 """Quasi-Monte Carlo over a driver in three or more dimensions, with points that never change."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pujax.copulas.base import Copula
-from pujax.copulas.cells import just_inside, relative_position
+from pujax.copulas.elliptical.models import Elliptical
 from pujax.copulas.pieces import Atoms, LowRankGrid, Patches
+from pujax.copulas.pu import proposals
 from pujax.copulas.pu.kernels import Kernel, Term
 from pujax.copulas.pu.nodes import atoms_term
 from pujax.numerics import random, sobol
 from pujax.numerics.autodiff import forbid_gradient
-from pujax.numerics.probability import Prob
+from pujax.numerics.normal import normal_quantile, normal_tails
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.ratios import log_add
 from pujax.numerics.scaled import Scaled, total, weighted_sum
 
 _POINTS = 2**14
+_POINTS_FOR_MOMENTS = 2**11
 _BIASED = (
     "Above two dimensions this driver is integrated by quasi-Monte Carlo, whose gradient in a discrete "
     "partition's parameter would be biased. Hold that parameter fixed, or use the Gamma or Power partition."
@@ -52,14 +58,18 @@ def _draws(copula: Copula, count: int) -> tuple[Prob, Array]:
     return draws, copula._logpdf(draws)
 
 
+def _local_draws(patches: Patches, count: int) -> tuple[Prob, Array]:
+    """`_draws` with an axis for the boxes after that of the coordinates; of length 1 if they share a copula."""
+    if patches.per_box:
+        return jax.vmap(lambda copula: _draws(copula, count), out_axes=(1, 0))(patches.copula)
+    draws, log_density = _draws(patches.copula, count)
+    return draws[:, None], log_density[None]
+
+
 def _patch_atoms(patches: Patches) -> Atoms:
     boxes = patches.boxes
     count = max(64, 2 * _POINTS >> len(boxes.weights).bit_length())
-    if patches.per_box:
-        draws, log_density = jax.vmap(lambda copula: _draws(copula, count), out_axes=(1, 0))(patches.copula)
-    else:
-        draws, log_density = _draws(patches.copula, count)
-        draws = draws[:, None]
+    draws, log_density = _local_draws(patches, count)
     points = boxes.start[..., None].towards(boxes.end[..., None], draws)
     ratios = _unit_ratio(jnp.where(jnp.isfinite(log_density), log_density, 0.0))
     return Atoms(
@@ -67,40 +77,46 @@ def _patch_atoms(patches: Patches) -> Atoms:
     )
 
 
+def _local_logpdf(patches: Patches, y: Prob) -> Array:
+    """Each patch's log-density at points (dim, boxes, ...) of its own unit cube."""
+
+    def of_points(copula: Copula, y: Prob) -> Array:
+        return copula._logpdf(y.map(lambda x: x.reshape(len(x), -1))).reshape(y.shape[1:])
+
+    return (jax.vmap(of_points, (0, 1)) if patches.per_box else of_points)(patches.copula, y)
+
+
 def _two_sided_term(kernel: Kernel, patches: Patches) -> Term:
-    """Half the points follow the driver and half the kernel, weighted by the balance heuristic.
+    """In each box half the points follow the patch and half a proposal, weighted by the balance heuristic.
 
-    Near a corner no draw of the driver comes close to the kernel's peak; the second half always does.
+    Near a corner no draw of the patch comes close to the kernel's peak; the proposal is made for each point
+    so that it does. Arrays have the axes (dim, boxes, n, count).
     """
-    boxes, copula, count = patches.boxes, patches.copula, _POINTS // 2
-    local, log_local = _draws(copula, count)
-    regular = jnp.isfinite(log_local).all()
-    log_volume = jnp.log(jnp.abs(boxes.end.minus(boxes.start))).sum()
-    given = jnp.array(kernel.given)[:, None, None]
-    scale = jax.lax.stop_gradient(jnp.where(given, 0.9 / jnp.sqrt(kernel.sharpness())[:, None, None], 1.0))
-    from_driver = jax.lax.stop_gradient(boxes.place(local))[..., None]
-    noise = fixed_points(kernel.dim, count).logit()[..., None]
+    boxes = patches.boxes
+    count = max(32, _POINTS >> len(boxes.weights).bit_length())
+    many, log_many = _local_draws(patches, max(count, _POINTS_FOR_MOMENTS))
+    prior = proposals.prior_precision(many)
+    drawn, log_drawn = many[:, :, None, :count], log_many[:, None, :count]
+    # A copula that proves singular at run time keeps its own draws alone.
+    regular = jnp.isfinite(log_drawn).all(-1, keepdims=True)
+    start, end = boxes.start[..., None, None], boxes.end[..., None, None]
+    noise, weights = fixed_points(kernel.dim, count).logit(), boxes.weights[:, None, None] / count
 
-    def weigh(w: Prob, log_driver: Array, centre: Array, u: Prob) -> Scaled:
-        t = w.logit()
-        z = (t - centre) / scale
-        log_proposal = (jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z) - jnp.log(scale * w.p * w.q)).sum(0)
-        share = log_driver - jax.lax.stop_gradient(jnp.logaddexp(log_driver, log_proposal))
-        log_kernel = kernel.combine(kernel.factors(kernel.latents(w), u[:, None]))
-        return weighted_sum(log_kernel + jnp.where(regular, share, 0.0), boxes.weights[0] / count)
+    def weigh(y: Prob, log_local: Array, log_proposal: Array, weights: Array, u: Prob) -> Scaled:
+        log_local = jnp.where(regular, log_local, 0.0)
+        share = log_local - jax.lax.stop_gradient(log_add(log_local, log_proposal))
+        latents = kernel.latents(start.towards(end, y).interior())
+        log_kernel = kernel.combine(kernel.factors(latents, u[:, None, :, None]))
+        return weighted_sum(log_kernel + jnp.where(regular, share, 0.0), weights, (0, 2))
 
     def at(u: Prob) -> Scaled:
-        centre = jax.lax.stop_gradient(jnp.where(given, kernel.peaks(u).interior().logit()[:, None], 0.0))
-        near = Prob.from_logit(centre + scale * noise).interior()
-        position, _ = relative_position(boxes.start[..., None], boxes.end[..., None], near)
-        log_near = copula._logpdf(just_inside(position).map(lambda x: x.reshape(kernel.dim, -1)))
-        inside = ((position.p > 0) & (position.q > 0)).all(0)
-        log_near = jnp.where(inside, log_near.reshape(inside.shape) - log_volume, -jnp.inf)
-        second = weigh(near, log_near, centre, u)
-        first = weigh(from_driver, log_local[:, None] - log_volume, centre, u)
-        return total([first, Scaled(second.shift, jnp.where(regular, second.value, 0.0))])
+        proposal = proposals.propose(kernel, boxes, prior, u)
+        own_scores, scores = normal_quantile(drawn), proposal.scores(noise)
+        own = weigh(drawn, log_drawn, proposal.logpdf(own_scores, proposal.noise(own_scores)), weights, u)
+        near, log_near = normal_tails(scores).interior(), proposal.logpdf(scores, noise[:, None, None])
+        return total([own, weigh(near, _local_logpdf(patches, near), log_near, weights * regular, u)])
 
-    return Term(count * (kernel.cost + copula._cost), at)
+    return Term(count * len(boxes.weights) * (kernel.cost + patches.copula._cost), at)
 
 
 def _without_cell_gradients(kernel: Kernel) -> Kernel:
@@ -111,13 +127,24 @@ def _without_cell_gradients(kernel: Kernel) -> Kernel:
     return eqx.tree_at(lambda kernel: kernel.groups, kernel, groups)
 
 
+def _with_a_density(copula: Copula) -> Copula:
+    """Correlation matrices moved just off singularity, by far less than this rule's error."""
+
+    def shrunk(part: Any) -> Any:
+        if not isinstance(part, Elliptical) or part.dim == 2:
+            return part
+        share = max(1e-8, 8 * part.dim * float(float_info().eps))
+        return eqx.tree_at(lambda old: old.corr, part, (1 - share) * part.corr + share * jnp.eye(part.dim))
+
+    return jax.tree.map(shrunk, copula, is_leaf=lambda part: isinstance(part, Elliptical))
+
+
 def low_rank_term(kernel: Kernel, grid: LowRankGrid) -> Term:
     return atoms_term(_without_cell_gradients(kernel), _low_rank_atoms(grid))
 
 
 def patches_term(kernel: Kernel, patches: Patches) -> Term:
     kernel = _without_cell_gradients(kernel)
-    single = len(patches.boxes.weights) == 1 and not patches.per_box
-    if single and any(kernel.given) and patches.copula._has_density:
-        return _two_sided_term(kernel, patches)
+    if any(kernel.given) and (smooth := _with_a_density(patches.copula))._has_density:
+        return _two_sided_term(kernel, patches._replace(copula=smooth))
     return atoms_term(kernel, _patch_atoms(patches))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pujax as pj
+from benchmarks.accuracy import gamma_over_gaussian_patches, points_of
 from pujax.numerics.probability import Prob
 from tests import oracle
 
@@ -186,6 +187,28 @@ def test_quasi_monte_carlo_follows_the_far_tail():
     assert_allclose(
         wide.pdf(points), pj.PUCopula(pj.Gamma(3.9), pj.Gaussian(0.6)).pdf(points[:, :2]), rtol=0.02
     )
+
+
+@slow
+@pytest.mark.parametrize("dim", [3, 19])
+def test_gaussian_patches_in_many_dimensions_match_a_one_factor_integral(dim):
+    x = pj.datasets.natural_perils().values[:, :dim]
+    copula = pj.PUCopula(pj.Gamma(6.0), pj.Patchwork(x, pj.Gaussian(0.7 + 0.3 * np.eye(dim))))
+    points = np.concatenate(points_of(copula, 4))
+    assert_allclose(copula.logpdf(points), gamma_over_gaussian_patches(6.0, 0.7, x, points), atol=0.05)
+
+
+@slow
+def test_singular_gaussian_patches_in_three_dimensions_keep_the_tail():
+    x, points = (
+        pj.datasets.natural_perils().values[:, :3],
+        1 - np.array([[0.5, 0.4, 0.6], [1e-5, 2e-5, 1e-6]]),
+    )
+    singular, upper = (
+        pj.PUCopula(pj.Gamma(10.0), pj.Patchwork(x, c))
+        for c in (pj.Gaussian(np.ones((3, 3))), pj.Comonotone(3))
+    )
+    assert_allclose(singular.logpdf(points), upper.logpdf(points), atol=0.02)
 
 
 def test_leave_one_out_drops_each_rows_own_cell():

@@ -1,0 +1,49 @@
+"""Finish a search that stalled where several kinks of the likelihood meet.
+
+A discrete partition has a kink wherever the edge of a cell passes an edge of the driver, such as a rank.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from fitting.likelihood import Likelihood, loss
+from fitting.optimize import Solution, Status, Tolerances, evaluate
+from pujax.copulas.pu.copula import PUCopula
+from pujax.model import as_floats, is_traced, walk
+
+_MOST_PARAMETERS = 20
+
+
+def _has_kinks(likelihood: Likelihood) -> bool:
+    copulas = [part for _, part in walk(likelihood.parameters.template) if isinstance(part, PUCopula)]
+    return any(one._discrete and one._n_cells is None for c in copulas for one in c._each_partition())
+
+
+def finish_at_kinks(solution: Solution, likelihood: Likelihood, max_steps: int, forward: bool) -> Solution:
+    """By a simplex search, which needs no gradient. It has `max_steps` steps of its own."""
+    if is_traced(solution) or solution.status != Status.STALLED:
+        return solution
+    if solution.free.size > _MOST_PARAMETERS or not _has_kinks(likelihood):
+        return solution
+    from scipy import optimize
+
+    start, history = (
+        np.asarray(solution.free, float),
+        list(np.asarray(solution.history)[: solution.n_steps + 1]),
+    )
+
+    def objective(free: np.ndarray) -> float:
+        value = float(evaluate(loss, solution.free, likelihood, as_floats(free, "free"), forward).value)
+        history.append(np.fmin(history[-1], value))
+        return value if np.isfinite(value) else np.inf
+
+    simplex, noise = np.vstack([start, start + 0.02 * np.eye(len(start))]), Tolerances.default().noise
+    options = {"initial_simplex": simplex, "fatol": 10 * noise, "xatol": 1e-3, "maxfev": max_steps}
+    found = optimize.minimize(objective, start, method="Nelder-Mead", options=options | {"adaptive": True})
+    return Solution(
+        as_floats(found.x, "free"),
+        as_floats(found.fun, "value"),
+        jnp.int32(Status.CONVERGED if found.success else Status.STALLED),
+        jnp.int32(len(history) - 1),
+        np.array(history),
+    )

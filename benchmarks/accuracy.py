@@ -23,13 +23,23 @@ def points_of(copula: pj.Copula, count: int) -> tuple[np.ndarray, np.ndarray]:
     return draws[:count], draws[np.argsort(draws.min(1))[-count:]]
 
 
-def gamma_over_gaussian(a: float, rho: float, u: np.ndarray) -> np.ndarray:
+def gamma_over_gaussian(a: float, rho: float, u: np.ndarray, base: float = 0.0) -> np.ndarray:
     """The log-density by the trapezoidal rule in normal scores, which converges geometrically."""
-    z = np.linspace(-9, 9, 1801)
-    joint = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).pdf(np.stack(np.meshgrid(z, z), -1))
-    rate = -1 / np.expm1(special.log_ndtr(z) / a)
-    f = stats.gamma.pdf(-np.log(u)[..., None], a + 1, scale=1 / rate) / u[..., None]
-    return np.log(((f[:, 0] @ joint) * f[:, 1]).sum(1) * 0.01**2)
+    offsets, step = np.linspace(-1, 1, 601, retstep=True)
+    reach = min(8, 25 / np.sqrt(a))
+
+    def log_copula(rho: float, z: np.ndarray) -> np.ndarray:
+        exponent = rho * (2 * np.outer(*z) - rho * np.add.outer(*z**2))
+        return exponent / (2 - 2 * rho**2) - np.log1p(-(rho**2)) / 2
+
+    def at(point: np.ndarray) -> float:
+        z = special.ndtri(point) + reach * offsets
+        component = stats.gamma(a + 1, scale=-np.expm1(special.log_ndtr(z) / a))
+        f = component.pdf(-np.log(point)) / point * stats.norm.pdf(z) * reach * step
+        y = np.clip(special.ndtri(component.sf(-np.log(point))), -8, 8)
+        return np.log(f[0] @ np.exp(log_copula(rho, z) + log_copula(base, y)) @ f[1])
+
+    return np.array([at(point[:, None]) for point in u])
 
 
 def gamma_over_gaussian_patches(a: float, rho: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -53,13 +63,12 @@ def rule_cases() -> Iterator[tuple[str, pj.Copula, Callable[[np.ndarray], np.nda
     diagonal = pj.PUCopula(pj.NegativeBinomial(10.0), M2)
     rook, upper = (pj.PUCopula(gamma, pj.Patchwork(DATA, local)) for local in (None, M2))
     yield "Segments", pj.PUCopula([pj.NegativeBinomial(10.0)] * 2, M2), diagonal.logpdf
-    yield (
-        "Grid, Gaussian driver",
-        pj.PUCopula(gamma, pj.Gaussian(0.7)),
-        lambda u: gamma_over_gaussian(10, 0.7, u),
-    )
+    for base, name in ((0.0, "driver"), (0.5, "driver and base")):
+        for a in (10.0, 1000.0):
+            smooth = pj.PUCopula(pj.Gamma(a), pj.Gaussian(0.7), pj.Gaussian(base) if base else None)
+            yield f"Grid, Gaussian {name}, a = {a:g}", smooth, partial(gamma_over_gaussian, a, 0.7, base=base)
     yield "Grid, singular patches", pj.PUCopula(gamma, pj.Patchwork(DATA, pj.Gaussian(1.0))), upper.logpdf
-    yield "Grid, with a base", pj.PUCopula(gamma, pj.Patchwork(DATA), near_independence), rook.logpdf
+    yield "Grid, rook with a base", pj.PUCopula(gamma, pj.Patchwork(DATA), near_independence), rook.logpdf
     block = pj.Gaussian([[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]])
     yield (
         "Quasi-Monte Carlo, driver",

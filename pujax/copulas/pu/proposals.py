@@ -99,7 +99,7 @@ def propose(kernel: Kernel, boxes: Boxes, prior: Array, u: Prob) -> Proposal:
         return (root * (root * pulls[..., None, :]).sum(-1, keepdims=True)).sum(-2), root, matrix
 
     def sweep(_: int, sites: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, root, _ = posterior(*sites)
+        mean, root = posterior(*sites)[:2]
         variance = (root**2).sum(-2)
         # What the prior and the other axes say about each axis.
         rest, rest_pull = jnp.maximum(1 / variance - sites[0], 0.5), mean / variance - sites[1]

@@ -15,15 +15,16 @@ from pujax.copulas.pair_grids import padded_edges
 from pujax.copulas.pieces import Grid, Patches
 from pujax.copulas.pu.boxes import interval_tables
 from pujax.copulas.pu.kernels import Kernel, Term
-from pujax.copulas.pu.nodes import tensor_sum
 from pujax.copulas.pu.rectangles import patch_masses
-from pujax.numerics.blocks import block_elements
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.rows import materialise
 from pujax.numerics.scaled import Scaled, normalise, weighted_sum
 from pujax.partitions.base import Partition
 
 # Intervals per axis for one patch. A base must be evaluated on the whole grid at every point.
 _SIZE, _SIZE_WITH_BASE = 384, 80
+# Under a base each point adds these edges, in standard deviations of logit w from its peak.
+_AROUND_PEAK = (-12.0, -7.5, -5.0, -3.5, -2.5, -1.6, -0.8, 0.0, 0.8, 1.6, 2.5, 3.5, 5.0, 7.5, 12.0)
 
 
 def _stretch(w: Prob) -> Array:
@@ -69,7 +70,10 @@ def _sharpen(means: Array, widths: Array, spread: Array) -> Array:
     shares = widths / widths.sum(-2, keepdims=True)
     gain = (shares**3 * spread).sum(-2, keepdims=True) / (3 * shares.prod(-2, keepdims=True))
     change = jnp.minimum(gain, 1.0) * (means - (shares * means).sum(-2, keepdims=True))
-    return (means + jnp.maximum(change, -means / 2)).reshape(*means.shape[:-3], -1, means.shape[-1])
+    # Both stay positive, and one gains just what the other loses, however narrow the kernel is.
+    lost = jnp.where(change < 0, jnp.maximum(change, -means / 2), 0.0)
+    gained = -(shares * lost).sum(-2, keepdims=True) / shares
+    return (means + jnp.where(change < 0, lost, gained)).reshape(*means.shape[:-3], -1, means.shape[-1])
 
 
 def _gauss_nodes(kernel: Kernel, edges: Prob) -> Array:
@@ -88,15 +92,59 @@ def _gauss_nodes(kernel: Kernel, edges: Prob) -> Array:
     return kernel.map(latent, w, spread).reshape(*edges.shape[:-1], -1)
 
 
+def _edges_at_peaks(kernel: Kernel, u: Prob) -> Prob:
+    """Edges (dim, n, count) that resolve each point's factors, however narrow they are."""
+
+    def of_axes(partition: Partition, _: bool, u: Prob) -> Prob:
+        held, u = jax.lax.stop_gradient((partition, u))
+        peak = held._peak(u).interior()
+        # The factor is a density in w, so its height tells its width.
+        log_height = held._log_density(held._latent(peak), u) + jnp.log(peak.p * peak.q)
+        width = jnp.clip(jnp.nan_to_num(0.4 * jnp.exp(-log_height)), 0.3 / jnp.sqrt(held._sharpness), 2.0)
+        limit = -0.4 * math.log(float_info().tiny)
+        edges = Prob.from_logit(jnp.clip(peak.logit() + width * jnp.array(_AROUND_PEAK), -limit, limit))
+        return partition._edge(jnp.round(held._position(edges))) if partition._discrete else edges
+
+    return kernel.map(of_axes, u[..., None])
+
+
+def _refine(own: Prob, extra: Prob) -> tuple[Prob, Array, Array]:
+    """Merge edges on the last axis. Also the `own` interval that holds each new one, and its share of it."""
+    first, last = own[..., :1], own[..., -1:]
+    direction = jnp.sign(last.minus(first))
+    extra = Prob.where(direction * extra.minus(first) > 0, extra, first)
+    merged = Prob.concatenate([own, Prob.where(direction * last.minus(extra) > 0, extra, last)], -1)
+    order = jnp.argsort(jax.lax.stop_gradient(direction * merged.interior().logit()), stable=True)
+    edges = merged.map(lambda x: jnp.take_along_axis(x, order, -1))
+    cell = jnp.clip(jnp.cumsum(order < own.shape[-1], -1)[..., :-1] - 1, 0, own.shape[-1] - 2)
+    widths = jnp.take_along_axis(own[..., 1:].minus(own[..., :-1]), cell, -1)
+    return edges, cell, jnp.abs(edges[..., 1:].minus(edges[..., :-1]) / jnp.where(widths == 0, 1.0, widths))
+
+
+def _divided(masses: Array, cell: Array, shares: Array) -> Array:
+    """The masses of the cells that `_refine` made on both axes."""
+    rows, columns = (..., slice(None), None), (..., None, slice(None))
+    return masses[cell[0][rows], cell[1][columns]] * shares[0][rows] * shares[1][columns]
+
+
 def _coupled_term(kernel: Kernel, masses: Array, edges: Prob) -> Term:
     """For masses (boxes, size, size) between edges (2, boxes, size + 1)."""
-    weights, nodes = masses.repeat(2, 1).repeat(2, 2) / 4, _gauss_nodes(kernel, edges)
-    cost = weights[0].size * kernel.cost
+    cost = 4 * (masses.shape[-1] + len(_AROUND_PEAK)) ** 2 * kernel.cost
+
+    def pairs(table: Array) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(table[0, :, :, None], table[1, :, None]))
 
     def at(u: Prob) -> Scaled:
-        one = jax.checkpoint(lambda item: tensor_sum(kernel, item[0], item[1], u))
-        batch = max(1, block_elements() // (cost * u.shape[1]))
-        return weighted_sum(*jax.lax.map(one, (weights, nodes.swapaxes(0, 1)), batch_size=batch))
+        extra = _edges_at_peaks(kernel, u)
+
+        @jax.checkpoint
+        def in_box(box: tuple[Array, Prob]) -> Scaled:
+            fine, cell, shares = _refine(box[1].map(lambda x: x[:, None].repeat(u.shape[1], 1)), extra)
+            weights = _divided(box[0], cell, shares).repeat(2, 1).repeat(2, 2) / 4
+            factors = materialise(kernel.factors(_gauss_nodes(kernel, fine), u[..., None]))
+            return weighted_sum(kernel.combine(jax.tree.map(pairs, factors)), weights, (1, 2))
+
+        return weighted_sum(*jax.lax.map(in_box, (masses, edges.map(lambda x: x.swapaxes(0, 1)))))
 
     return Term(cost, at)
 
@@ -125,12 +173,6 @@ def coupled_grid_term(kernel: Kernel, grid: Grid) -> Term:
     """A grid under a base: its own edges are merged with a fine grid's, so that no cell straddles one."""
     own = padded_edges(grid)
     fine = _fine_edges(kernel, own[:, :1], own[:, -1:], _SIZE_WITH_BASE)[:, 0, 1:-1]
-    merged = Prob.concatenate([own, fine], 1)
-    direction = jnp.sign(own[:, -1].minus(own[:, 0]))[:, None]
-    order = jnp.argsort(jax.lax.stop_gradient(direction * merged.interior().logit()), axis=1, stable=True)
-    edges = merged.map(lambda x: jnp.take_along_axis(x, order, 1))
-    cell = jnp.cumsum(order < own.shape[1], 1)[:, :-1] - 1
-    widths = jnp.take_along_axis(own[:, 1:].minus(own[:, :-1]), cell, 1, mode="clip")
-    shares = jnp.abs(edges[:, 1:].minus(edges[:, :-1]) / jnp.where(widths == 0, 1.0, widths))
-    masses = grid.masses.at[cell[0][:, None], cell[1]].get(mode="fill", fill_value=0.0)
-    return _coupled_term(kernel, (masses * shares[0][:, None] * shares[1])[None], edges[:, None])
+    edges, cell, shares = _refine(own, fine)
+    padded = jnp.pad(grid.masses, [(0, own.shape[1] - 1 - size) for size in grid.masses.shape])
+    return _coupled_term(kernel, _divided(padded, cell, shares)[None], edges[:, None])

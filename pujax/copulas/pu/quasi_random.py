@@ -59,7 +59,7 @@ def _draws(copula: Copula, count: int) -> tuple[Prob, Array]:
 
 
 def _local_draws(patches: Patches, count: int) -> tuple[Prob, Array]:
-    """`_draws` with an axis for the boxes after that of the coordinates; of length 1 if they share a copula."""
+    """`_draws` with a second axis for the boxes, of length 1 if they share a copula."""
     if patches.per_box:
         return jax.vmap(lambda copula: _draws(copula, count), out_axes=(1, 0))(patches.copula)
     draws, log_density = _draws(patches.copula, count)

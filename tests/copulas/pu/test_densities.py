@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pujax as pj
-from benchmarks.accuracy import gamma_over_gaussian_patches, points_of
+from benchmarks.accuracy import gamma_over_gaussian, gamma_over_gaussian_patches, points_of
 from pujax.numerics.probability import Prob
 from tests import oracle
 
@@ -169,6 +169,17 @@ def test_a_gaussian_driver_matches_direct_quadrature():
         integrate.trapezoid(axis.f(s, u) * integrate.trapezoid(joint * axis.f(s, v), z), z) for u, v in points
     ]
     assert_allclose(pj.PUCopula(pj.Gamma(3.9), pj.Gaussian(rho)).pdf(points), want, rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize(("base", "tolerance"), [(0.0, 0.03), (0.5, 0.2)])
+def test_a_kernel_narrower_than_the_grid_gains_and_loses_no_mass(base, tolerance):
+    points = np.random.default_rng(0).uniform(0.2, 0.8, (16, 2))
+    for a in (300.0, 1e5):
+        copula = pj.PUCopula(pj.Gamma(a), pj.Gaussian(0.7), pj.Gaussian(base) if base else None)
+        errors = copula.logpdf(points) - gamma_over_gaussian(a, 0.7, points, base)
+        assert np.abs(errors).max() < tolerance
+        assert abs(errors.mean()) < tolerance / 5
 
 
 @slow

@@ -119,6 +119,16 @@ def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Model]]:
             yield from walk(item, (*path, index))
 
 
+def group_alike(models: Sequence[Any], labels: Sequence[Any] | None = None) -> list[list[int]]:
+    """The positions of the models, grouped by structure, shapes and label."""
+    members: dict[Any, list[int]] = {}
+    for index, model in enumerate(models):
+        leaves, structure = jax.tree.flatten(model)
+        label = None if labels is None else labels[index]
+        members.setdefault((structure, tuple(map(np.shape, leaves)), label), []).append(index)
+    return list(members.values())
+
+
 def stack_alike(
     models: Sequence[Tree], labels: Sequence[Any] | None = None
 ) -> list[tuple[list[int], Tree, bool]]:
@@ -126,13 +136,8 @@ def stack_alike(
 
     A group is its members' positions, one model, and whether that model's leaves have a leading member axis.
     """
-    members: dict[Any, list[int]] = {}
-    for index, model in enumerate(models):
-        leaves, structure = jax.tree.flatten(model)
-        label = None if labels is None else labels[index]
-        members.setdefault((structure, tuple(leaf.shape for leaf in leaves), label), []).append(index)
     groups = []
-    for indices in members.values():
+    for indices in group_alike(models, labels):
         alike = [models[index] for index in indices]
         stacked = len(alike) > 1 and bool(jax.tree.leaves(alike[0]))
         groups.append(

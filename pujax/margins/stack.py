@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pujax.margins.base import Margin
-from pujax.model import is_traced
+from pujax.model import group_alike, is_traced
 
 
 class MarginStack(eqx.Module):
@@ -20,11 +20,7 @@ class MarginStack(eqx.Module):
     axes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, margins: Sequence[Margin]) -> None:
-        groups: dict[Any, list[int]] = {}
-        for axis, margin in enumerate(margins):
-            leaves, structure = jax.tree.flatten(margin)
-            groups.setdefault((structure, *map(np.shape, leaves)), []).append(axis)
-        self.axes = tuple(tuple(axes) for axes in groups.values())
+        self.axes = tuple(map(tuple, group_alike(margins)))
         self.families = tuple(jax.tree.map(_stack, *(margins[axis] for axis in axes)) for axes in self.axes)
 
     def map(self, function: Callable[[Margin, Any], Any], rows: Any) -> Any:

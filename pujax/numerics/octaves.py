@@ -62,8 +62,8 @@ def locate_tail(cells: Octaves, y: Prob) -> tuple[Array, Array]:
     upper = y.q < y.p
     tail, tiny = jnp.where(upper, y.q, y.p), math.exp(-cells.high)
     depth = -log(jnp.where(tail < tiny, tiny, tail))
-    # The sign carries the side, so that the next kernel reads one array.
-    signed = stored(jnp.where(upper, -depth, depth))
+    # The sign carries the side, so that the next kernel reads one array. One use of `depth` ends no kernel.
+    signed = stored(depth * jnp.where(upper, -1.0, 1.0))
     cell, offset = cells.locate(jnp.abs(signed))
     return jnp.where(signed < 0, cell + cells.size, cell), offset
 

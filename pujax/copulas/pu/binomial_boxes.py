@@ -17,6 +17,7 @@ from pujax.copulas.pu.boxes import boxes_term, closed_form_term
 from pujax.copulas.pu.intervals import cell_range, ordered, overlaps
 from pujax.copulas.pu.kernels import Kernel, Term
 from pujax.numerics.blocks import map_blocks
+from pujax.numerics.elementary import exp, log
 from pujax.numerics.fusion import apart, stored
 from pujax.numerics.probability import Prob
 from pujax.numerics.rows import add_rows, materialise
@@ -55,13 +56,18 @@ def _by_look_up(weights: Array, kind: Array, means: Array) -> Array:
     return add_rows(sum(terms[1:], terms[0]))
 
 
-def _log_cells(partition: Partition, given: bool, nodes: Array, at_half: Array, u: Prob) -> Array:
-    """With the densities `at_half` from u = ½, no block needs the binomial coefficients again."""
+def _cells(partition: Partition, given: bool, nodes: Array, at_half: Array, u: Prob) -> tuple[Array, Array]:
+    """A shift for each point, and each cell's factor over exp(shift), which is at most about 1.
+
+    With the log-densities `at_half` from u = ½, no block needs the binomial coefficients again.
+    """
     assert partition._n_cells is not None
     if not given:
-        return partition._log_cdf(nodes, u).lower
-    u, degree = u.flip() if partition._reflected else u, partition._n_cells - 1
-    return at_half + degree * math.log(2) + nodes * stored(u.log_p()) + (degree - nodes) * stored(u.log_q())
+        return normalise(partition._log_cdf(nodes, u).lower, 1)
+    u, m = u.flip() if partition._reflected else u, partition._n_cells
+    shift = stored(jax.lax.stop_gradient(-0.5 * log((1 + 2 * math.pi * m * u.p * u.q) / m**2)))
+    logs = at_half + (m - 1) * math.log(2) + nodes * stored(u.log_p()) + (m - 1 - nodes) * stored(u.log_q())
+    return shift[:, 0], exp(logs - shift)
 
 
 def _by_overlaps(kernel: Kernel, boxes: Boxes, cells: Array) -> Array:
@@ -96,7 +102,7 @@ def binomial_boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
         return _by_look_up(boxes.weights, kind, means.reshape(kernel.dim, 2 * size, -1))
 
     def at(u: Prob) -> Scaled:
-        shifts, cells = normalise(kernel.map(_log_cells, nodes, at_half, u[:, None]), 1)
+        shifts, cells = kernel.map(_cells, nodes, at_half, u[:, None])
         if few_cells:
             value = jax.lax.cond(irregular, partial(_by_overlaps, kernel, boxes), by_kinds, cells)
         else:

@@ -157,6 +157,8 @@ def _solve_in_turn(
 ) -> tuple[Solution, Array, Any]:
     """A whole matrix fit at each value of the family, since the densities are too dear for every step."""
     fits: list[tuple[Solution, Array, Array]] = []
+    # The search wants an objective of order 1, and a row's log-likelihood grows with the columns.
+    unit = len(problem.shape) - 1
 
     def best() -> tuple[Solution, Array, Array]:
         return min(fits, key=lambda fit: np.nan_to_num(float(fit[0].value), nan=np.inf))
@@ -169,12 +171,13 @@ def _solve_in_turn(
 
         def held(free: np.ndarray) -> float:
             at = as_floats(free, "free")
-            return float(_compiled_loss((at, found), (problem, _all_tables(problem, at))))
+            return float(_compiled_loss((at, found), (problem, _all_tables(problem, at)))) / unit
 
         return held
 
     first, tolerance = np.asarray(start[0], float), max(3e-3, 3 * Tolerances.default().acceptable)
     family, at_edge = search_family(envelope, first, 40 * (len(first) + 1), tolerance)
+    family = family._replace(value=family.value * unit, history=family.history * unit)
     matrix, by_row, _ = best()
     return (
         family._replace(free=matrix.free, status=jnp.maximum(family.status, matrix.status)),

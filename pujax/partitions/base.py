@@ -37,6 +37,18 @@ class Quadrants(NamedTuple):
         )
 
 
+class Split(NamedTuple):
+    """log f(s, u) = of_latent(s) + of_point(u) + slope(s) · statistic(u), as in an exponential family."""
+
+    of_latent: Array
+    of_point: Array
+    slope: Array
+    statistic: Array
+
+    def total(self) -> Array:
+        return self.of_point + self.of_latent + self.slope * self.statistic
+
+
 class Partition(Model):
     """A family φ(s, u) of laws of a latent s, indexed by u in (0, 1)."""
 
@@ -96,6 +108,14 @@ class Partition(Model):
 
     def _mean_below(self, x: Array) -> Array:
         """E[U; S < x] for whole x ≥ 0. Only a discrete partition needs it."""
+        raise NotImplementedError
+
+    @property
+    def _splits(self) -> bool:
+        """Whether there is a `_split_density`, which turns a sum over many axes into a matrix product."""
+        return False
+
+    def _split_density(self, s: Array, u: Prob) -> Split:
         raise NotImplementedError
 
     def _settles(self, top: bool) -> bool:

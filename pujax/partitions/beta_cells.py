@@ -27,10 +27,12 @@ class BetaCells(Partition):
         b = self._second_shape(x)
         return Prob(x / (x + b), b / (x + b))
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
+    def _log_norm(self, s: Array) -> Array:
         a, b = self._component(s)
-        log_norm = once(log_gamma_ratio(jnp.maximum(a, b), jnp.minimum(a, b)) - log_gamma(jnp.minimum(a, b)))
-        return log_norm + s * u.log_p() + (b - 1) * u.log_q()
+        return once(log_gamma_ratio(jnp.maximum(a, b), jnp.minimum(a, b)) - log_gamma(jnp.minimum(a, b)))
+
+    def _log_density(self, s: Array, u: Prob) -> Array:
+        return self._log_norm(s) + s * u.log_p() + self._second_shape(s + 1) * u.log_q()
 
     def _log_cdf(self, s: Array, u: Prob) -> LogTails:
         return log_beta_tails(*self._component(s), u)

@@ -13,7 +13,7 @@ from pujax.numerics.gamma_table import gamma_quantile_from_one
 from pujax.numerics.hypergeometric import log_tricomi
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special import log_gamma_tails
-from pujax.partitions.base import Partition, Quadrants
+from pujax.partitions.base import Partition, Quadrants, Split
 from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
 
@@ -52,11 +52,18 @@ class Gamma(Partition):
     def _position(self, w: Prob) -> Array:
         return w.log_p() * (1 / self.a)
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
+    @property
+    def _splits(self) -> bool:
+        return True
+
+    def _split_density(self, s: Array, u: Prob) -> Split:
         # The paper's s, and ln(1 + s), from the latent.
         depth, rest = -u.log_p(), -expm1(s)
         of_point = once(self.a * log(depth) - gammaln(self.a + 1))
-        return of_point - (self.a + 1) * log(rest) - once(jnp.exp(s) / rest) * depth
+        return Split(-(self.a + 1) * log(rest), of_point, once(jnp.exp(s) / rest), -depth)
+
+    def _log_density(self, s: Array, u: Prob) -> Array:
+        return self._split_density(s, u).total()
 
     def _log_cdf(self, s: Array, u: Prob) -> LogTails:
         return log_gamma_tails(self.a + 1, u.log_p() / jnp.expm1(s)).flip()

@@ -9,7 +9,7 @@ from pujax.numerics import log_series
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.log_series_table import component_quantile
 from pujax.numerics.probability import LogTails, Prob, float_info
-from pujax.partitions.base import Partition, Quadrants
+from pujax.partitions.base import Partition, Quadrants, Split
 
 # A double-exponential rule for ∫₀^∞ g(r) dr, where g decays like e⁻ʳ.
 _STEPS = 0.22 * np.arange(-14, 18)
@@ -60,8 +60,15 @@ class LogSeries(Partition):
     def _position(self, w: Prob) -> Array:
         return log_series.position(w.log_q())
 
+    @property
+    def _splits(self) -> bool:
+        return True
+
+    def _split_density(self, s: Array, u: Prob) -> Split:
+        return Split(-log_series.log_norm(s), -jnp.log(-u.log_q()), s + 1, u.log_p())
+
     def _log_density(self, s: Array, u: Prob) -> Array:
-        return (s + 1) * u.log_p() - jnp.log(-u.log_q()) - log_series.log_norm(s)
+        return self._split_density(s, u).total()
 
     def _log_cdf(self, s: Array, u: Prob) -> LogTails:
         rule = _Rule(s, u)

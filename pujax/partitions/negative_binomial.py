@@ -9,6 +9,7 @@ from pujax.numerics.elementary import log
 from pujax.numerics.fusion import reciprocal
 from pujax.numerics.hypergeometric import legendre_series
 from pujax.numerics.probability import Prob
+from pujax.partitions.base import Split
 from pujax.partitions.beta_cells import BetaCells
 
 
@@ -41,6 +42,13 @@ class NegativeBinomial(BetaCells):
 
     def _position(self, w: Prob) -> Array:
         return self.beta * w.p / w.q
+
+    @property
+    def _splits(self) -> bool:
+        return True
+
+    def _split_density(self, s: Array, u: Prob) -> Split:
+        return Split(self._log_norm(s), self.beta * u.log_q(), s, u.log_p())
 
     def _diagonal_logpdf(self, u: Prob) -> Array:
         # (3.12) for real β, with 1 − uv formed from the complements.

@@ -13,7 +13,7 @@ from pujax.numerics.fusion import once
 from pujax.numerics.gamma_table import gamma_quantile_from_one
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special import log_gamma, log_gamma_tails
-from pujax.partitions.base import Partition, Quadrants
+from pujax.partitions.base import Partition, Quadrants, Split
 from pujax.partitions.gamma_crossing import crossing
 
 
@@ -43,10 +43,17 @@ class Poisson(Partition):
     def _position(self, w: Prob) -> Array:
         return -w.log_q() / jnp.log1p(1 / self.gamma)
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
+    @property
+    def _splits(self) -> bool:
+        return True
+
+    def _split_density(self, s: Array, u: Prob) -> Split:
         depth = -u.log_q()
         of_point = once(jnp.log1p(self.gamma) - self.gamma * depth)
-        return s * log((1 + self.gamma) * depth) + of_point - once(log_gamma(s + 1))
+        return Split(-once(log_gamma(s + 1)), of_point, s, log((1 + self.gamma) * depth))
+
+    def _log_density(self, s: Array, u: Prob) -> Array:
+        return self._split_density(s, u).total()
 
     def _peak(self, u: Prob) -> Prob:
         return self._edge(-(1 + self.gamma) * u.log_q())

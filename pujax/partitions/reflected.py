@@ -3,7 +3,7 @@
 from jax import Array
 
 from pujax.numerics.probability import LogTails, Prob
-from pujax.partitions.base import Partition, Quadrants
+from pujax.partitions.base import Partition, Quadrants, Split
 
 
 class Reflected(Partition):
@@ -50,6 +50,13 @@ class Reflected(Partition):
 
     def _position(self, w: Prob) -> Array:
         return self.partition._position(w)
+
+    @property
+    def _splits(self) -> bool:
+        return self.partition._splits
+
+    def _split_density(self, s: Array, u: Prob) -> Split:
+        return self.partition._split_density(s, u.flip())
 
     def _log_density(self, s: Array, u: Prob) -> Array:
         return self.partition._log_density(s, u.flip())

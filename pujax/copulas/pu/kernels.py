@@ -18,7 +18,7 @@ from jax import Array
 from pujax.copulas.base import Copula
 from pujax.model import stack_alike
 from pujax.numerics.probability import Prob
-from pujax.numerics.rows import add_rows
+from pujax.numerics.rows import add_rows, materialise, times
 from pujax.numerics.scaled import Scaled
 from pujax.partitions.base import Partition
 
@@ -131,6 +131,27 @@ class Kernel(eqx.Module):
         coupling = self.base._log_derivative(factors.cdf.map(lambda x: x.reshape(self.dim, -1)), self.given)
         coupling = coupling.reshape(factors.log.shape[1:])
         return coupling + add_rows(factors.log[np.flatnonzero(self.given)]) if any(self.given) else coupling
+
+    @property
+    def splits(self) -> bool:
+        return (
+            self.base is None and all(self.given) and all(self.describe(lambda partition: partition._splits))
+        )
+
+    @property
+    def pair_cost(self) -> int:
+        """About how many values `at_pairs` holds for each pair."""
+        return 2 if self.splits else self.cost
+
+    def at_pairs(self, s: Array, u: Prob) -> Array:
+        """The log of the integrand (count, n) for latents (dim, count, 1) and points (dim, n)."""
+        if not self.splits:
+            return self.combine(self.factors(s, u[:, None]))
+        parts = materialise(
+            self.map(lambda partition, _, s, u: partition._split_density(s, u), s, u[:, None])
+        )
+        product = times(parts.slope[..., 0].T, parts.statistic[:, 0])
+        return add_rows(parts.of_point) + add_rows(parts.of_latent) + product
 
     def peaks(self, u: Prob) -> Prob:
         """About where each axis's density, as a function of w, is largest."""

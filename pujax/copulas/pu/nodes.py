@@ -38,8 +38,6 @@ def atoms_term(kernel: Kernel, atoms: Atoms) -> Term:
     def at(u: Prob) -> Scaled:
         if shape is not None and max(shape) <= count:
             return indexed_sum(kernel, atoms.weights, kernel.lattice_nodes(), latents.astype(jnp.int32), u)
-        return weighted_sum(
-            kernel.combine(kernel.factors(latents[:, :, None], u[:, None])), atoms.weights[:, None]
-        )
+        return weighted_sum(kernel.at_pairs(latents[:, :, None], u), atoms.weights[:, None])
 
-    return Term(count * kernel.cost, at)
+    return Term(count * kernel.pair_cost, at)

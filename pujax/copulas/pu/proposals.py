@@ -67,7 +67,7 @@ def _inverse_root(matrix: Array) -> Array:
 
 
 def _tabulate(kernel: Kernel, boxes: Boxes, u: Prob) -> tuple[Array, Array, Array]:
-    """Scores (boxes, n, dim, grid) that crowd around each factor's peak, their spacing, and its logarithm."""
+    """Scores (boxes, n, dim, grid) that crowd around each factor's peak, their spacing, and log f at them."""
     start, end, peak = boxes.start[..., None], boxes.end[..., None], kernel.peaks(u).interior()[:, None]
     position, width = relative_position(start, end, peak)
     inside = (position.p > 0) & (position.q > 0)

@@ -159,9 +159,8 @@ def segments_term(kernel: Kernel, segments: Segments) -> Term:
         def chunk_sum(panels: Array, slots: Array, live: Array) -> Scaled:
             panel = take(panels)
             latents, weights = materialise(_nodes(kernel, panel, kinks, slots[:, None].astype(float)))
-            log_values = kernel.combine(kernel.factors(latents, u[:, None]))
-            return weighted_sum(log_values, jnp.where(live[:, None], weights, 0.0))
+            return weighted_sum(kernel.at_pairs(latents, u), jnp.where(live[:, None], weights, 0.0))
 
         return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
 
-    return Term(_CHUNK * kernel.cost // 4, at)
+    return Term(_CHUNK * kernel.pair_cost // 4, at)

@@ -115,6 +115,41 @@ def test_patchworks_match_brute_force(partitions, local, data):
     assert_allclose(copula.cdf(INNER), want[1], rtol=1e-6, atol=1e-16)
 
 
+WIDE = np.random.default_rng(5).normal(size=(4, 6))
+WIDE_POINTS = np.array([[0.3, 0.5, 0.2, 0.6, 0.4, 0.45], [0.9, 0.93, 0.8, 0.94, 0.02, 0.9]])
+
+
+def six_partitions(t):
+    tails = [pj.Gamma(t), pj.Poisson(2 * t), pj.NegativeBinomial(t), pj.LogSeries()]
+    return [*tails, pj.Reflected(pj.Gamma(t)), pj.Gamma(t + 1)]
+
+
+@slow
+@pytest.mark.parametrize("partitions", [six_partitions, lambda t: [pj.NegativeBinomial(t)] * 6])
+def test_segments_in_six_dimensions_match_brute_force(partitions):
+    """Above four axes, the sum over them is a matrix product."""
+
+    def logpdf(t):
+        return pj.PUCopula(partitions(t), pj.Patchwork(WIDE, pj.Comonotone(6))).logpdf(WIDE_POINTS)
+
+    def want(t):
+        axes = [oracle.axis(partition) for partition in partitions(t)]
+        return np.log([oracle.patchwork(axes, WIDE, "upper", u, "f") for u in WIDE_POINTS])
+
+    assert_allclose(logpdf(2.6), want(2.6), atol=1e-6)
+    assert_allclose(jax.jacfwd(logpdf)(2.6), (want(2.6 + 1e-5) - want(2.6 - 1e-5)) / 2e-5, atol=1e-4)
+    exact = want(2.6)
+    with jax.enable_x64(False):
+        assert_allclose(logpdf(2.6), exact, atol=5e-4)
+
+
+def test_atoms_in_six_dimensions_are_a_mean_of_products():
+    axis, atoms = oracle.Gamma(3.5), stats.rankdata(WIDE, axis=0) / 5
+    copula = pj.PUCopula(pj.Gamma(3.5), pj.Empirical(atoms))
+    want = [axis.f(axis.latent(atoms), u).prod(1).mean() for u in WIDE_POINTS]
+    assert_allclose(copula.pdf(WIDE_POINTS), want, rtol=1e-9)
+
+
 @slow
 def test_unequal_dense_lattices_match_a_sum_over_a_million_cells():
     partitions, points = (

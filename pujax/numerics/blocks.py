@@ -10,6 +10,9 @@ from jax import Array
 
 from pujax.numerics.fusion import apart
 
+# In a short block, the items left over after the last whole vector would take much of the time.
+_SHORT_BLOCK, _VECTOR = 512, 16
+
 
 def block_elements() -> int:
     """How many values one block should hold: near the cache on a CPU, enough to fill a GPU."""
@@ -36,6 +39,9 @@ def map_blocks(function: Callable[[Any], Any], points: Any, cost: int) -> Any:
     count, size = block_layout(n, cost)
     if count == 1:
         return function(points)
+    if size < _SHORT_BLOCK:
+        size = -(-size // _VECTOR) * _VECTOR
+        count = -(-n // size)
 
     def split(x: Array) -> Array:
         padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * size - n)], mode="edge")

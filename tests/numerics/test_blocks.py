@@ -14,8 +14,9 @@ def test_blocks_cover_the_items_and_respect_the_budget(n):
     assert size * 19 <= blocks.block_elements()
 
 
-def test_mapped_blocks_have_the_value_and_gradient_of_the_whole():
-    x = np.linspace(0.1, 2, 2 * 53).reshape(2, 53)
+@pytest.mark.parametrize("n", [17, 53, 64])
+def test_mapped_blocks_have_the_value_and_gradient_of_the_whole(n):
+    x = np.linspace(0.1, 2, 2 * n).reshape(2, n)
 
     def total(scale):
         return blocks.map_blocks(lambda part: jnp.sin(scale * part).sum(0), x, blocks.block_elements()).sum()

@@ -14,7 +14,7 @@ from pujax.copulas.pu.intervals import log_interval_mean
 from pujax.copulas.pu.kernels import Kernel, Term
 from pujax.numerics.blocks import map_blocks
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.rows import add_rows
+from pujax.numerics.rows import add_rows, materialise
 from pujax.numerics.scaled import Scaled, normalise, unless_underflowed, weighted_sum
 
 
@@ -29,9 +29,8 @@ def boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
 
 def closed_form_term(kernel: Kernel, boxes: Boxes) -> Term:
     def at(u: Prob) -> Scaled:
-        return weighted_sum(
-            add_rows(interval_tables(kernel, boxes.start, boxes.end, u)), boxes.weights[:, None]
-        )
+        tables = materialise(interval_tables(kernel, boxes.start, boxes.end, u))
+        return weighted_sum(add_rows(tables), boxes.weights[:, None])
 
     return Term(4 * kernel.dim * len(boxes.weights), at)
 

@@ -22,6 +22,7 @@ Objective = Callable[[Any, Any], Array]
 # Free parameters are logarithms or the like. A longer step could cross the optimum and land on the
 # plateau near a boundary, where the gradient vanishes.
 _LONGEST_MOVE = 2.0
+_SHORT_MOVE = 0.02
 _FEW_PARAMETERS = 6
 _PATIENCE = 16
 _RUNNING = -1
@@ -53,6 +54,7 @@ class Tolerances(NamedTuple):
     gradient: float
     acceptable: float  # the gradient that still counts as converged once no step makes progress
     noise: float  # how far rounding and quadrature can move the objective
+    jitter: float = 2e-5  # how far it can jump where an approximate rule changes its nodes
 
     @staticmethod
     def default() -> "Tolerances":
@@ -233,10 +235,11 @@ def _step(
         new, shown = _optax_step(state, point, limits, optimizer, value_of), point.value
     at_kink = _straddles_minimum(state.best, point, limits) & (optimizer is None)
     acceptable = at_kink | (new.best.steepness <= jnp.maximum(limits.acceptable, tolerance))
+    drowned = acceptable & _jitters(state.best, point, limits) & (optimizer is None)
     stuck = new.idle >= jnp.where(
         acceptable & jnp.isfinite(new.best.value) & (optimizer is None), 3, _PATIENCE
     )
-    ended = stuck | at_kink | (state.evaluations >= len(state.history) - 1)
+    ended = stuck | at_kink | drowned | (state.evaluations >= len(state.history) - 1)
     diverged = ~jnp.isfinite(new.best.value) | (stuck & ~point.finite & (optimizer is not None))
     failure = jnp.where(stuck, Status.STALLED, Status.MAX_STEPS)
     verdict = jnp.where(diverged, Status.NOT_FINITE, jnp.where(acceptable, Status.CONVERGED, failure))
@@ -258,6 +261,19 @@ def _straddles_minimum(first: _Point, second: _Point, limits: Tolerances) -> Arr
     return first.finite & second.finite & close & steep & cancels
 
 
+def _jitters(first: _Point, second: _Point, limits: Tolerances) -> Array:
+    """Whether the value made a tiny jump between two close points, more than either slope explains.
+
+    It does so when a quadrature rule changes with the parameters. The slopes are then the better guide.
+    """
+    move, jump = second.x - first.x, jnp.abs(second.value - first.value)
+    explained = jnp.maximum(jnp.abs(first.gradient * move).sum(), jnp.abs(second.gradient * move).sum())
+    close = jnp.abs(move).max(initial=0.0) <= _SHORT_MOVE
+    return (
+        first.finite & second.finite & close & (jump > 2 * explained + limits.noise) & (jump < limits.jitter)
+    )
+
+
 # Stepping from Python costs little with few parameters, and lets all models share one compiled step.
 _shared_step = jax.jit(_step)
 
@@ -273,12 +289,13 @@ def _quasi_newton_step(state: _State, point: _Point, limits: Tolerances) -> _Sta
     fell = point.value < best.value + 1e-4 * slope
     # Close to the optimum the values differ by rounding only, but the slope still shows progress.
     flattened = (point.value <= best.value + limits.noise) & (jnp.abs(new_slope) < 0.9 * jnp.abs(slope))
-    accepted = point.finite & (fell | flattened)
+    jittered = _jitters(best, point, limits)
+    accepted = point.finite & jnp.where(jittered, slope + new_slope < 0, fell | flattened)
 
     # The cubic through both values and slopes has this third-order term, unless noise drowns it.
     bend = new_slope - slope
     cubic = 6 * (best.value - point.value) + 3 * (slope + new_slope)
-    cubic = jnp.where(~first & (bend > 100 * limits.noise), cubic, 0.0)
+    cubic = jnp.where(~first & ~jittered & (bend > 100 * limits.noise), cubic, 0.0)
 
     # Without clearly positive curvature the update would divide by almost nothing, so it is left out.
     curved = ~first & (bend > 1e-3 * jnp.abs(slope))

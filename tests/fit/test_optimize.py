@@ -65,3 +65,15 @@ def test_a_diverging_optimizer_is_reported_with_its_best_point():
 def test_an_optimizer_must_be_one():
     with pytest.raises(ValueError, match=r"optax\.adam"):
         minimize(rosenbrock, START, optimizer="adam")
+
+
+@pytest.mark.parametrize("height", [1e-7, 1e-6, 5e-6])
+def test_tiny_jumps_in_the_value_do_not_hold_up_the_search(height):
+    def rough(x, height):
+        sawtooth = jax.lax.stop_gradient((5e3 * x.sum()) % 1)
+        return 0.01 * rosenbrock(x, 1.5) + height * sawtooth
+
+    found = minimize(rough, START, np.array(height), progress="Testing")
+    assert found.status == Status.CONVERGED
+    assert found.n_steps < 80
+    assert 0.01 * rosenbrock(found.free, 1.5) < 5e-6

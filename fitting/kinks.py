@@ -3,6 +3,9 @@
 A discrete partition has a kink wherever the edge of a cell passes an edge of the driver, such as a rank.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +15,22 @@ from pujax.copulas.pu.copula import PUCopula
 from pujax.model import as_floats, is_traced, walk
 
 _MOST_PARAMETERS = 20
+
+
+def simplex_search(
+    objective: Callable[[np.ndarray], float],
+    start: np.ndarray,
+    step: Any,
+    bounds: Any = None,
+    **options: float,
+) -> Any:
+    """SciPy's Nelder–Mead result, from a simplex that reaches `step` along each axis."""
+    from scipy import optimize
+
+    simplex = np.vstack([start, start + step * np.eye(len(start))])
+    # In one dimension the adaptive rule would shrink the simplex to a point.
+    settings = {"initial_simplex": simplex, "adaptive": len(start) > 2, **options}
+    return optimize.minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=settings)
 
 
 def _has_kinks(likelihood: Likelihood) -> bool:
@@ -25,21 +44,16 @@ def finish_at_kinks(solution: Solution, likelihood: Likelihood, max_steps: int, 
         return solution
     if solution.free.size > _MOST_PARAMETERS or not _has_kinks(likelihood):
         return solution
-    from scipy import optimize
-
-    start, history = (
-        np.asarray(solution.free, float),
-        list(np.asarray(solution.history)[: solution.n_steps + 1]),
-    )
+    start = np.asarray(solution.free, float)
+    history = list(np.asarray(solution.history)[: solution.n_steps + 1])
 
     def objective(free: np.ndarray) -> float:
         value = float(evaluate(loss, solution.free, likelihood, as_floats(free, "free"), forward).value)
         history.append(np.fmin(history[-1], value))
         return value if np.isfinite(value) else np.inf
 
-    simplex, noise = np.vstack([start, start + 0.02 * np.eye(len(start))]), Tolerances.default().noise
-    options = {"initial_simplex": simplex, "fatol": 10 * noise, "xatol": 1e-3, "maxfev": max_steps}
-    found = optimize.minimize(objective, start, method="Nelder-Mead", options=options | {"adaptive": True})
+    noise = Tolerances.default().noise
+    found = simplex_search(objective, start, 0.02, fatol=10 * noise, xatol=1e-3, maxfev=max_steps)
     return Solution(
         as_floats(found.x, "free"),
         as_floats(found.fun, "value"),

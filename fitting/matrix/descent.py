@@ -113,11 +113,13 @@ def _rescaled(problem: Problem, free: Array, roots: Roots) -> Roots:
     return roots._replace(cells=jnp.sqrt(jnp.maximum(ratios - floor, floor / 100)))
 
 
-def _in_rounds(roots: Roots, args: tuple[Problem, Array, list[Tables]], max_steps: int) -> Solution:
+def _in_rounds(
+    roots: Roots, args: tuple[Problem, Array, list[Tables]], max_steps: int, slack: float
+) -> Solution:
     """L-BFGS with restarts, until the gradient is small or a whole round gains next to nothing."""
     (problem, free, _), before = args, np.inf
     history: list[float] = []
-    length, least_gain = min(_ROUND, max_steps), _LEAST_GAIN / (1 if problem.rank else 50)
+    length, least_gain = min(_ROUND, max_steps), slack * _LEAST_GAIN / (1 if problem.rank else 50)
     with progress_bar(None, "Fitting") as bar:
         while True:
             last = minimize(_matrix_loss, roots, args, max_steps=length, tolerance=_tolerance(problem))
@@ -139,13 +141,17 @@ def solve_matrix(
     start: tuple[Array, Roots],
     optimizer: optax.GradientTransformation | None,
     max_steps: int,
+    slack: float = 1.0,
 ) -> tuple[Solution, Array, Array]:
-    """As `solve`, with the family parameters held, so that the densities are computed only once."""
+    """As `solve`, with the family parameters held, so that the densities are computed only once.
+
+    `slack` multiplies the gain at which the default optimizer stops.
+    """
     free, roots = start
     kept = _all_tables(problem, free)
     args, options = (problem, free, kept), {"max_steps": max_steps, "tolerance": _tolerance(problem)}
     if optimizer is None and not is_traced((roots, args)):
-        solution = _in_rounds(roots, args, max_steps)
+        solution = _in_rounds(roots, args, max_steps, slack)
     else:
         solution = minimize(_matrix_loss, roots, args, optimizer=optimizer, progress="Fitting", **options)  # type: ignore[arg-type]
     solution = solution._replace(free=(free, solution.free))
@@ -165,7 +171,7 @@ def _solve_in_turn(
 
     def envelope(free: np.ndarray) -> Callable[[np.ndarray], float]:
         roots = best()[0].free[1] if fits else start[1]
-        fits.append(solve_matrix(problem, (as_floats(free, "free"), roots), None, max_steps))
+        fits.append(solve_matrix(problem, (as_floats(free, "free"), roots), None, max_steps, unit))
         found = fits[-1][0].free[1]
         fits[:] = [best()]
 
@@ -177,13 +183,10 @@ def _solve_in_turn(
 
     first, tolerance = np.asarray(start[0], float), max(3e-3, 3 * Tolerances.default().acceptable)
     family, at_edge = search_family(envelope, first, 40 * (len(first) + 1), tolerance)
-    family = family._replace(value=family.value * unit, history=family.history * unit)
-    matrix, by_row, _ = best()
-    return (
-        family._replace(free=matrix.free, status=jnp.maximum(family.status, matrix.status)),
-        by_row,
-        at_edge,
-    )
+    matrix, by_row, _ = best() if unit == 1 else solve_matrix(problem, best()[0].free, None, max_steps)
+    history = np.append(family.history[:-1] * unit, matrix.value)
+    status = jnp.maximum(family.status, matrix.status)
+    return matrix._replace(status=status, n_steps=family.n_steps, history=history), by_row, at_edge
 
 
 def solve(

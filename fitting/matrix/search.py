@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fitting.kinks import simplex_search
 from fitting.optimize import Solution, Status, Tolerances
 from fitting.parameters import FAR
 
@@ -55,14 +56,14 @@ def search_family(
     settled = best[2] <= tolerance
     if not settled and np.isfinite(best[0]) and len(history) < max_steps:
         # Unequal partitions put a kink where their head masses meet. A simplex needs no gradient there.
-        simplex = np.vstack([best[1], best[1] - np.diag(np.copysign(0.03, best[1]))])
-        options = {"initial_simplex": simplex, "fatol": tolerance / 100, "xatol": 0.01}
-        settled = optimize.minimize(
+        settled = simplex_search(
             lambda free: record(free, envelope(free)(free), np.inf),
             best[1],
-            method="Nelder-Mead",
-            bounds=bounds,
-            options=options | {"maxfev": max_steps - len(history)},
+            -np.copysign(0.03, best[1]),
+            bounds,
+            fatol=tolerance / 100,
+            xatol=0.01,
+            maxfev=max_steps - len(history),
         ).success
     value, free, _ = best
     at_edge = np.zeros(len(free), bool)

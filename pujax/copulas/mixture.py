@@ -63,6 +63,10 @@ class Mixture(Copula):
         # Components compile one by one, so that a new mixture of known families is ready at once.
         return _log_mixed(self, [part.logpdf(points) for part in self.copulas])
 
+    def pdf(self, u: Any) -> Array:
+        """The density at points of shape (..., dim); 0 outside the unit cube."""
+        return jnp.exp(self.logpdf(u))
+
     def _domains(self) -> dict[str, Domain]:
         return {"weights": Simplex()}
 

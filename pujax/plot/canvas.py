@@ -110,6 +110,8 @@ def legend_above(ax: Axes, source: Axes | None = None) -> None:
     """Outside the frame, where it hides no point."""
     handles, labels = (source or ax).get_legend_handles_labels()
     legend = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    # Matplotlib lifts a title above inset axes, but not above a legend.
+    ax.inset_axes((0, 1, 1, 0.1)).set_axis_off()
     for handle in legend.legend_handles:
         if handle is not None and hasattr(handle, "set_sizes"):
             handle.set_sizes([30])

@@ -31,7 +31,7 @@ def _model(name: str) -> Any:
 _CASES = {
     **{f"{family}-diagonal": tuple(_TARGETS) for family in ("NegativeBinomial", "Poisson", "Gamma", "Power")},
     **{f"{family}-rook": ("sample", "logpdf") for family in ("Binomial", "NegativeBinomial", "Gamma")},
-    "Gamma-upper": ("sample", "logpdf"),
+    **{f"{family}-upper": ("sample", "logpdf") for family in ("NegativeBinomial", "Gamma")},
     **dict.fromkeys(("Gaussian", "StudentT", "Clayton"), tuple(_TARGETS)),
 }
 

@@ -150,7 +150,7 @@ class Partition(Model):
         return False
 
     def _diagonal_logpdf(self, u: Prob) -> Array | None:
-        """A closed form for the bivariate diagonal copula at points (2, n), if there is one."""
+        """A direct formula for the bivariate diagonal copula at points (2, n), if there is one."""
         return None
 
     @property

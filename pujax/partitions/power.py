@@ -15,6 +15,7 @@ from pujax.numerics.octaves import tabulated
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import log_exprel, softplus
 from pujax.partitions.base import Partition, Quadrants
+from pujax.partitions.power_diagonal import diagonal_logpdf
 
 
 def _exp_curvature(x: Array) -> Array:
@@ -124,6 +125,9 @@ class Power(Partition):
         # ∫ u (s / u)^(β − 1) du over u > s, and its mirror image.
         above, below = (-x * jnp.exp(2 * x + log_exprel((c - 1) * x)) for x in logs)
         return (c * (above - below) - jnp.exp(logs[1]) * jnp.expm1(c * logs[1])) / self._norm(*logs)
+
+    def _diagonal_logpdf(self, u: Prob) -> Array:
+        return diagonal_logpdf(self.beta, u)
 
     def _settles(self, top: bool) -> bool:
         return True

@@ -52,6 +52,44 @@ def test_diagonals_hold_in_the_corners(family, shared):
         assert_allclose(copula.logpdf(CORNERS), diagonal_formula(family, mp.mpf(t)), rtol=1e-7, atol=1e-7)
 
 
+def power_diagonal(beta, u, v):
+    """The log-density, by adaptive quadrature in logit s."""
+
+    def log_integrand(t):
+        log_s, log_rest = -np.logaddexp(0, -t), -np.logaddexp(0, t)
+        ratios = sum(min(log_s - np.log(x), log_rest - np.log1p(-x)) for x in (u, v))
+        small, large = sorted([log_s, log_rest])
+        norm = -np.expm1((beta - 1) * large) - np.exp((beta - 1) * small)
+        return (beta - 1) * ratios + log_s + log_rest - np.log(norm)
+
+    kinks = special.logit([u, v, 0.5])
+    cuts = np.unique(kinks[:, None] + np.outer([-1, 0, 1], 40 / 4.0 ** np.arange(8)).ravel())
+    top = max(map(log_integrand, kinks))
+    parts = [
+        integrate.quad(lambda t: np.exp(log_integrand(t) - top), a, b, epsabs=1e-16, epsrel=1e-10)[0]
+        for a, b in itertools.pairwise(cuts)
+    ]
+    return np.log(beta * (beta - 2) * sum(parts)) + top
+
+
+@pytest.mark.parametrize("beta", [2.01, 3.0, 8.4, 61.7, 5000.0])
+def test_the_power_diagonal_holds_in_the_corners(beta):
+    points = np.r_[CORNERS, [[0.5, 0.5], [0.3, 0.3], [1e-100, 1e-100], [1e-100, 1 - 1e-15]]]
+    want = [power_diagonal(beta, *point) for point in points]
+    assert_allclose(pj.PUCopula(pj.Power(beta), pj.Comonotone(2)).logpdf(points), want, rtol=1e-9, atol=1e-9)
+
+
+def test_the_power_diagonal_has_slopes_where_its_pieces_meet():
+    points, step = np.array([[0.5, 0.5], [0.3, 0.3], [0.5, 0.7], [0.2, 0.5], [0.9, 0.1]]), 1e-6
+
+    def logpdf(x):
+        return pj.PUCopula(pj.Power(x[0]), pj.Comonotone(2)).logpdf(x[1:])
+
+    for x in np.c_[np.full(5, 4.2), points]:
+        want = [(power_diagonal(*(x + h)) - power_diagonal(*(x - h))) / (2 * step) for h in step * np.eye(3)]
+        assert_allclose(jax.grad(logpdf)(x), want, atol=1e-5)
+
+
 def test_example_6_with_unequal_parameters():
     def density(u, v):
         return 2 * (1 - u) * (1 - v) ** 2 * (1 + 2 * v + 5 * u * v**2 + 4 * u * v**3) / (1 - u * v**2) ** 4

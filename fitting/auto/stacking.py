@@ -13,7 +13,7 @@ from fitting.result import FitResult
 from pujax.copulas.mixture import Mixture
 from pujax.model import as_floats, as_key, is_traced
 from pujax.progress import progress_bar
-from pujax.tables import column_names, uniform_table
+from pujax.tables import column_names, describe_column, uniform_table
 
 _FOLDS = 5
 _LEAST_ROWS = 10
@@ -23,6 +23,7 @@ _MOST_EM_STEPS = 5000
 # Candidates are compared on at most so many random rows, and the winners are fitted to at most so many.
 _COMPARED_ROWS = 10_000
 _FITTED_ROWS = 200_000
+_NOTABLE_TIES = 0.1
 
 
 def fit_auto(u: Any, *, key: Array) -> FitResult:
@@ -70,8 +71,19 @@ def fit_auto(u: Any, *, key: Array) -> FitResult:
         candidates=Records(table),
         columns=column_names(u),
         method="cross-validated stacking",
-        remarks=(unused,) if len(rows) < len(values) else (),
+        remarks=(unused,) * (len(rows) < len(values)) + _tie_remarks(u, values),
     ).warn_unless_converged()
+
+
+def _tie_remarks(u: Any, values: np.ndarray) -> tuple[str, ...]:
+    largest = [np.unique(column, return_counts=True)[1].max() for column in values.T]
+    name = describe_column(u, int(np.argmax(largest)))
+    if max(largest) <= max(_NOTABLE_TIES * len(values), 2):
+        return ()
+    return (
+        f"{max(largest):,} of the {len(values):,} rows are tied in {name}. "
+        "Ties were broken at random, so the copula understates any dependence that rounding hid.",
+    )
 
 
 def _untied(u: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -40,7 +40,9 @@ def test_predicts_nearly_as_well_as_the_truth(tmp_path):
 
 def test_ties_are_not_mistaken_for_dependence():
     u = ranks(np.random.default_rng(0).integers(3, size=(400, 2)))
-    assert max(fitting.fit_auto(u, key=KEY).candidates["held_out"]) < 0.02
+    result = fitting.fit_auto(u, key=KEY)
+    assert max(result.candidates["held_out"]) < 0.02
+    assert "of the 400 rows are tied in column" in result.remarks[0]
     spread = _untied(u, np.random.default_rng(0))
     np.testing.assert_allclose(np.sort(spread, axis=0).T, [np.arange(1, 401) / 401] * 2)
 

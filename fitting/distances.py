@@ -14,7 +14,7 @@ from fitting.resampling import drop_failures
 from fitting.result import FitResult, copula_of
 from pujax.copulas.base import Copula, require_copula
 from pujax.model import as_count, as_floats, as_key, is_traced
-from pujax.numerics.blocks import map_blocks
+from pujax.numerics.blocks import map_rows
 from pujax.numerics.probability import float_info
 from pujax.tables import uniform_table
 
@@ -36,7 +36,7 @@ def empirical_cdf(u: Array, points: Array) -> Array:
         # A rank and a grid point that are equal as fractions may differ in their last digit.
         return (u.T[:, :, None] <= block[:, None, :] * (1 + 2 * float_info().eps)).all(0).mean(0, dtype=float)
 
-    return map_blocks(share, points.T, len(u))
+    return map_rows(share, points, len(u))
 
 
 def grid_distance(first: Any, second: Any, *, size: int = 100, alpha: float | None = None) -> Array:

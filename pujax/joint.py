@@ -16,7 +16,7 @@ from pujax.margins import Margin, SciPy
 from pujax.margins.stack import MarginStack
 from pujax.model import Model, as_count, as_floats, as_key, in_working_precision, is_traced, nan_unless_valid
 from pujax.numerics import random, sobol
-from pujax.numerics.blocks import block_layout, map_blocks, stack_blocks
+from pujax.numerics.blocks import block_layout, map_rows, stack_blocks
 from pujax.numerics.fusion import apart, jit_wide
 from pujax.numerics.probability import Prob, float_info
 from pujax.tables import column_names
@@ -163,7 +163,7 @@ def _logpdf(joint: StackedJoint, x: Array) -> Array:
         outside = jnp.where(jnp.isnan(densities).any(0), jnp.nan, -jnp.inf)
         return nan_unless_valid(joint.copula, jnp.where(usable, dependence + densities.sum(0), outside))
 
-    return map_blocks(block, x.reshape(-1, x.shape[-1]).T, joint.copula._cost).reshape(x.shape[:-1])
+    return map_rows(block, x.reshape(-1, x.shape[-1]), joint.copula._cost).reshape(x.shape[:-1])
 
 
 @jax.jit

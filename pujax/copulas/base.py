@@ -27,7 +27,7 @@ from pujax.model import (
     nan_unless_valid,
 )
 from pujax.numerics import random, sobol
-from pujax.numerics.blocks import map_blocks, stack_blocks
+from pujax.numerics.blocks import map_rows, stack_blocks
 from pujax.numerics.fusion import jit_wide
 from pujax.numerics.probability import Prob, float_info
 
@@ -235,7 +235,7 @@ def _evaluate(copula: Copula, method: str, u: Array) -> Array:
             value = jnp.where(((points < 0) | (points > 1)).any(0), -jnp.inf, value)
         return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))
 
-    return map_blocks(block, u.reshape(-1, copula.dim).T, copula._cost).reshape(u.shape[:-1])
+    return map_rows(block, u.reshape(-1, copula.dim), copula._cost).reshape(u.shape[:-1])
 
 
 def _is_little_work(copula: Copula, u: Array) -> bool:

@@ -22,7 +22,7 @@ from pujax.model import (
     nan_unless_valid,
 )
 from pujax.numerics import random
-from pujax.numerics.blocks import map_blocks, stack_blocks
+from pujax.numerics.blocks import map_rows, stack_blocks
 from pujax.numerics.fusion import jit_wide
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
@@ -54,7 +54,7 @@ def _transform(copula: Copula, method: Callable[[Prob], Prob], points: Array) ->
         result = jnp.where(result < 0, 0.0, jnp.where(result > 1, 1.0, result))
         return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, result))
 
-    return map_blocks(block, points.reshape(-1, copula.dim).T, copula._cost).T.reshape(points.shape)
+    return map_rows(block, points.reshape(-1, copula.dim), copula._cost).T.reshape(points.shape)
 
 
 @jit_wide

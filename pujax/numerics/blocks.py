@@ -29,13 +29,13 @@ def block_layout(n: int, cost: int, least_elements: int = 0) -> tuple[int, int]:
     return count, -(-n // count)
 
 
-def map_blocks(function: Callable[[Any], Any], points: Any, cost: int) -> Any:
-    """Apply `function` to slices of the last axis of a pytree, and join its results on their last axis.
+def map_blocks(function: Callable[[Any], Any], points: Any, cost: int, axis: int = -1) -> Any:
+    """Apply `function` to slices of one axis of a pytree, and join its results on their last axis.
 
     `cost` is the number of values that one point occupies while it is worked on. A gradient
     recomputes each block, so it needs no more memory than the value.
     """
-    n = jax.tree.leaves(points)[0].shape[-1]
+    n = jax.tree.leaves(points)[0].shape[axis]
     count, size = block_layout(n, cost)
     if count == 1:
         return function(points)
@@ -44,14 +44,20 @@ def map_blocks(function: Callable[[Any], Any], points: Any, cost: int) -> Any:
         count = -(-n // size)
 
     def split(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * size - n)], mode="edge")
-        return jnp.moveaxis(padded.reshape(*x.shape[:-1], count, size), -2, 0)
+        at = axis % x.ndim
+        padded = jnp.pad(x, [(0, (count * size - n) * (k == at)) for k in range(x.ndim)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*x.shape[:at], count, size, *x.shape[at + 1 :]), at, 0)
 
     def join(x: Array) -> Array:
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count * size)[..., :n]
 
     recomputed = jax.checkpoint(partial(apart, function), prevent_cse=False)
     return jax.tree.map(join, jax.lax.map(recomputed, jax.tree.map(split, points)))
+
+
+def map_rows(function: Callable[[Array], Any], rows: Array, cost: int) -> Any:
+    """`map_blocks` on the transpose of `rows`. Turning one block at a time saves two whole copies."""
+    return map_blocks(lambda block: function(block.T), rows, cost, axis=0)
 
 
 def sum_blocks(terms: Callable[[Any, Any], Array], unknowns: Any, points: Any, cost: int) -> Array:

@@ -25,6 +25,17 @@ def test_mapped_blocks_have_the_value_and_gradient_of_the_whole(n):
     assert_allclose([value, slope], [np.sin(0.7 * x).sum(), (x * np.cos(0.7 * x)).sum()])
 
 
+@pytest.mark.parametrize("n", [5, 53, 64])
+def test_mapped_rows_keep_their_order_and_their_slopes(n):
+    x = np.linspace(0.1, 2, 3 * n).reshape(n, 3)
+
+    def mapped(x):
+        return blocks.map_rows(lambda part: part[0] * part[2], x, blocks.block_elements())
+
+    assert_allclose(jax.jit(mapped)(x), x[:, 0] * x[:, 2])
+    assert_allclose(jax.jit(jax.grad(lambda x: mapped(x).sum()))(x), x[:, ::-1] * [1, 0, 1])
+
+
 def test_summed_blocks_count_each_point_once_in_the_value_and_the_gradient():
     x = np.linspace(0.1, 2, 2 * 53).reshape(2, 53)
 

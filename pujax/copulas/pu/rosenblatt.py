@@ -89,6 +89,11 @@ class _Step(Kernel):
         self.groups, self.base, self.given, self.shared = kernel.groups, None, kernel.given, kernel.shared
         self.axis = axis
 
+    @property
+    def splits(self) -> bool:
+        """A cdf does not split, so `at_pairs` must go through `factors`."""
+        return False
+
     def factors(self, s: Array, u: Prob) -> Factors:
         n = u.shape[-1] // 3
         s, u = s[..., :n], u[..., :n]

@@ -17,7 +17,7 @@ from pujax.copulas.conditionals import conditional_level, conditional_quantile
 from pujax.copulas.pair_grids import padded_edges, padded_factors
 from pujax.copulas.pieces import Atoms, Boxes, Grid, LowRankGrid, Piece, Segments
 from pujax.copulas.pu.intervals import log_interval_mean
-from pujax.copulas.pu.kernels import Factors, Kernel
+from pujax.copulas.pu.kernels import Kernel
 from pujax.copulas.pu.sampling import latents_of_draws
 from pujax.copulas.pu.segments import segments_term
 from pujax.numerics.blocks import map_blocks
@@ -89,20 +89,15 @@ class _Step(Kernel):
         self.groups, self.base, self.given, self.shared = kernel.groups, None, kernel.given, kernel.shared
         self.axis = axis
 
-    @property
-    def splits(self) -> bool:
-        """A cdf does not split, so `at_pairs` must go through `factors`."""
-        return False
-
-    def factors(self, s: Array, u: Prob) -> Factors:
+    def at_pairs(self, s: Array, u: Prob) -> Array:
         n = u.shape[-1] // 3
-        s, u = s[..., :n], u[..., :n]
-        densities = super().factors(s, u).log
+        s, u = s[..., :n], u[:, None, :n]
+        densities = self.factors(s, u).log
         before = add_rows(jnp.where(jnp.arange(self.dim)[:, None, None] < self.axis, densities, 0.0))
         cdf = _on_axis(
             self, self.axis, lambda partition: partition._log_cdf(s[self.axis], u[self.axis]).lower
         )
-        return Factors(jnp.concatenate([before + cdf, before + densities[self.axis], before], -1)[None], None)
+        return jnp.concatenate([before + cdf, before + densities[self.axis], before], -1)
 
 
 def _set_row(u: Prob, axis: Array, x: Prob) -> Prob:

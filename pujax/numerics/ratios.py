@@ -46,6 +46,12 @@ def softplus(x: Array) -> Array:
     return jnp.where(x < 0, 0.0, x) + log1p(jnp.exp(-magnitude(x)))
 
 
+def log_sigmoids(s: Array) -> tuple[Array, Array]:
+    """log σ and log(1 − σ) from logit σ."""
+    shared = log1p(jnp.exp(jnp.where(s < 0, s, -s)))
+    return jnp.where(s < 0, s, 0.0) - shared, jnp.where(s < 0, 0.0, -s) - shared
+
+
 def log_add(a: Array, b: Array) -> Array:
     """log(eᵃ + eᵇ) of finite arguments."""
     return jnp.where(a < b, b, a) + log1p(jnp.exp(-magnitude(a - b)))

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from pujax.domains import Domain, Interval
 from pujax.model import as_floats
-from pujax.numerics.elementary import exp, expm1, log, log1mexp, log1p, polynomial
+from pujax.numerics.elementary import exp, expm1, log, log1mexp, polynomial
 from pujax.numerics.fusion import stored
 from pujax.numerics.octaves import tabulated
 from pujax.numerics.probability import LogTails, Prob
-from pujax.numerics.ratios import log_exprel, softplus
+from pujax.numerics.ratios import log_exprel, log_sigmoids, softplus
 from pujax.partitions.base import Partition, Quadrants
 from pujax.partitions.power_diagonal import diagonal_logpdf
 
@@ -24,12 +24,6 @@ def _exp_curvature(x: Array) -> Array:
     near, far = jnp.where(small, x, 0.0), jnp.where(small, -1.0, x)
     series = polynomial([1 / math.factorial(k) for k in range(2, 11)], near)
     return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)
-
-
-def _logs(s: Array) -> tuple[Array, Array]:
-    """log σ and log(1 − σ) from logit σ."""
-    shared = log1p(jnp.exp(jnp.where(s < 0, s, -s)))
-    return jnp.where(s < 0, s, 0.0) - shared, jnp.where(s < 0, 0.0, -s) - shared
 
 
 class Power(Partition):
@@ -69,7 +63,7 @@ class Power(Partition):
         return curved - ((2 - s) * jnp.expm1(c * log_rest) / s + jnp.expm1(c * log_s)) / c
 
     def _edge(self, x: Array) -> Prob:
-        log_s, log_rest = _logs(jnp.where(x < 0, x, -x))
+        log_s, log_rest = log_sigmoids(jnp.where(x < 0, x, -x))
         return Prob.of(jnp.exp(2 * log_s) * self._lower_mass(log_s, log_rest)).flip_where(x >= 0)
 
     def _position(self, w: Prob) -> Array:
@@ -92,13 +86,13 @@ class Power(Partition):
 
     def _side(self, s: Array, u: Prob) -> tuple[Array, Array, Array]:
         """Whether s ≤ u; then log s and log u, or the logs of their complements if not."""
-        log_s, log_rest = _logs(s)
+        log_s, log_rest = log_sigmoids(s)
         below = s <= u.logit()
         return below, jnp.where(below, log_s, log_rest), jnp.where(below, u.log_p(), u.log_q())
 
     def _log_density(self, s: Array, u: Prob) -> Array:
         _, log_s, log_u = self._side(s, u)
-        return (self.beta - 1) * (log_s - log_u) + jnp.log((self.beta - 2) / self._norm(*_logs(s)))
+        return (self.beta - 1) * (log_s - log_u) + jnp.log((self.beta - 2) / self._norm(*log_sigmoids(s)))
 
     def _log_beyond(self, log_s: Array, log_u: Array) -> Array:
         """log(s^(β − 1) (u^(2 − β) − 1))."""
@@ -107,7 +101,9 @@ class Power(Partition):
 
     def _log_cdf(self, s: Array, u: Prob) -> LogTails:
         below, log_s, log_u = self._side(s, u)
-        return LogTails.from_one(self._log_beyond(log_s, log_u) - jnp.log(self._norm(*_logs(s))), ~below)
+        return LogTails.from_one(
+            self._log_beyond(log_s, log_u) - jnp.log(self._norm(*log_sigmoids(s))), ~below
+        )
 
     def _log_posterior(self, x: Array, u: Prob) -> LogTails:
         below, log_s, log_u = self._side(x, u)
@@ -121,7 +117,7 @@ class Power(Partition):
         return Quadrants.from_crossing(w, u, apart - jnp.where(forced > 0, forced, 0.0))
 
     def _mean(self, s: Array) -> Array:
-        c, logs = self.beta - 2, _logs(s)
+        c, logs = self.beta - 2, log_sigmoids(s)
         # ∫ u (s / u)^(β − 1) du over u > s, and its mirror image.
         above, below = (-x * jnp.exp(2 * x + log_exprel((c - 1) * x)) for x in logs)
         return (c * (above - below) - jnp.exp(logs[1]) * jnp.expm1(c * logs[1])) / self._norm(*logs)
@@ -133,7 +129,7 @@ class Power(Partition):
         return True
 
     def _quantile(self, s: Array, y: Prob) -> Prob:
-        c, (log_s, log_rest) = self.beta - 2, _logs(s)
+        c, (log_s, log_rest) = self.beta - 2, log_sigmoids(s)
         above, below = (stored(-exp(log_side) * expm1(c * log_side)) for log_side in (log_s, log_rest))
         short = y.p * above <= y.q * below
         log_mass = stored(log(jnp.where(short, y.p, y.q) * (above + below)))

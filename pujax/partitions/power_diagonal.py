@@ -16,7 +16,7 @@ from pujax.numerics.blocks import map_blocks
 from pujax.numerics.elementary import exp, expm1, log, log1mexp
 from pujax.numerics.probability import Prob
 from pujax.numerics.quadrature import gauss_legendre
-from pujax.numerics.ratios import softplus
+from pujax.numerics.ratios import log_sigmoids, softplus
 from pujax.numerics.rows import materialise
 from pujax.numerics.scaled import weighted_sum
 
@@ -60,7 +60,7 @@ def diagonal_logpdf(beta: Array, u: Prob) -> Array:
         (first, last), scales = materialise((jnp.arcsinh(ends - knee), scales))
         growth = exp(first + (last - first) * nodes.p[:, None])
         t = knee + (growth - 1 / growth) / 2
-        log_s, log_rest = -softplus(-t), -softplus(t)
+        log_s, log_rest = log_sigmoids(t)
         log_powers = power * (log_s + jnp.where(outer, log_s, log_rest) - scales)
         widths = weights[:, None] * (last - first) * (growth + 1 / growth) / 2
         norm = _half_norm(beta, log_s, log_rest) + _half_norm(beta, log_rest, log_s)

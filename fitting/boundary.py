@@ -8,8 +8,8 @@ from jax import Array
 
 from fitting.optimize import Objective, Solution, Status, Tolerances
 from fitting.parameters import FAR, Parameters, domains
-from pujax.domains import Simplex
-from pujax.model import is_traced
+from pujax.core.model import is_traced
+from pujax.core.parameters import Simplex
 from pujax.numerics.probability import float_info
 
 

@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 from fitting.replicates import replicate, uncached
 from fitting.resampling import drop_failures
 from fitting.result import FitResult, copula_of
-from pujax.copulas.base import Copula, require_copula
-from pujax.model import as_count, as_floats, as_key, is_traced
-from pujax.numerics.blocks import map_rows
+from pujax.core.model import as_count, as_floats, as_key, is_traced
+from pujax.core.tables import uniform_table
+from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.probability import float_info
-from pujax.tables import uniform_table
+from pujax.numerics.xla.blocks import map_rows
 
 _MOST_POINTS = 10**7
 

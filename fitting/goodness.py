@@ -17,15 +17,15 @@ from fitting.parameters import Fixed, Parameters
 from fitting.replicates import replicate, uncached
 from fitting.resampling import drop_failures, nan_if_failed
 from fitting.result import FitResult, copula_of, warn
-from pujax import display
-from pujax.copulas.base import Copula
-from pujax.copulas.empirical import Empirical
-from pujax.copulas.gaussian_mixture import GaussianMixture
-from pujax.copulas.matrix import BlockAndTail
-from pujax.copulas.patchwork import Patchwork
-from pujax.model import as_count, as_floats, as_key, walk
-from pujax.ranks import rank_bounds
-from pujax.tables import varying_table
+from pujax.core import display
+from pujax.core.model import as_count, as_floats, as_key, walk
+from pujax.core.ranks import rank_bounds
+from pujax.core.tables import varying_table
+from pujax.drivers.empirical import Empirical
+from pujax.drivers.matrix import BlockAndTail
+from pujax.drivers.patchwork import Patchwork
+from pujax.families.gaussian_mixture import GaussianMixture
+from pujax.generic.copula import Copula
 
 
 @dataclass(frozen=True, repr=False)

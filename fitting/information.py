@@ -14,9 +14,9 @@ from jax import Array
 
 from fitting.likelihood import Likelihood, weighted
 from fitting.parameters import names
-from pujax.copulas.base import Copula
-from pujax.model import is_traced
-from pujax.ranks import rank_bounds
+from pujax.core.model import is_traced
+from pujax.core.ranks import rank_bounds
+from pujax.generic.copula import Copula
 
 
 class StandardErrors(eqx.Module):

@@ -11,8 +11,8 @@ import numpy as np
 
 from fitting.likelihood import Likelihood, loss
 from fitting.optimize import Solution, Status, Tolerances, evaluate
-from pujax.copulas.pu.copula import PUCopula
-from pujax.model import as_floats, is_traced, walk
+from pujax.core.model import as_floats, is_traced, walk
+from pujax.pu.copula import PUCopula
 
 _MOST_PARAMETERS = 20
 
@@ -35,7 +35,7 @@ def simplex_search(
 
 def _has_kinks(likelihood: Likelihood) -> bool:
     copulas = [part for _, part in walk(likelihood.parameters.template) if isinstance(part, PUCopula)]
-    return any(one._discrete and one._n_cells is None for c in copulas for one in c._each_partition())
+    return any(one.discrete and one.cells is None for c in copulas for one in c.each_partition())
 
 
 def finish_at_kinks(solution: Solution, likelihood: Likelihood, max_steps: int, forward: bool) -> Solution:

@@ -12,8 +12,8 @@ from fitting.likelihood import Likelihood, Rows
 from fitting.maximum_likelihood import maximize
 from fitting.parameters import Fixed, Parameters
 from fitting.result import FitResult
-from pujax.partitions.base import Partition
-from pujax.tables import column_names, varying_table
+from pujax.core.partition import Partition
+from pujax.core.tables import column_names, varying_table
 
 
 def fit_patchwork(
@@ -38,12 +38,12 @@ def fit_patchwork(
     checked = pujax.PUCopula(partitions, pujax.Independence(dim)).partitions
     axes = checked if isinstance(checked, tuple) else (checked,) * dim
     # A reflected partition turns its axis over, so the driver sees that column upside down.
-    signs = np.array([-1.0 if partition._reflected else 1.0 for partition in axes])
+    signs = np.array([-1.0 if partition.reflected else 1.0 for partition in axes])
     copula = pujax.PUCopula(checked, pujax.Patchwork(values * signs, local))
     parameters = Parameters(copula, fixed).without("driver")
     rows = Rows(jnp.asarray(pujax.pseudo_observations(values)))
     result = maximize(Likelihood(parameters, rows, leave_one_out=True), optimizer, max_steps)
-    whole_numbers = any(partition._n_cells is not None for partition in axes)
+    whole_numbers = any(partition.cells is not None for partition in axes)
     return result.replace(
         errors=None,
         method="leave-one-out likelihood",

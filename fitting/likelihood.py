@@ -10,13 +10,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.parameters import Parameters
-from pujax import sharding
-from pujax.copulas.base import Copula
-from pujax.copulas.rotated import Rotated
-from pujax.model import as_floats, is_traced, nan_unless_valid
-from pujax.numerics.blocks import map_blocks
+from pujax.core.model import as_floats, is_traced, nan_unless_valid
+from pujax.core.tables import uniform_table, varying_table
+from pujax.families.rotated import Rotated
+from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
-from pujax.tables import uniform_table, varying_table
+from pujax.numerics.xla import sharding
+from pujax.numerics.xla.blocks import map_blocks
 
 _CENSORING_PATTERNS = ((True, False), (False, True), (True, True))
 
@@ -109,7 +109,7 @@ class Likelihood(eqx.Module):
         """The log-likelihood of each row, before weighting."""
         model = self.parameters.model(free)
         if self.leave_one_out:
-            return nan_unless_valid(model, model._leave_one_out_logpdf(Prob.of(rows.values.T)))
+            return nan_unless_valid(model, model.leave_one_out_logpdf(Prob.of(rows.values.T)))
         return row_logliks(model, rows, self.capacity)
 
 
@@ -147,13 +147,13 @@ def row_logliks(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Array
 
 
 def _censored_copula(copula: Copula, u: Prob, censored: Array, capacity: tuple[int, ...]) -> Array:
-    copula._require_density()
-    n, total = len(censored), map_blocks(copula._logpdf, u, copula._cost)
+    copula.require_density()
+    n, total = len(censored), map_blocks(copula.block_logpdf, u, copula.point_cost)
     for pattern, room in zip(_CENSORING_PATTERNS, capacity, strict=True):
         if room:
             (index,) = jnp.nonzero((censored == np.array(pattern)).all(1), size=min(room, n), fill_value=n)
             chosen = u[:, jnp.minimum(index, n - 1)]
-            beyond = map_blocks(eqx.Partial(_log_beyond, copula, pattern), chosen, copula._cost)
+            beyond = map_blocks(eqx.Partial(_log_beyond, copula, pattern), chosen, copula.point_cost)
             total = total.at[index].set(beyond, mode="drop")
     return nan_unless_valid(copula, total)
 
@@ -162,4 +162,4 @@ def _log_beyond(copula: Copula, censored: tuple[bool, bool], u: Prob) -> Array:
     """log P(the censored axes exceed u | the other axis equals u)."""
     # Turning those axes over makes this a cdf, which keeps its digits far in the tail.
     turned = u.flip_where(np.array(censored)[:, None])
-    return Rotated(copula, censored)._log_partial(turned, (not censored[0], not censored[1]))
+    return Rotated(copula, censored).block_log_partial(turned, (not censored[0], not censored[1]))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pujax import margins
-from pujax.model import is_traced
+from pujax.core.model import is_traced
 
 _DF_RANGE = (0.5, 1000.0)
 _FEWEST_EXCESSES = 5

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from fitting.margin_estimators import ESTIMATORS, NoEstimateError, chance_of_negative
+from pujax.core.model import is_traced
+from pujax.core.tables import column_names, describe_column, varying_table
 from pujax.margins import Margin
-from pujax.model import is_traced
-from pujax.tables import column_names, describe_column, varying_table
 
 FAMILIES = tuple(ESTIMATORS)
 # For positive data, "auto" passes over a fit that is negative more often than this.

@@ -10,8 +10,8 @@ from jax import Array
 from fitting.optimize import minimize
 from fitting.parameters import Fixed, Parameters
 from fitting.result import warn
-from pujax.copulas.base import Copula, require_copula
-from pujax.model import as_floats, is_traced
+from pujax.core.model import as_floats, is_traced
+from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.probability import float_info
 
 

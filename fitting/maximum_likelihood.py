@@ -19,14 +19,14 @@ from fitting.optimize import Tolerances, minimize, require_optimizer, select
 from fitting.parameters import Fixed, Parameters, names
 from fitting.replicates import random_rows
 from fitting.result import FitResult
-from pujax import sharding
-from pujax.copulas.base import Copula
-from pujax.copulas.empirical import Empirical
-from pujax.copulas.patchwork import Patchwork
-from pujax.copulas.pu.copula import PUCopula
-from pujax.model import as_count, as_key, is_traced, walk
-from pujax.ranks import rank_bounds
-from pujax.tables import column_names
+from pujax.core.model import as_count, as_key, is_traced, walk
+from pujax.core.ranks import rank_bounds
+from pujax.core.tables import column_names
+from pujax.drivers.empirical import Empirical
+from pujax.drivers.patchwork import Patchwork
+from pujax.generic.copula import Copula
+from pujax.numerics.xla import sharding
+from pujax.pu.copula import PUCopula
 
 
 def fit(
@@ -80,7 +80,7 @@ def fit(
     columns = column_names(u) or getattr(copula, "columns", None)
     result = maximize(likelihood, optimizer, max_steps, start, tolerance).replace(columns=columns)
     if not is_traced(result) and not np.isfinite(result.loglik):
-        result.copula._require_density()
+        result.copula.require_density()
     return result.warn_unless_converged()
 
 
@@ -142,7 +142,7 @@ def _refuse_own_rows(parameters: Parameters, values: Array) -> None:
         smoothing_is_free = any(free[: len(path) + 1] == (*path, "partitions") for free in parameters.paths)
         if smoothing_is_free and not is_traced((part.driver, values)):
             held, rows = np.asarray(next(iter(part.driver._arguments().values()))), np.asarray(values)
-            signs = [-1 if partition._reflected else 1 for partition in part._each_partition()]
+            signs = [-1 if partition.reflected else 1 for partition in part.each_partition()]
             if held.shape == rows.shape and _same_ranks(held * signs, rows):
                 raise ValueError(
                     "The driver is built from the very rows being fitted, so the likelihood has no maximum: "

@@ -13,9 +13,9 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from pujax.model import as_count, is_traced
+from pujax.core.model import as_count, is_traced
+from pujax.core.progress import progress_bar
 from pujax.numerics.probability import float_info
-from pujax.progress import progress_bar
 
 Objective = Callable[[Any, Any], Array]
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.copulas.base import Copula
-from pujax.domains import REAL, Domain, Interval, Simplex
-from pujax.model import Model, Path, as_floats, in_working_precision, is_traced, nan_unless_valid, walk
-from pujax.numerics.fusion import once
+from pujax.core.model import Model, Path, as_floats, in_working_precision, is_traced, nan_unless_valid, walk
+from pujax.core.parameters import REAL, Domain, Interval, Simplex
+from pujax.core.partition import Partition
+from pujax.generic.copula import Copula
 from pujax.numerics.probability import float_info
-from pujax.partitions.base import Partition
+from pujax.numerics.xla.fusion import once
 
 Fixed = str | Iterable[str] | Mapping[str, Any] | None
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from pujax.display import Grid
+from pujax.core.display import Grid
 
 
 class Records:

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from pujax import sharding
-from pujax.model import is_traced
+from pujax.core.model import is_traced
+from pujax.core.progress import progress_bar
 from pujax.numerics import random
-from pujax.progress import progress_bar
+from pujax.numerics.xla import sharding
 
 Experiment = Callable[[Any, Array], Any]
 

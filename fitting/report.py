@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fitting.optimize import Status
-from pujax import display
-from pujax.model import UnsupportedError
+from pujax.core import display
+from pujax.core.model import UnsupportedError
 
 if TYPE_CHECKING:
     from fitting.result import FitResult

@@ -14,10 +14,10 @@ from jax.sharding import Mesh
 from fitting.optimize import Status
 from fitting.replicates import random_rows, replicate, uncached
 from fitting.result import ConfidenceInterval, FitResult, as_level, warn
-from pujax import display
-from pujax.model import as_count, as_floats, as_key, is_traced
+from pujax.core import display
+from pujax.core.model import as_count, as_floats, as_key, is_traced
+from pujax.core.tables import finite_table
 from pujax.numerics import random
-from pujax.tables import finite_table
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,10 +18,10 @@ from fitting import report
 from fitting.optimize import Solution, Status
 from fitting.parameters import domains, follow, names
 from fitting.records import Records
-from pujax.copulas.base import Copula, require_copula
-from pujax.display import Report
-from pujax.domains import REAL, Domain, Interval, Simplex
-from pujax.model import UnsupportedError, is_traced
+from pujax.core.display import Report
+from pujax.core.model import UnsupportedError, is_traced
+from pujax.core.parameters import REAL, Domain, Interval, Simplex
+from pujax.generic.copula import Copula, require_copula
 
 
 class FitWarning(UserWarning):

@@ -13,12 +13,12 @@ from fitting.likelihood import censoring_capacity, checked_rows, row_logliks
 from fitting.maximum_likelihood import fit
 from fitting.records import Records
 from fitting.result import FitResult, FitWarning, warn
-from pujax import display
-from pujax.copulas.base import Copula, require_copula
-from pujax.model import Model, as_count, as_key, walk
-from pujax.progress import progress_bar
-from pujax.ranks import rank_bounds
-from pujax.tables import varying_table
+from pujax.core import display
+from pujax.core.model import Model, as_count, as_key, walk
+from pujax.core.progress import progress_bar
+from pujax.core.ranks import rank_bounds
+from pujax.core.tables import varying_table
+from pujax.generic.copula import Copula, require_copula
 
 
 class CrossValidation(NamedTuple):
@@ -159,7 +159,7 @@ def select_bernstein(
     values = varying_table(x, "x", min_columns=2)
     (n, dim), (fold_key, point_key) = values.shape, jax.random.split(as_key(key))
     base = pujax.Independence(dim) if base is None else require_copula(base, "base", dim)
-    criterion = criterion or ("likelihood" if base._has_density else "cdf")
+    criterion = criterion or ("likelihood" if base.has_density else "cdf")
     if criterion not in ("likelihood", "cdf"):
         raise ValueError(f'criterion must be "likelihood" or "cdf", but is {criterion!r}.')
     if candidates is None:

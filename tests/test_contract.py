@@ -23,7 +23,7 @@ def inner_points(dim):
 
 def has_density(copula):
     try:
-        copula._require_density()
+        copula.require_density()
     except pj.UnsupportedError:
         return False
     return True

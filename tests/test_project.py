@@ -17,11 +17,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     ("pujax.numerics",),
-    ("pujax.domains", "pujax.model", "pujax.display", "pujax.tables", "pujax.ranks", "pujax.progress"),
-    ("pujax.partitions", "pujax.datasets", "pujax.sharding"),
-    ("pujax.copulas", "pujax.margins"),
-    ("pujax.canonical",),
-    ("pujax.joint",),
+    ("pujax.core",),
+    ("pujax.generic", "pujax.datasets"),
+    ("pujax.partitions", "pujax.families", "pujax.margins"),
+    ("pujax.drivers", "pujax.canonical"),
+    ("pujax.pu",),
     ("pujax.risk",),
     ("pujax.storage", "pujax.plot"),
     ("pujax",),

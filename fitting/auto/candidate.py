@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from pujax.copulas.base import Copula
+from pujax.generic.copula import Copula
 
 _LOWEST_LOG = -700.0
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from fitting.auto.candidate import Candidate, Fitted, plain
-from pujax.copulas.gaussian_mixture import GaussianMixture
+from pujax.families.gaussian_mixture import GaussianMixture
 
 # Every candidate has this many components in all, so they share one compiled density.
 _POOLED = 32

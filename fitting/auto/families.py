@@ -9,15 +9,15 @@ from jax import Array
 from scipy import special
 
 from fitting.auto.candidate import Candidate, Fitted, held_out, log_densities, peak, plain
-from pujax.copulas.archimedean import Clayton, Frank, Gumbel, Joe
-from pujax.copulas.base import Copula
-from pujax.copulas.elliptical import Gaussian, StudentT
-from pujax.copulas.fundamental import Comonotone, Independence
-from pujax.copulas.pu.copula import PUCopula
-from pujax.copulas.rotated import Rotated
+from pujax.families.archimedean import Clayton, Frank, Gumbel, Joe
+from pujax.families.elliptical import Gaussian, StudentT
+from pujax.families.fundamental import Comonotone, Independence
+from pujax.families.rotated import Rotated
+from pujax.generic.copula import Copula
 from pujax.numerics.probability import float_info
 from pujax.partitions.gamma import Gamma
 from pujax.partitions.poisson import Poisson
+from pujax.pu.copula import PUCopula
 
 # The log of τ / (1 − τ), roughly: Kendall's τ runs from 0.01 to 0.99.
 _LOG_STRENGTHS = np.linspace(-4.5, 4.5, 16)

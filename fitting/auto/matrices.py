@@ -8,10 +8,10 @@ from scipy import special
 
 from fitting.auto.candidate import Candidate, Fitted
 from fitting.auto.families import correlation
-from pujax.copulas.elliptical import Gaussian
-from pujax.copulas.matrix import MixingMatrix
-from pujax.copulas.pu.copula import PUCopula
+from pujax.drivers.matrix import MixingMatrix
+from pujax.families.elliptical import Gaussian
 from pujax.partitions.binomial import Binomial
+from pujax.pu.copula import PUCopula
 
 _EM_STEPS = (8, 48)
 _BLOCK_ROWS = 65536

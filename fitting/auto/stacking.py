@@ -10,10 +10,10 @@ from fitting.auto.candidate import Candidate, held_out
 from fitting.optimize import Solution, Status
 from fitting.records import Records
 from fitting.result import FitResult
-from pujax.copulas.mixture import Mixture
-from pujax.model import as_floats, as_key, is_traced
-from pujax.progress import progress_bar
-from pujax.tables import column_names, describe_column, uniform_table
+from pujax.core.model import as_floats, as_key, is_traced
+from pujax.core.progress import progress_bar
+from pujax.core.tables import column_names, describe_column, uniform_table
+from pujax.families.mixture import Mixture
 
 _FOLDS = 5
 _LEAST_ROWS = 10

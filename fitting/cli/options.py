@@ -12,7 +12,7 @@ from fitting.cli.recipes import DRIVERS, MODELS
 from fitting.margins import FAMILIES
 from fitting.reader.table import read_table, select_columns
 from pujax import datasets
-from pujax.tables import Table, varying_table
+from pujax.core.tables import Table, varying_table
 
 MAX_DRAWS = 1_000_000_000
 _EXAMPLES = {"natural-perils": datasets.natural_perils, "storm-flood": datasets.storm_flood}

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 import pujax
+from pujax.core.tables import Table
 from pujax.storage.atomic import replacing
-from pujax.tables import Table
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

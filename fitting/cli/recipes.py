@@ -15,8 +15,8 @@ import fitting
 import pujax
 from fitting import FitResult, Status
 from fitting.margins import standard_name
-from pujax.model import is_traced
-from pujax.tables import column_names
+from pujax.core.model import is_traced
+from pujax.core.tables import column_names
 
 _PAPER_PARAMETER = 10.0
 _PATCHWORKS = {"rook": "rook", "upper": "upper Fréchet", "lower": "lower Fréchet"}

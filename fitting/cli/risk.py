@@ -20,9 +20,9 @@ from fitting.cli.recipes import Recipe
 from fitting.cli.reports import data_line, dependence, model_fields
 from fitting.cli.session import print_json
 from fitting.resampling import nan_if_failed
-from pujax import display
+from pujax.core import display
+from pujax.core.tables import Table
 from pujax.risk.result import level_label
-from pujax.tables import Table
 
 
 @click.command()

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import platformdirs
 
-from pujax.display import printable
+from pujax.core.display import printable
 
 
 class Program(click.Group):

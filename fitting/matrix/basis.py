@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.copulas.base import Copula
-from pujax.copulas.fundamental import Comonotone
-from pujax.copulas.pieces import Boxes
-from pujax.copulas.pu.copula import PUCopula
-from pujax.copulas.pu.integrate import log_integral
-from pujax.copulas.pu.intervals import log_interval_mean
-from pujax.copulas.pu.kernels import Kernel
+from pujax.core.partition import Partition
+from pujax.core.pieces import Boxes
+from pujax.families.fundamental import Comonotone
+from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
-from pujax.partitions.base import Partition
+from pujax.pu.copula import PUCopula
+from pujax.pu.integrate import log_integral
+from pujax.pu.intervals import log_interval_mean
+from pujax.pu.kernels import Kernel
 
 # Under a base, a cell of a continuous partition is averaged over this many latents.
 NODES_PER_CELL = 6
@@ -39,13 +39,13 @@ class Block(NamedTuple):
 
 
 def density_kernel(family: PUCopula) -> Kernel:
-    return family._kernel((True,) * family.dim)
+    return family.kernel((True,) * family.dim)
 
 
 def has_tail(family: PUCopula, shape: tuple[int, ...]) -> bool:
     """False if the block holds all cells of every discrete partition."""
-    axes = zip(family._each_partition(), shape, strict=True)
-    complete = [partition._n_cells == size for partition, size in axes if partition._discrete]
+    axes = zip(family.each_partition(), shape, strict=True)
+    complete = [partition.cells == size for partition, size in axes if partition.discrete]
     return not (complete and all(complete))
 
 
@@ -58,10 +58,8 @@ def _cell_numbers(shape: tuple[int, ...], beyond: int) -> Array:
 def make_block(family: PUCopula, shape: tuple[int, ...]) -> Block:
     """Discrete axes keep their own cells up to the smallest head mass; continuous ones divide it equally."""
     kernel, numbers = density_kernel(family), _cell_numbers(shape, 1)
-    discrete = np.array(kernel.describe(lambda partition: partition._discrete))
-    own = kernel.map(
-        lambda partition, _, x: partition._edge(x) if partition._discrete else Prob.of(x), numbers
-    )
+    discrete = np.array(kernel.describe(lambda partition: partition.discrete))
+    own = kernel.map(lambda partition, _, x: partition.edge(x) if partition.discrete else Prob.of(x), numbers)
     ends = own[np.flatnonzero(discrete), -1]
     head = Prob(ends.p.min(), ends.q.max()) if discrete.any() else Prob.of(1 / (max(shape) + 1)).flip()
     equal = Prob.of(0.0).towards(head, Prob.of(numbers / numbers[:, -1:]))
@@ -72,8 +70,8 @@ def log_cells(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
     """The log-density (dim, K, n) of each axis's cells."""
 
     def of_axes(partition: Partition, _: bool, cells: Array, edges: Prob, u: Prob) -> Array:
-        if partition._discrete:
-            return partition._log_density(cells, u)
+        if partition.discrete:
+            return partition.log_component(cells, u)
         return log_interval_mean(partition, True, edges[:, :-1], edges[:, 1:], u)
 
     edges = make_block(family, shape).edges
@@ -91,12 +89,12 @@ def _spread(table: Array, axis: int, dim: int) -> Array:
 def _log_coupling(family: PUCopula, base: Copula, shape: tuple[int, ...], u: Prob) -> Array:
     """The log of the base's mean density (*shape, n) in each cell."""
     kernel, dim = density_kernel(family), family.dim
-    counts = kernel.describe(lambda partition: 1 if partition._discrete else NODES_PER_CELL)
+    counts = kernel.describe(lambda partition: 1 if partition.discrete else NODES_PER_CELL)
     nodes, weights = gauss_legendre(max(counts))
     edges = make_block(family, shape).edges
     w = edges[:, :-1, None].towards(edges[:, 1:, None], nodes).interior()
     latents = kernel.map(
-        lambda partition, _, cells, w: cells + 0 * nodes.p if partition._discrete else partition._position(w),
+        lambda partition, _, cells, w: cells + 0 * nodes.p if partition.discrete else partition.position(w),
         _cell_numbers(shape, 0)[..., None],
         w,
     )
@@ -108,7 +106,7 @@ def _log_coupling(family: PUCopula, base: Copula, shape: tuple[int, ...], u: Pro
         own = jax.nn.log_softmax(factors.log[k, :size, :count] + jnp.log(weights[:count, None]), axis=1)
         log_shares = log_shares + _spread(own, k, dim)
     points = jax.tree.map(lambda *halves: jnp.stack(jnp.broadcast_arrays(*halves)).reshape(dim, -1), *cdfs)
-    terms = base._logpdf(points).reshape(log_shares.shape) + log_shares
+    terms = base.block_logpdf(points).reshape(log_shares.shape) + log_shares
     if max(counts) == 1:
         return terms.reshape(*shape, -1)
     return jax.nn.logsumexp(terms, axis=tuple(range(1, 2 * dim, 2)))
@@ -118,7 +116,7 @@ def log_products(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
     """The log-density (*shape, n) of each cell of the whole block."""
     cells = log_cells(family, shape, u)
     total = sum((_spread(cells[k, :size], k, len(shape)) for k, size in enumerate(shape)), jnp.zeros(()))
-    return total if family._coupling is None else total + _log_coupling(family, family._coupling, shape, u)
+    return total if family.coupling is None else total + _log_coupling(family, family.coupling, shape, u)
 
 
 def _log_diagonal_rest(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array | None:
@@ -127,10 +125,10 @@ def _log_diagonal_rest(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Arr
     The difference loses digits only where it is negligible beside those cells.
     """
     partition = family.partitions
-    square = family._coupling is None and shape == (shape[0],) * 2
-    if not (square and isinstance(partition, Partition) and partition._discrete):
+    square = family.coupling is None and shape == (shape[0],) * 2
+    if not (square and isinstance(partition, Partition) and partition.discrete):
         return None
-    if (whole := partition._diagonal_logpdf(u)) is None:
+    if (whole := partition.diagonal_logpdf(u)) is None:
         return None
     block = make_block(family, shape)
     first = jnp.exp(log_cells(family, shape, u).sum(0) - whole) * (block.head.p * block.margins[0, :, None])
@@ -144,6 +142,6 @@ def log_tails(family: PUCopula, shape: tuple[int, ...], tails: tuple[Copula, ...
 
     def of_tail(tail: Copula) -> Array:
         quick = _log_diagonal_rest(family, shape, u) if isinstance(tail, Comonotone) else None
-        return log_integral(density_kernel(family), tail._pieces(corner), u) if quick is None else quick
+        return log_integral(density_kernel(family), tail.pieces(corner), u) if quick is None else quick
 
     return jnp.stack([of_tail(tail) for tail in tails]) if tails else jnp.zeros((0, u.shape[1]))

@@ -17,10 +17,10 @@ from fitting.matrix.interior import product
 from fitting.matrix.problem import LOW_RANK_FLOOR, Problem, Roots, Tables
 from fitting.matrix.search import search_family
 from fitting.optimize import Solution, Status, Tolerances, minimize
-from pujax.model import as_floats, is_traced
-from pujax.numerics.blocks import map_blocks
+from pujax.core.model import as_floats, is_traced
+from pujax.core.progress import progress_bar
 from pujax.numerics.probability import Prob
-from pujax.progress import progress_bar
+from pujax.numerics.xla.blocks import map_blocks
 
 _MOST_KEPT_VALUES = 6e7
 _CLUSTERED_ROWS = 4096

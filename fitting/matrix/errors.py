@@ -12,7 +12,7 @@ from fitting.matrix import interior, profile
 from fitting.matrix.problem import Problem
 from fitting.matrix.search import difference_step, slopes
 from fitting.parameters import Parameters
-from pujax.model import UnsupportedError, as_floats, is_traced
+from pujax.core.model import UnsupportedError, as_floats, is_traced
 
 
 class _Expansion(eqx.Module):

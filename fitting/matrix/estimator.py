@@ -18,10 +18,10 @@ from fitting.matrix.problem import Problem, Roots
 from fitting.optimize import Solution, as_scalar, require_optimizer
 from fitting.parameters import Parameters, names
 from fitting.result import FitResult
-from pujax.copulas.base import Copula
-from pujax.model import as_count, as_key, is_traced
-from pujax.partitions.base import Partition
-from pujax.tables import column_names
+from pujax.core.model import as_count, as_key, is_traced
+from pujax.core.partition import Partition
+from pujax.core.tables import column_names
+from pujax.generic.copula import Copula
 
 # Above four times this many values, gradient steps start on a sample of about this size.
 _SAMPLE_VALUES = 2**16
@@ -155,7 +155,7 @@ def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge:
     if problem.n_sides == 2:
         estimates["side_weights"] = jnp.stack([side.weight for side in sides])
     family = sides[0].family
-    if family._coupling is not None and not all(one._discrete for one in family._each_partition()):
+    if family.coupling is not None and not all(one.discrete for one in family.each_partition()):
         # The search integrates over continuous cells by a coarser rule than the model does.
         by_row = copula.logpdf(problem.rows.values)
     return {

@@ -12,15 +12,15 @@ from fitting.likelihood import checked_rows
 from fitting.matrix.basis import has_tail
 from fitting.matrix.problem import Problem
 from fitting.parameters import Parameters
-from pujax.copulas.base import Copula
-from pujax.copulas.fundamental import Independence
-from pujax.copulas.mixture import Mixture
-from pujax.copulas.pu.copula import PUCopula
-from pujax.model import as_count, as_floats, is_traced
+from pujax.core.model import as_count, as_floats, is_traced
+from pujax.core.partition import Partition
+from pujax.core.tables import uniform_table
+from pujax.families.fundamental import Independence
+from pujax.families.mixture import Mixture
+from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
-from pujax.partitions.base import Partition
 from pujax.partitions.reflected import Reflected
-from pujax.tables import uniform_table
+from pujax.pu.copula import PUCopula
 
 _N_TAILS = {"diagonal": 1, "free": 2, "both": 2}
 _MOST_ENTRIES = 2**16
@@ -29,32 +29,32 @@ _MOST_CELLS_ON_AXES = 1024
 
 @jax.jit
 def _median_cell(partition: Partition) -> jax.Array:
-    return partition._position(Prob.of(0.5))
+    return partition.position(Prob.of(0.5))
 
 
 def _default_size(partition: Partition, n: int, dense_axes: int) -> int:
     """n^¼ √(1 + the median cell) in the plane, and about as many cells in all above it."""
-    if partition._n_cells is not None:
-        return partition._n_cells
-    if is_traced(partition) and partition._discrete:
+    if partition.cells is not None:
+        return partition.cells
+    if is_traced(partition) and partition.discrete:
         raise ValueError(
             "The default size depends on the partition's parameter, which is traced. Give size=."
         )
     with jax.ensure_compile_time_eval():
-        median = float(_median_cell(partition)) if partition._discrete else 2.0
+        median = float(_median_cell(partition)) if partition.discrete else 2.0
     planar = min(n**0.25 * math.sqrt(1 + median), 1 + math.sqrt(n / 2), 20)
     return max(2, round(planar ** (2 / dense_axes)))
 
 
 def _shape(family: PUCopula, size: Any, n: int, rank: int | None) -> tuple[int, ...]:
-    partitions = family._each_partition()
+    partitions = family.each_partition()
     if size is None:
         return tuple(_default_size(one, n, family.dim if rank is None else 2) for one in partitions)
     sizes = list(size) if isinstance(size, Sequence) or np.ndim(size) else [size] * family.dim
     if len(sizes) != family.dim:
         raise ValueError(f"size must be one number or {family.dim}, one for each column, but is {size!r}.")
     counts = [as_count(count, "size") for count in sizes]
-    return tuple(min(count, one._n_cells or count) for count, one in zip(counts, partitions, strict=True))
+    return tuple(min(count, one.cells or count) for count, one in zip(counts, partitions, strict=True))
 
 
 def size_fault(problem: Problem) -> str | None:
@@ -126,9 +126,9 @@ def make_problem(
     if not isinstance(tail, str) or tail not in _N_TAILS:
         raise ValueError(f'tail must be "free", "diagonal" or "both", but is {tail!r}.')
     family = PUCopula(partitions, Independence(dim), base)
-    family._require_density()
+    family.require_density()
     rank = None if rank is None else as_count(rank, "rank")
-    if rank is not None and family._coupling is not None:
+    if rank is not None and family.coupling is not None:
         raise ValueError("A base ties all axes together, so it cannot be fitted with rank=. Leave out one.")
     shape = _shape(family, size, n, rank)
     if tail == "both" and not has_tail(family, shape):

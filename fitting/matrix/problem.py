@@ -14,18 +14,18 @@ from fitting.matrix import basis
 from fitting.matrix.interior import Links, product
 from fitting.matrix.scaling import outer, scale_to_margins
 from fitting.parameters import Parameters, replace
-from pujax.copulas.base import Copula
-from pujax.copulas.cells import contract
-from pujax.copulas.fundamental import Comonotone, Independence
-from pujax.copulas.matrix import LowRankMatrix, MixingMatrix
-from pujax.copulas.mixture import Mixture
-from pujax.copulas.pu.copula import PUCopula
-from pujax.numerics.blocks import map_blocks, sum_blocks
+from pujax.drivers.matrix import LowRankMatrix, MixingMatrix
+from pujax.families.fundamental import Comonotone, Independence
+from pujax.families.mixture import Mixture
+from pujax.generic.cells import contract
+from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
-from pujax.numerics.rows import add_rows
 from pujax.numerics.scaled import normalise
+from pujax.numerics.xla.blocks import map_blocks, sum_blocks
+from pujax.numerics.xla.rows import add_rows
+from pujax.pu.copula import PUCopula
 
 # Factors with exact zeros put kinks in the likelihood, as a function of the components' weights.
 LOW_RANK_FLOOR = 1e-4
@@ -139,13 +139,13 @@ class Problem(eqx.Module):
 
     def table_cost(self, family: PUCopula) -> int:
         """About how many values one row occupies while its tables are made."""
-        if family._coupling is None:
+        if family.coupling is None:
             return len(self.shape) * max(self.shape)
-        smooth = sum(not partition._discrete for partition in family._each_partition())
+        smooth = sum(not partition.discrete for partition in family.each_partition())
         return math.prod(self.shape) * basis.NODES_PER_CELL**smooth
 
     def _cells(self, family: PUCopula, u: Prob) -> tuple[Array, Array]:
-        if family._coupling is None:
+        if family.coupling is None:
             shifts, cells = normalise(basis.log_cells(family, self.shape, u), 1)
             return cells, add_rows(shifts)
         shift, cells = normalise(basis.log_products(family, self.shape, u).reshape(-1, u.shape[1]), 0)
@@ -165,7 +165,7 @@ class Problem(eqx.Module):
             log_block = log_weighted_sum(side.ranks[:, None], add_rows(log(means + tiny)))
         else:
             masses = side.ratios * outer(self.margins(side.block))
-            if side.family._coupling is None:
+            if side.family.coupling is None:
                 mean = contract(masses, [cells[k, :size] for k, size in enumerate(self.shape)])
             else:
                 mean = product(masses.ravel(), cells)
@@ -173,7 +173,7 @@ class Problem(eqx.Module):
         logs = jnp.concatenate([(shift + log_block)[None], log_tails])
         return log_weighted_sum(jnp.append(side.block.head.p, side.tails)[:, None], logs)
 
-    def _log_density(self, sides: list[Side], u: Prob, kept: list[Tables] | None) -> Array:
+    def log_component(self, sides: list[Side], u: Prob, kept: list[Tables] | None) -> Array:
         logs = jnp.stack([self._log_side(side, u, kept[k] if kept else None) for k, side in enumerate(sides)])
         return log_weighted_sum(jnp.stack([side.weight for side in sides])[:, None], logs)
 
@@ -183,14 +183,14 @@ class Problem(eqx.Module):
     def by_row(self, sides: list[Side], kept: list[Tables] | None = None) -> Array:
         """Each row's log-density, from the `kept` tables or from new ones."""
         rows = (self.points, kept)
-        return map_blocks(lambda block: self._log_density(sides, *block), rows, self._row_cost(sides))
+        return map_blocks(lambda block: self.log_component(sides, *block), rows, self._row_cost(sides))
 
     def mean_at_fixed_family(self, sides: list[Side], kept: list[Tables]) -> Array:
         """The weighted mean of `by_row`, with a quicker gradient that covers the masses alone."""
 
         def terms(masses: list[tuple], rows: tuple[Array, Prob, list[Tables]]) -> Array:
             moved = [Side(side.family, side.block, *own) for side, own in zip(sides, masses, strict=True)]
-            return rows[0] * self._log_density(moved, *rows[1:])
+            return rows[0] * self.log_component(moved, *rows[1:])
 
         masses = [(side.ratios, side.ranks, side.tails, side.weight) for side in sides]
         return sum_blocks(terms, masses, (self.shares, self.points, kept), self._row_cost(sides))

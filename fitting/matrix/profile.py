@@ -14,11 +14,11 @@ from fitting.matrix.problem import Problem, Roots
 from fitting.matrix.scaling import outer
 from fitting.matrix.search import search_family
 from fitting.optimize import Solution, Status, Tolerances, minimize
-from pujax.copulas.pu.copula import PUCopula
-from pujax.model import as_floats, is_traced
-from pujax.numerics.blocks import map_blocks
+from pujax.core.model import as_floats, is_traced
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import normalise
+from pujax.numerics.xla.blocks import map_blocks
+from pujax.pu.copula import PUCopula
 
 
 def is_affordable(problem: Problem) -> bool:

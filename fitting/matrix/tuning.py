@@ -12,7 +12,7 @@ from fitting.matrix.layout import size_fault
 from fitting.matrix.problem import Problem
 from fitting.optimize import as_scalar
 from fitting.records import Records
-from pujax.progress import progress_bar
+from pujax.core.progress import progress_bar
 
 _FOLDS = 5
 _PENALTIES = 4.0 ** np.arange(-5, 7)
@@ -21,10 +21,10 @@ _SIZE_FACTORS = (0.5, 0.75, 1.0, 1.5)
 
 def _resized(problem: Problem) -> list[Problem]:
     """Smaller and larger blocks. A finite partition keeps its cells."""
-    partitions = problem.families(jnp.zeros(0))[0]._each_partition()
+    partitions = problem.families(jnp.zeros(0))[0].each_partition()
     shapes = [
         tuple(
-            size if one._n_cells else max(2, round(size * factor))
+            size if one.cells else max(2, round(size * factor))
             for size, one in zip(problem.shape, partitions, strict=True)
         )
         for factor in _SIZE_FACTORS

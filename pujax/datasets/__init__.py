@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-from pujax.tables import Table
+from pujax.core.tables import Table
 
 __all__ = ["natural_perils", "storm_flood"]
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.domains import POSITIVE, REAL, Domain
-from pujax.margins.base import Margin
-from pujax.model import as_floats, is_traced
-from pujax.numerics.autodiff import forbid_gradient
+from pujax.core.model import as_floats, is_traced
+from pujax.core.parameters import POSITIVE, REAL, Domain
+from pujax.generic.margin import Margin
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import exprel, log1p_over
+from pujax.numerics.xla.autodiff import forbid_gradient
 
 
 class Empirical(Margin):
@@ -27,23 +27,23 @@ class Empirical(Margin):
         self.values = _sorted_values(values)
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return False
 
     @property
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.values[0], self.values[-1]
 
-    def _valid(self) -> Array:
+    def is_valid(self) -> Array:
         return jnp.isfinite(self.values).all()
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         return _share(self.values, x, "right")
 
-    def _cell(self, x: Array) -> tuple[Prob, Prob]:
-        return _share(self.values, x, "left"), self._tails(x)
+    def atom(self, x: Array) -> tuple[Prob, Prob]:
+        return _share(self.values, x, "left"), self.block_tails(x)
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return self.values[_position(len(self.values), u)]
 
 
@@ -76,22 +76,22 @@ class EmpiricalPareto(Margin):
     def _domains(self) -> dict[str, Domain]:
         return {"shape": REAL, "scale": POSITIVE}
 
-    def _valid(self) -> Array:
+    def is_valid(self) -> Array:
         splits = (self.values[0] <= self.threshold) & (self.threshold < self.values[-1])
-        return super()._valid() & splits & jnp.isfinite(self.values).all()
+        return super().is_valid() & splits & jnp.isfinite(self.values).all()
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return False
 
     @property
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         bounded = self.shape < 0
         end = self.threshold - self.scale / jnp.where(bounded, self.shape, -1.0)
         return self.values[0], jnp.where(bounded, end, jnp.inf)
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         shape = float(self.shape)
         return 1 / shape if shape > 0 else math.inf
 
@@ -99,18 +99,18 @@ class EmpiricalPareto(Margin):
     def _tail_mass(self) -> Array:
         return jnp.mean(self.values > self.threshold, dtype=float)
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         excess = jnp.where(x > self.threshold, x - self.threshold, 0.0) / self.scale
         beyond = self.shape * excess <= -1
         hazard = log1p_over(self.shape, jnp.where(beyond, 0.0, excess))
         survival = jnp.where(beyond, 0.0, self._tail_mass * jnp.exp(-hazard))
         return Prob.where(x > self.threshold, Prob.of(survival).flip(), _share(self.values, x, "right"))
 
-    def _cell(self, x: Array) -> tuple[Prob, Prob]:
-        tails = self._tails(x)
+    def atom(self, x: Array) -> tuple[Prob, Prob]:
+        tails = self.block_tails(x)
         return Prob.where(x > self.threshold, tails, _share(self.values, x, "left")), tails
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         body = self.values[_position(len(self.values), u)]
         in_tail = body > self.threshold
         hazard = jnp.where(in_tail, log(self._tail_mass) - log(u.q), 0.0)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.margins.base import Margin
-from pujax.numerics.autodiff import forbid_gradient
+from pujax.generic.margin import Margin
 from pujax.numerics.probability import Prob
+from pujax.numerics.xla.autodiff import forbid_gradient
 
 
 class SciPy(Margin):
@@ -38,31 +38,31 @@ class SciPy(Margin):
         self.distribution = distribution
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return hasattr(self.distribution.dist, "logpdf")
 
     @property
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         low, high = self.distribution.support()
         return float(low), float(high)
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         mean, variance = self.distribution.stats("mv")
         return math.inf if np.isfinite(variance) else 2.0 if np.isfinite(mean) else 1.0
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         return Prob(_on_host(self.distribution.cdf, x), _on_host(self.distribution.sf, x))
 
-    def _cell(self, x: Array) -> tuple[Prob, Prob]:
-        tails = self._tails(x)
-        mass = 0.0 if self._has_density else _on_host(self.distribution.pmf, x)
+    def atom(self, x: Array) -> tuple[Prob, Prob]:
+        tails = self.block_tails(x)
+        mass = 0.0 if self.has_density else _on_host(self.distribution.pmf, x)
         return Prob(tails.p - mass, tails.q + mass), tails
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         return _on_host(self.distribution.logpdf, x)
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         def from_nearer_tail(p: np.ndarray, q: np.ndarray) -> np.ndarray:
             result, lower = np.empty_like(p), p <= q
             result[lower] = self.distribution.ppf(p[lower])

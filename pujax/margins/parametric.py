@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.domains import POSITIVE, REAL, Domain
-from pujax.margins.base import Margin
-from pujax.model import as_floats
+from pujax.core.model import as_floats
+from pujax.core.parameters import POSITIVE, REAL, Domain
+from pujax.generic.margin import Margin
 from pujax.numerics.elementary import exp, log
-from pujax.numerics.fusion import stored
-from pujax.numerics.inversion import gamma_quantile
-from pujax.numerics.normal import normal_quantile, normal_tails
 from pujax.numerics.probability import Prob
-from pujax.numerics.special import log_gamma_kernel, log_gamma_tails
-from pujax.numerics.student import student_logpdf, student_quantile, student_tails
+from pujax.numerics.special.gamma_beta import log_gamma_kernel, log_gamma_tails
+from pujax.numerics.special.inversion import gamma_quantile
+from pujax.numerics.special.normal import normal_quantile, normal_tails
+from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
+from pujax.numerics.xla.fusion import stored
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -40,13 +40,13 @@ class Normal(_Located):
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self.loc, self.scale = as_floats(loc, "loc"), as_floats(scale, "scale")
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         return normal_tails(self._standardised(x))
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return self.loc + self.scale * normal_quantile(u)
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         return -(self._standardised(x) ** 2) / 2 - jnp.log(self.scale) - _LOG_ROOT_TWO_PI
 
 
@@ -68,16 +68,16 @@ class StudentT(_Located):
         return {"df": self.df, "loc": self.loc, "scale": self.scale}
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         return float(self.df)
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         return student_tails(self.df, self._standardised(x))
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return self.loc + self.scale * student_quantile(self.df, u)
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         return student_logpdf(self.df, self._standardised(x)) - jnp.log(self.scale)
 
 
@@ -94,17 +94,17 @@ class LogNormal(Margin):
         return {"mu": REAL, "sigma": POSITIVE}
 
     @property
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, math.inf
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         score = (log(_positive(x)) - self.mu) / self.sigma
         return Prob.where(x > 0, normal_tails(score), Prob.of(0.0))
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return exp(stored(self.mu + self.sigma * normal_quantile(u)))
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         log_x = log(_positive(x))
         value = -(((log_x - self.mu) / self.sigma) ** 2) / 2 - log_x - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
         return jnp.where(x > 0, value, -jnp.inf)
@@ -123,7 +123,7 @@ class _Shaped(Margin):
         return {"shape": POSITIVE, "scale": POSITIVE}
 
     @property
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, math.inf
 
     def _log_density_from_zero(self, x: Array, where_positive: Array) -> Array:
@@ -140,14 +140,14 @@ class Gamma(_Shaped):
     def __init__(self, shape: Any, scale: Any = 1.0) -> None:
         super().__init__(shape, scale)
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         tails = log_gamma_tails(self.shape, _positive(x / self.scale)).prob()
         return Prob.where(x > 0, tails, Prob.of(0.0))
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return self.scale * gamma_quantile(self.shape, u)
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         value = log_gamma_kernel(self.shape, _positive(x / self.scale)) - log(_positive(x))
         return self._log_density_from_zero(x, value)
 
@@ -158,14 +158,14 @@ class Weibull(_Shaped):
     def __init__(self, shape: Any, scale: Any = 1.0) -> None:
         super().__init__(shape, scale)
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         hazard = jnp.where(x > 0, _positive(x / self.scale) ** self.shape, 0.0)
         return Prob.from_log(-hazard).flip()
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return self.scale * jnp.exp(log(-u.log_q()) / self.shape)
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         log_hazard = self.shape * log(_positive(x / self.scale))
         value = jnp.log(self.shape) + log_hazard - jnp.exp(log_hazard) - log(_positive(x))
         return self._log_density_from_zero(x, value)
@@ -181,23 +181,23 @@ class Pareto(_Shaped):
         super().__init__(shape, scale)
 
     @property
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.scale, math.inf
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         return float(self.shape)
 
     def _log_ratio(self, x: Array) -> Array:
         return jnp.log1p(jnp.where(x >= self.scale, x - self.scale, 0.0) / self.scale)
 
-    def _tails(self, x: Array) -> Prob:
+    def block_tails(self, x: Array) -> Prob:
         return Prob.from_log(-self.shape * self._log_ratio(x)).flip()
 
-    def _quantile(self, u: Prob) -> Array:
+    def block_quantile(self, u: Prob) -> Array:
         return self.scale * jnp.exp(-u.log_q() / self.shape)
 
-    def _logpdf(self, x: Array) -> Array:
+    def block_logpdf(self, x: Array) -> Array:
         value = jnp.log(self.shape / self.scale) - (self.shape + 1) * self._log_ratio(x)
         return jnp.where(x >= self.scale, value, -jnp.inf)
 

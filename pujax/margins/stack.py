@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.margins.base import Margin
-from pujax.model import group_alike, is_traced
+from pujax.core.model import group_alike, is_traced
+from pujax.generic.margin import Margin
 
 
 class MarginStack(eqx.Module):

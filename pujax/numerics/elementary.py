@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from pujax.numerics.fusion import divide, once
+from pujax.numerics.xla.fusion import divide, once
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 # ln 2 in two parts, the first short enough to multiply by an exponent exactly.

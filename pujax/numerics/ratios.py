@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import log, log1p, polynomial
-from pujax.numerics.fusion import divide
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.rows import add_rows, largest_row
+from pujax.numerics.xla.fusion import divide
+from pujax.numerics.xla.rows import add_rows, largest_row
 
 
 def magnitude(x: Array) -> Array:

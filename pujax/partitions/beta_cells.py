@@ -5,12 +5,12 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.partition import Partition, Quadrants
 from pujax.numerics import random
-from pujax.numerics.fusion import once
-from pujax.numerics.inversion import beta_quantile
 from pujax.numerics.probability import LogTails, Prob
-from pujax.numerics.special import log_beta_kernel, log_beta_tails, log_gamma, log_gamma_ratio
-from pujax.partitions.base import Partition, Quadrants
+from pujax.numerics.special.gamma_beta import log_beta_kernel, log_beta_tails, log_gamma, log_gamma_ratio
+from pujax.numerics.special.inversion import beta_quantile
+from pujax.numerics.xla.fusion import once
 
 
 class BetaCells(Partition):
@@ -23,7 +23,7 @@ class BetaCells(Partition):
     def _component(self, s: Array) -> tuple[Array, Array]:
         return s + 1, self._second_shape(s + 1) + 1
 
-    def _edge(self, x: Array) -> Prob:
+    def edge(self, x: Array) -> Prob:
         b = self._second_shape(x)
         return Prob(x / (x + b), b / (x + b))
 
@@ -31,17 +31,17 @@ class BetaCells(Partition):
         a, b = self._component(s)
         return once(log_gamma_ratio(jnp.maximum(a, b), jnp.minimum(a, b)) - log_gamma(jnp.minimum(a, b)))
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
+    def log_component(self, s: Array, u: Prob) -> Array:
         return self._log_norm(s) + s * u.log_p() + self._second_shape(s + 1) * u.log_q()
 
-    def _log_cdf(self, s: Array, u: Prob) -> LogTails:
+    def component_tails(self, s: Array, u: Prob) -> LogTails:
         return log_beta_tails(*self._component(s), u)
 
-    def _log_posterior(self, x: Array, u: Prob) -> LogTails:
+    def posterior_tails(self, x: Array, u: Prob) -> LogTails:
         return log_beta_tails(x, self._second_shape(x), u).flip()
 
-    def _quadrants(self, x: Array, u: Prob) -> Quadrants:
-        w = self._edge(x)
+    def quadrants(self, x: Array, u: Prob) -> Quadrants:
+        w = self.edge(x)
         short = w.minus(u) > 0
         a, b = x, self._second_shape(x)
         a, b, v = jnp.where(short, a, b), jnp.where(short, b, a), u.flip_where(~short)
@@ -50,18 +50,18 @@ class BetaCells(Partition):
         gap = jnp.where(short, 1.0, -1.0) * w.minus(u)
         return Quadrants.from_crossing(w, u, v.p * jnp.exp(log_beta_kernel(a, b, v)) / a - gap * tail)
 
-    def _mean(self, s: Array) -> Array:
+    def component_mean(self, s: Array) -> Array:
         a, b = self._component(s)
         return a / (a + b)
 
-    def _mean_below(self, x: Array) -> Array:
+    def mean_below(self, x: Array) -> Array:
         # Half the second moment of the threshold.
-        return self._edge(x).p * ((x + 1) / (x + self._second_shape(x) + 1)) / 2
+        return self.edge(x).p * ((x + 1) / (x + self._second_shape(x) + 1)) / 2
 
-    def _quantile(self, s: Array, y: Prob) -> Prob:
+    def component_quantile(self, s: Array, y: Prob) -> Prob:
         return beta_quantile(*self._component(s), y)
 
-    def _draw(self, key: Array, s: Array) -> Prob:
+    def draw(self, key: Array, s: Array) -> Prob:
         (a, b), (first_key, second_key) = self._component(s), random.split(key)
         # The second shape is either one real number or a whole number for each cell.
         first = random.whole_gamma(first_key, a)

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.model import as_count
-from pujax.numerics.order_statistics import MOST_TABULATED, order_quantile
+from pujax.core.model import as_count
 from pujax.numerics.probability import Prob
 from pujax.numerics.random import uniform
+from pujax.numerics.tables.order_statistics import MOST_TABULATED, order_quantile
 from pujax.partitions.beta_cells import BetaCells
 
 
@@ -25,23 +25,23 @@ class Binomial(BetaCells):
         self.m = as_count(m, "Binomial: m")
 
     @property
-    def _n_cells(self) -> int:
+    def cells(self) -> int:
         return self.m
 
     @property
-    def _sharpness(self) -> Array:
+    def sharpness(self) -> Array:
         return jnp.asarray(self.m / 4 + 1)
 
     def _second_shape(self, x: Array) -> Array:
         return self.m - x
 
-    def _position(self, w: Prob) -> Array:
+    def position(self, w: Prob) -> Array:
         return self.m * w.p
 
-    def _drawn_quantile(self, s: Array, y: Prob) -> Prob:
-        return order_quantile(self.m, s, y) if self.m <= MOST_TABULATED else self._quantile(s, y)
+    def drawn_quantile(self, s: Array, y: Prob) -> Prob:
+        return order_quantile(self.m, s, y) if self.m <= MOST_TABULATED else self.component_quantile(s, y)
 
-    def _draw(self, key: Array, s: Array) -> Prob:
+    def draw(self, key: Array, s: Array) -> Prob:
         if self.m > MOST_TABULATED:
-            return super()._draw(key, s)
-        return self._drawn_quantile(s, uniform(key, s.shape))
+            return super().draw(key, s)
+        return self.drawn_quantile(s, uniform(key, s.shape))

@@ -5,15 +5,15 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from pujax.domains import POSITIVE, Domain
-from pujax.model import as_floats
+from pujax.core.model import as_floats
+from pujax.core.parameters import POSITIVE, Domain
+from pujax.core.partition import Partition, Quadrants, Split
 from pujax.numerics.elementary import expm1, log
-from pujax.numerics.fusion import once, stored
-from pujax.numerics.gamma_table import gamma_quantile_from_one
-from pujax.numerics.hypergeometric import log_tricomi
 from pujax.numerics.probability import LogTails, Prob
-from pujax.numerics.special import log_gamma_tails
-from pujax.partitions.base import Partition, Quadrants, Split
+from pujax.numerics.special.gamma_beta import log_gamma_tails
+from pujax.numerics.special.hypergeometric import log_tricomi
+from pujax.numerics.tables.gamma import gamma_quantile_from_one
+from pujax.numerics.xla.fusion import once, stored
 from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
 
@@ -35,53 +35,53 @@ class Gamma(Partition):
         return {"a": POSITIVE}
 
     @property
-    def _discrete(self) -> bool:
+    def discrete(self) -> bool:
         return False
 
     @property
-    def _sharpness(self) -> Array:
+    def sharpness(self) -> Array:
         return self.a + 2
 
     @property
-    def _tail_shape(self) -> Array:
+    def tail_shape(self) -> Array:
         return self.a
 
-    def _edge(self, x: Array) -> Prob:
+    def edge(self, x: Array) -> Prob:
         return Prob.from_log(self.a * x)
 
-    def _position(self, w: Prob) -> Array:
+    def position(self, w: Prob) -> Array:
         return w.log_p() * (1 / self.a)
 
     @property
-    def _splits(self) -> bool:
+    def splits(self) -> bool:
         return True
 
-    def _split_density(self, s: Array, u: Prob) -> Split:
+    def split_component(self, s: Array, u: Prob) -> Split:
         # The paper's s, and ln(1 + s), from the latent.
         depth, rest = -u.log_p(), -expm1(s)
         of_point = once(self.a * log(depth) - gammaln(self.a + 1))
         return Split(-(self.a + 1) * log(rest), of_point, once(jnp.exp(s) / rest), -depth)
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
-        return self._split_density(s, u).total()
+    def log_component(self, s: Array, u: Prob) -> Array:
+        return self.split_component(s, u).total()
 
-    def _log_cdf(self, s: Array, u: Prob) -> LogTails:
+    def component_tails(self, s: Array, u: Prob) -> LogTails:
         return log_gamma_tails(self.a + 1, u.log_p() / jnp.expm1(s)).flip()
 
-    def _log_posterior(self, x: Array, u: Prob) -> LogTails:
+    def posterior_tails(self, x: Array, u: Prob) -> LogTails:
         return log_gamma_tails_of_log(self.a, x - jnp.log(-jnp.expm1(x)) + jnp.log(-u.log_p()))
 
-    def _quadrants(self, x: Array, u: Prob) -> Quadrants:
-        w, log_rate_plus_one = self._edge(x), -jnp.log(-jnp.expm1(x))
+    def quadrants(self, x: Array, u: Prob) -> Quadrants:
+        w, log_rate_plus_one = self.edge(x), -jnp.log(-jnp.expm1(x))
         return Quadrants.from_crossing(w, u, crossing(self.a, x + log_rate_plus_one, log_rate_plus_one, w, u))
 
-    def _mean(self, s: Array) -> Array:
+    def component_mean(self, s: Array) -> Array:
         return jnp.exp(-(self.a + 1) * jnp.log1p(-jnp.expm1(s)))
 
-    def _quantile(self, s: Array, y: Prob) -> Prob:
+    def component_quantile(self, s: Array, y: Prob) -> Prob:
         return Prob.from_log(gamma_quantile_from_one(self.a + 1, y.flip()) * stored(expm1(stored(s))))
 
-    def _diagonal_logpdf(self, u: Prob) -> Array:
+    def diagonal_logpdf(self, u: Prob) -> Array:
         depth = -u.log_p()
         total = depth[0] + depth[1]
         return (

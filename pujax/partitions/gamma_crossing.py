@@ -5,7 +5,7 @@ from jax import Array
 
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.probability import LogTails, Prob, float_info
-from pujax.numerics.special import log_gamma_tails
+from pujax.numerics.special.gamma_beta import log_gamma_tails
 
 
 def log_gamma_tails_of_log(a: Array, log_x: Array) -> LogTails:

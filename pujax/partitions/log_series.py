@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma
 
-from pujax.numerics import log_series
+from pujax.core.partition import Partition, Quadrants, Split
 from pujax.numerics.elementary import log1mexp
-from pujax.numerics.log_series_table import component_quantile
 from pujax.numerics.probability import LogTails, Prob, float_info
-from pujax.partitions.base import Partition, Quadrants, Split
+from pujax.numerics.tables import log_series
+from pujax.numerics.tables.log_series_quantile import component_quantile
 
 # A double-exponential rule for ∫₀^∞ g(r) dr, where g decays like e⁻ʳ.
 _STEPS = 0.22 * np.arange(-14, 18)
@@ -51,26 +51,26 @@ class LogSeries(Partition):
     """
 
     @property
-    def _sharpness(self) -> Array:
+    def sharpness(self) -> Array:
         return jnp.asarray(2.0)
 
-    def _edge(self, x: Array) -> Prob:
+    def edge(self, x: Array) -> Prob:
         return Prob.from_log(log_series.log_survival(x)).flip()
 
-    def _position(self, w: Prob) -> Array:
+    def position(self, w: Prob) -> Array:
         return log_series.position(w.log_q())
 
     @property
-    def _splits(self) -> bool:
+    def splits(self) -> bool:
         return True
 
-    def _split_density(self, s: Array, u: Prob) -> Split:
+    def split_component(self, s: Array, u: Prob) -> Split:
         return Split(-log_series.log_norm(s), -jnp.log(-u.log_q()), s + 1, u.log_p())
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
-        return self._split_density(s, u).total()
+    def log_component(self, s: Array, u: Prob) -> Array:
+        return self.split_component(s, u).total()
 
-    def _log_cdf(self, s: Array, u: Prob) -> LogTails:
+    def component_tails(self, s: Array, u: Prob) -> LogTails:
         rule = _Rule(s, u)
         exponent = jnp.where(rule.below, rule.log_t, (s + 1) * rule.log_t)
         integral = rule.integrate(jnp.exp(exponent - rule.r) / rule.depth)
@@ -78,7 +78,7 @@ class LogSeries(Partition):
         log_side = jnp.log(jnp.maximum(integral, float_info().tiny)) + scale - log_series.log_norm(s)
         return LogTails.from_one(log_side, rule.below)
 
-    def _log_posterior(self, x: Array, u: Prob) -> LogTails:
+    def posterior_tails(self, x: Array, u: Prob) -> LogTails:
         # Σ_{i > x} uⁱ / i = ∫₀ᵘ tˣ / (1 − t) dt, and its complement is a harmonic number less a remainder.
         rule = _Rule(x, u)
         integral = rule.integrate(
@@ -88,9 +88,9 @@ class LogSeries(Partition):
         log_sum = jnp.log(jnp.where(rule.below, integral, _harmonic(x) - integral)) + scale
         return LogTails.from_one(log_sum - jnp.log(rule.depth_u), ~rule.below)
 
-    def _quadrants(self, x: Array, u: Prob) -> Quadrants:
+    def quadrants(self, x: Array, u: Prob) -> Quadrants:
         # The posterior's integral over u, with the order swapped: ∫ dt / L(t) is an exponential integral.
-        rule, w = _Rule(x, u), self._edge(x)
+        rule, w = _Rule(x, u), self.edge(x)
         at_u = log_series.exponential_integral(rule.depth_u)
         between = log_series.exponential_integral(rule.depth) - at_u
         powers = jnp.exp((x + 1) * rule.log_u + jnp.where(rule.below, rule.depth - rule.r, 0.0)) / (x + 1)
@@ -99,15 +99,15 @@ class LogSeries(Partition):
         forced = jnp.where(rule.below, -1.0, 1.0) * w.minus(u)
         return Quadrants.from_crossing(w, u, apart - jnp.where(forced > 0, forced, 0.0))
 
-    def _mean(self, s: Array) -> Array:
+    def component_mean(self, s: Array) -> Array:
         return jnp.exp(log_series.log_norm(s + 1) - log_series.log_norm(s))
 
-    def _mean_below(self, x: Array) -> Array:
+    def mean_below(self, x: Array) -> Array:
         following = jnp.arange(1.0, _SUMMED_CELLS + 1)
         sums = jnp.append(0.0, jnp.cumsum(jnp.exp(log_series.log_norm(following)) / following))
         # Far out, the later cells lie half as far from 1 as this one does, on average.
-        far = 0.5 - self._edge(x).q * (1 + self._mean(x)) / 2
+        far = 0.5 - self.edge(x).q * (1 + self.component_mean(x)) / 2
         return jnp.where(x <= _SUMMED_CELLS, sums[jnp.minimum(x, _SUMMED_CELLS).astype(jnp.int32)], far)
 
-    def _quantile(self, s: Array, y: Prob) -> Prob:
+    def component_quantile(self, s: Array, y: Prob) -> Prob:
         return component_quantile(s + 1, y)

@@ -3,13 +3,13 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.domains import POSITIVE, Domain
-from pujax.model import as_floats
+from pujax.core.model import as_floats
+from pujax.core.parameters import POSITIVE, Domain
+from pujax.core.partition import Split
 from pujax.numerics.elementary import log
-from pujax.numerics.fusion import reciprocal
-from pujax.numerics.hypergeometric import legendre_series
 from pujax.numerics.probability import Prob
-from pujax.partitions.base import Split
+from pujax.numerics.special.hypergeometric import legendre_series
+from pujax.numerics.xla.fusion import reciprocal
 from pujax.partitions.beta_cells import BetaCells
 
 
@@ -30,27 +30,27 @@ class NegativeBinomial(BetaCells):
         return {"beta": POSITIVE}
 
     @property
-    def _sharpness(self) -> Array:
+    def sharpness(self) -> Array:
         return self.beta + 1
 
     @property
-    def _tail_shape(self) -> Array:
+    def tail_shape(self) -> Array:
         return self.beta
 
     def _second_shape(self, x: Array) -> Array:
         return self.beta
 
-    def _position(self, w: Prob) -> Array:
+    def position(self, w: Prob) -> Array:
         return self.beta * w.p / w.q
 
     @property
-    def _splits(self) -> bool:
+    def splits(self) -> bool:
         return True
 
-    def _split_density(self, s: Array, u: Prob) -> Split:
+    def split_component(self, s: Array, u: Prob) -> Split:
         return Split(self._log_norm(s), self.beta * u.log_q(), s, u.log_p())
 
-    def _diagonal_logpdf(self, u: Prob) -> Array:
+    def diagonal_logpdf(self, u: Prob) -> Array:
         # (3.12) for real β, with 1 − uv formed from the complements.
         gap = u.q[0] + u.p[0] * u.q[1]
         root, series = legendre_series(self.beta, u.p[0] * u.p[1])

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.domains import Domain, Interval
-from pujax.model import as_floats
+from pujax.core.model import as_floats
+from pujax.core.parameters import Domain, Interval
+from pujax.core.partition import Partition, Quadrants
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, polynomial
-from pujax.numerics.fusion import stored
-from pujax.numerics.octaves import tabulated
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import log_exprel, log_sigmoids, softplus
-from pujax.partitions.base import Partition, Quadrants
+from pujax.numerics.tables.octaves import tabulated
+from pujax.numerics.xla.fusion import stored
 from pujax.partitions.power_diagonal import diagonal_logpdf
 
 
@@ -44,11 +44,11 @@ class Power(Partition):
         return {"beta": Interval(2.0)}
 
     @property
-    def _discrete(self) -> bool:
+    def discrete(self) -> bool:
         return False
 
     @property
-    def _sharpness(self) -> Array:
+    def sharpness(self) -> Array:
         return self.beta**2 / 12 + 1
 
     def _norm(self, log_s: Array, log_rest: Array) -> Array:
@@ -62,11 +62,11 @@ class Power(Partition):
         curved = (log_rest / s) ** 2 * (c * _exp_curvature(c * log_rest) - _exp_curvature(log_rest))
         return curved - ((2 - s) * jnp.expm1(c * log_rest) / s + jnp.expm1(c * log_s)) / c
 
-    def _edge(self, x: Array) -> Prob:
+    def edge(self, x: Array) -> Prob:
         log_s, log_rest = log_sigmoids(jnp.where(x < 0, x, -x))
         return Prob.of(jnp.exp(2 * log_s) * self._lower_mass(log_s, log_rest)).flip_where(x >= 0)
 
-    def _position(self, w: Prob) -> Array:
+    def position(self, w: Prob) -> Array:
         return tabulated(self._position_by_newton, w) if self.beta.ndim == 0 else self._position_by_newton(w)
 
     def _position_by_newton(self, w: Prob) -> Array:
@@ -90,7 +90,7 @@ class Power(Partition):
         below = s <= u.logit()
         return below, jnp.where(below, log_s, log_rest), jnp.where(below, u.log_p(), u.log_q())
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
+    def log_component(self, s: Array, u: Prob) -> Array:
         _, log_s, log_u = self._side(s, u)
         return (self.beta - 1) * (log_s - log_u) + jnp.log((self.beta - 2) / self._norm(*log_sigmoids(s)))
 
@@ -99,36 +99,36 @@ class Power(Partition):
         c = self.beta - 2
         return log_s + c * (log_s - log_u) + log1mexp(c * log_u)
 
-    def _log_cdf(self, s: Array, u: Prob) -> LogTails:
+    def component_tails(self, s: Array, u: Prob) -> LogTails:
         below, log_s, log_u = self._side(s, u)
         return LogTails.from_one(
             self._log_beyond(log_s, log_u) - jnp.log(self._norm(*log_sigmoids(s))), ~below
         )
 
-    def _log_posterior(self, x: Array, u: Prob) -> LogTails:
+    def posterior_tails(self, x: Array, u: Prob) -> LogTails:
         below, log_s, log_u = self._side(x, u)
         return LogTails.from_one(log_u + self.beta * (log_s - log_u), below)
 
-    def _quadrants(self, x: Array, u: Prob) -> Quadrants:
-        w = self._edge(x)
+    def quadrants(self, x: Array, u: Prob) -> Quadrants:
+        w = self.edge(x)
         below, log_s, log_u = self._side(x, u)
         apart = jnp.exp(log_s + self._log_beyond(log_s, log_u)) / (self.beta - 2)
         forced = jnp.where(below, 1.0, -1.0) * w.minus(u)
         return Quadrants.from_crossing(w, u, apart - jnp.where(forced > 0, forced, 0.0))
 
-    def _mean(self, s: Array) -> Array:
+    def component_mean(self, s: Array) -> Array:
         c, logs = self.beta - 2, log_sigmoids(s)
         # ∫ u (s / u)^(β − 1) du over u > s, and its mirror image.
         above, below = (-x * jnp.exp(2 * x + log_exprel((c - 1) * x)) for x in logs)
         return (c * (above - below) - jnp.exp(logs[1]) * jnp.expm1(c * logs[1])) / self._norm(*logs)
 
-    def _diagonal_logpdf(self, u: Prob) -> Array:
+    def diagonal_logpdf(self, u: Prob) -> Array:
         return diagonal_logpdf(self.beta, u)
 
-    def _settles(self, top: bool) -> bool:
+    def settles(self, top: bool) -> bool:
         return True
 
-    def _quantile(self, s: Array, y: Prob) -> Prob:
+    def component_quantile(self, s: Array, y: Prob) -> Prob:
         c, (log_s, log_rest) = self.beta - 2, log_sigmoids(s)
         above, below = (stored(-exp(log_side) * expm1(c * log_side)) for log_side in (log_s, log_rest))
         short = y.p * above <= y.q * below
@@ -137,8 +137,8 @@ class Power(Partition):
         return Prob.from_log(stored(softplus(log_ratio) * (-1 / c))).flip_where(short)
 
     @property
-    def _kinked(self) -> bool:
+    def kinked(self) -> bool:
         return True
 
-    def _peak(self, u: Prob) -> Prob:
-        return self._edge(u.logit())
+    def peak(self, u: Prob) -> Prob:
+        return self.edge(u.logit())

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.numerics.blocks import map_blocks
 from pujax.numerics.elementary import exp, expm1, log, log1mexp
 from pujax.numerics.probability import Prob
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.ratios import log_sigmoids, softplus
-from pujax.numerics.rows import materialise
 from pujax.numerics.scaled import weighted_sum
+from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.rows import materialise
 
 _NODES = 36
 # A piece ends where its powers have fallen by this much, in logs.

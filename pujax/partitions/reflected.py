@@ -2,8 +2,8 @@
 
 from jax import Array
 
+from pujax.core.partition import Partition, Quadrants, Split
 from pujax.numerics.probability import LogTails, Prob
-from pujax.partitions.base import Partition, Quadrants, Split
 
 
 class Reflected(Partition):
@@ -26,75 +26,75 @@ class Reflected(Partition):
         self.partition = partition
 
     @property
-    def _discrete(self) -> bool:
-        return self.partition._discrete
+    def discrete(self) -> bool:
+        return self.partition.discrete
 
     @property
-    def _n_cells(self) -> int | None:
-        return self.partition._n_cells
+    def cells(self) -> int | None:
+        return self.partition.cells
 
     @property
-    def _reflected(self) -> bool:
-        return not self.partition._reflected
+    def reflected(self) -> bool:
+        return not self.partition.reflected
 
     @property
-    def _sharpness(self) -> Array:
-        return self.partition._sharpness
+    def sharpness(self) -> Array:
+        return self.partition.sharpness
 
     @property
-    def _tail_shape(self) -> Array | None:
-        return self.partition._tail_shape
+    def tail_shape(self) -> Array | None:
+        return self.partition.tail_shape
 
-    def _edge(self, x: Array) -> Prob:
-        return self.partition._edge(x)
+    def edge(self, x: Array) -> Prob:
+        return self.partition.edge(x)
 
-    def _position(self, w: Prob) -> Array:
-        return self.partition._position(w)
+    def position(self, w: Prob) -> Array:
+        return self.partition.position(w)
 
     @property
-    def _splits(self) -> bool:
-        return self.partition._splits
+    def splits(self) -> bool:
+        return self.partition.splits
 
-    def _split_density(self, s: Array, u: Prob) -> Split:
-        return self.partition._split_density(s, u.flip())
+    def split_component(self, s: Array, u: Prob) -> Split:
+        return self.partition.split_component(s, u.flip())
 
-    def _log_density(self, s: Array, u: Prob) -> Array:
-        return self.partition._log_density(s, u.flip())
+    def log_component(self, s: Array, u: Prob) -> Array:
+        return self.partition.log_component(s, u.flip())
 
-    def _log_cdf(self, s: Array, u: Prob) -> LogTails:
-        return self.partition._log_cdf(s, u.flip()).flip()
+    def component_tails(self, s: Array, u: Prob) -> LogTails:
+        return self.partition.component_tails(s, u.flip()).flip()
 
-    def _log_posterior(self, x: Array, u: Prob) -> LogTails:
-        return self.partition._log_posterior(x, u.flip())
+    def posterior_tails(self, x: Array, u: Prob) -> LogTails:
+        return self.partition.posterior_tails(x, u.flip())
 
-    def _quadrants(self, x: Array, u: Prob) -> Quadrants:
-        plain = self.partition._quadrants(x, u.flip())
+    def quadrants(self, x: Array, u: Prob) -> Quadrants:
+        plain = self.partition.quadrants(x, u.flip())
         return Quadrants(plain.below_above, plain.above_above, plain.below_below, plain.above_below)
 
-    def _mean(self, s: Array) -> Array:
-        return 1 - self.partition._mean(s)
+    def component_mean(self, s: Array) -> Array:
+        return 1 - self.partition.component_mean(s)
 
-    def _mean_below(self, x: Array) -> Array:
-        return self._edge(x).p - self.partition._mean_below(x)
+    def mean_below(self, x: Array) -> Array:
+        return self.edge(x).p - self.partition.mean_below(x)
 
-    def _settles(self, top: bool) -> bool:
-        return self.partition._settles(top)
+    def settles(self, top: bool) -> bool:
+        return self.partition.settles(top)
 
-    def _quantile(self, s: Array, y: Prob) -> Prob:
-        return self.partition._quantile(s, y.flip()).flip()
+    def component_quantile(self, s: Array, y: Prob) -> Prob:
+        return self.partition.component_quantile(s, y.flip()).flip()
 
-    def _drawn_quantile(self, s: Array, y: Prob) -> Prob:
-        return self.partition._drawn_quantile(s, y.flip()).flip()
+    def drawn_quantile(self, s: Array, y: Prob) -> Prob:
+        return self.partition.drawn_quantile(s, y.flip()).flip()
 
-    def _draw(self, key: Array, s: Array) -> Prob:
-        return self.partition._draw(key, s).flip()
+    def draw(self, key: Array, s: Array) -> Prob:
+        return self.partition.draw(key, s).flip()
 
-    def _peak(self, u: Prob) -> Prob:
-        return self.partition._peak(u.flip())
+    def peak(self, u: Prob) -> Prob:
+        return self.partition.peak(u.flip())
 
     @property
-    def _kinked(self) -> bool:
-        return self.partition._kinked
+    def kinked(self) -> bool:
+        return self.partition.kinked
 
-    def _diagonal_logpdf(self, u: Prob) -> Array | None:
-        return self.partition._diagonal_logpdf(u.flip())
+    def diagonal_logpdf(self, u: Prob) -> Array | None:
+        return self.partition.diagonal_logpdf(u.flip())

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from pujax.copulas.base import Copula, require_copula
-from pujax.ranks import pseudo_observations
-from pujax.tables import column_names, varying_table
+from pujax.core.ranks import pseudo_observations
+from pujax.core.tables import column_names, varying_table
+from pujax.generic.copula import Copula, require_copula
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

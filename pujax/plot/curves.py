@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from pujax.copulas import concentration
-from pujax.display import format_number
-from pujax.joint import Joint
-from pujax.model import as_floats
+from pujax.core.display import format_number
+from pujax.core.model import as_floats
+from pujax.generic import concentration
 from pujax.plot.canvas import DATA_COLOUR, MODEL_COLOUR, Columns, axes_for, subject, two
 from pujax.risk.aggregation import Aggregate, totals_and_shares
+from pujax.risk.joint import Joint
 from pujax.risk.result import RiskResult, level_label
 from pujax.risk.sample import as_levels, expected_shortfall, value_at_risk
 

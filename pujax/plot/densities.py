@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pujax.copulas.base import Copula
-from pujax.model import as_count
+from pujax.core.model import as_count
+from pujax.core.tables import column_names
+from pujax.generic.copula import Copula
 from pujax.plot.canvas import Columns, axes_for, copula_of, show_points, subject, two, unit_square
-from pujax.tables import column_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

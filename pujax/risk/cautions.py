@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.joint import Joint
+from pujax.core.model import is_traced
+from pujax.core.tables import describe_column
 from pujax.margins.stack import MarginStack
-from pujax.model import is_traced
 from pujax.numerics.probability import float_info
-from pujax.tables import describe_column
+from pujax.risk.joint import Joint
 
 _FEWEST_IN_TAIL = 10
 _TOLERATED_SHARE_OF_ES = 2e-3
@@ -35,7 +35,7 @@ def _few_scenarios(n: int, level: float) -> str | None:
 
 
 def _infinite_moment(joint: Joint, custom_aggregate: bool) -> str | None:
-    index, axis = min((margin._tail_index, axis) for axis, margin in enumerate(joint.margins))
+    index, axis = min((margin.tail_index, axis) for axis, margin in enumerate(joint.margins))
     if index > 2:
         return None
     subject = f"The margin of {describe_column(joint, axis)}"

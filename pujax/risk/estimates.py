@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.model import is_traced
+from pujax.core.model import is_traced
 from pujax.risk.plan import Plan
 from pujax.risk.sweep import Brackets, Kept, Sums, Tally
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pujax.numerics.blocks import draw_layout
+from pujax.numerics.xla.blocks import draw_layout
 from pujax.risk.sample import rank_and_tail
 
 SCRAMBLES = 16

@@ -5,8 +5,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from pujax import display
-from pujax.model import is_traced
+from pujax.core import display
+from pujax.core.model import is_traced
 
 _MOST_COLUMNS_SHOWN = 25
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.model import as_floats, is_traced
+from pujax.core.model import as_floats, is_traced
 
 
 def value_at_risk(losses: Any, level: Any) -> Array:

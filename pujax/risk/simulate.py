@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from pujax.joint import Joint
-from pujax.model import as_count, as_floats, as_key, is_traced
+from pujax.core.model import as_count, as_floats, as_key, is_traced
+from pujax.numerics.xla.sharding import device_count
 from pujax.risk.aggregation import Aggregate
 from pujax.risk.cautions import cautions
 from pujax.risk.estimates import Estimates, estimate
+from pujax.risk.joint import Joint
 from pujax.risk.plan import CAUTION, Ranks, make_plan
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import as_levels
 from pujax.risk.sweep import Brackets, Simulation, run_pilot, sweep
-from pujax.sharding import device_count
 
 # Scenarios are counted in 32-bit integers.
 MOST_SCENARIOS = 2_000_000_000
@@ -57,7 +57,7 @@ def aggregate_risk(
         raise ValueError(
             f"n must be at most {MOST_SCENARIOS:,}, but is {n:,}. Average runs with different keys."
         )
-    stacked, devices = joint._stacked(), device_count(mesh)
+    stacked, devices = joint.stacked(), device_count(mesh)
     notes = cautions(joint, stacked.margins, n, levels.max(), aggregate is not None)
     for note in notes:
         warnings.warn(note, stacklevel=2)

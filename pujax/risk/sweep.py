@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from pujax.joint import StackedJoint
-from pujax.model import in_working_precision, is_traced
+from pujax.core.model import in_working_precision, is_traced
+from pujax.core.progress import progress_bar
 from pujax.numerics import random
-from pujax.numerics.fusion import apart, jit_wide
-from pujax.progress import progress_bar
+from pujax.numerics.xla.fusion import apart, jit_wide
+from pujax.numerics.xla.sharding import map_devices
 from pujax.risk.aggregation import Aggregate, column_sum, totals_and_shares
+from pujax.risk.joint import StackedJoint
 from pujax.risk.plan import Plan
-from pujax.sharding import map_devices
 
 
 class Simulation(eqx.Module):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pujax.model import Model, UnsupportedError
+from pujax.core.model import Model, UnsupportedError
 from pujax.storage.kinds import KINDS, UNSAVABLE, Holds
 
 MAX_DEPTH = 32

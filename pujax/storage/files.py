@@ -4,7 +4,7 @@ import json
 import os
 from typing import Any, NoReturn
 
-from pujax.model import Model, is_traced
+from pujax.core.model import Model, is_traced
 from pujax.storage.atomic import replacing
 from pujax.storage.codec import decode, encode
 

@@ -4,21 +4,18 @@ import enum
 from typing import NamedTuple
 
 from pujax import margins
-from pujax.canonical import cases
-from pujax.canonical.custom import Canonical
-from pujax.copulas.archimedean import Clayton, Frank, Gumbel, Joe
-from pujax.copulas.bernstein import Bernstein, CompositeBernstein, EmpiricalBeta
-from pujax.copulas.elliptical import Gaussian, StudentT
-from pujax.copulas.empirical import Empirical
-from pujax.copulas.fundamental import Comonotone, Countermonotone, Independence
-from pujax.copulas.gaussian_mixture import GaussianMixture
-from pujax.copulas.matrix import LowRankMatrix, MixingMatrix
-from pujax.copulas.mixture import Mixture
-from pujax.copulas.patchwork import Patchwork
-from pujax.copulas.pu.copula import PUCopula
-from pujax.copulas.rotated import Rotated
-from pujax.joint import Joint
-from pujax.model import Model
+from pujax.core.model import Model
+from pujax.drivers.empirical import Empirical
+from pujax.drivers.matrix import LowRankMatrix, MixingMatrix
+from pujax.drivers.patchwork import Patchwork
+from pujax.families.archimedean import Clayton, Frank, Gumbel, Joe
+from pujax.families.canonical import cases
+from pujax.families.canonical.custom import Canonical
+from pujax.families.elliptical import Gaussian, StudentT
+from pujax.families.fundamental import Comonotone, Countermonotone, Independence
+from pujax.families.gaussian_mixture import GaussianMixture
+from pujax.families.mixture import Mixture
+from pujax.families.rotated import Rotated
 from pujax.partitions.binomial import Binomial
 from pujax.partitions.gamma import Gamma
 from pujax.partitions.log_series import LogSeries
@@ -26,6 +23,9 @@ from pujax.partitions.negative_binomial import NegativeBinomial
 from pujax.partitions.poisson import Poisson
 from pujax.partitions.power import Power
 from pujax.partitions.reflected import Reflected
+from pujax.pu.bernstein import Bernstein, CompositeBernstein, EmpiricalBeta
+from pujax.pu.copula import PUCopula
+from pujax.risk.joint import Joint
 
 
 class Holds(enum.Enum):

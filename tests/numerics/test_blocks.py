@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pujax.numerics import blocks, fusion
+from pujax.numerics.xla import blocks, fusion
 
 
 @pytest.mark.parametrize("n", [1, 17, 1_000_000, 1_000_003])

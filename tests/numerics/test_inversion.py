@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special as sp
 
-from pujax.numerics.inversion import beta_quantile, gamma_quantile
 from pujax.numerics.probability import Prob
+from pujax.numerics.special.inversion import beta_quantile, gamma_quantile
 
 N = 3000
 

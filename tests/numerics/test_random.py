@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from pujax.numerics import bits, random, sobol
+from pujax.numerics import random
 from pujax.numerics.probability import Prob
+from pujax.numerics.random import bits, sobol
 
 KEY = jax.random.key(7)
 

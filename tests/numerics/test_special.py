@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special as sp
 
-from pujax.numerics import special
 from pujax.numerics.probability import Prob
+from pujax.numerics.special import gamma_beta as special
 
 N = 600
 

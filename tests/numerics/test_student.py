@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pujax.numerics.normal import log_normal_tails, normal_quantile, normal_tails
 from pujax.numerics.probability import Prob
-from pujax.numerics.student import student_logpdf, student_quantile, student_tails
+from pujax.numerics.special.normal import log_normal_tails, normal_quantile, normal_tails
+from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
 
 LEVELS = np.r_[10.0 ** -np.linspace(1, 30, 30), np.linspace(0.1, 0.5, 9)]
 

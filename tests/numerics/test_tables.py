@@ -5,8 +5,10 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import integrate
 from scipy import special as sp
 
-from pujax.numerics import gamma_table, log_series_table, octaves, order_statistics
 from pujax.numerics.probability import Prob
+from pujax.numerics.tables import gamma as gamma_table
+from pujax.numerics.tables import log_series_quantile as log_series_table
+from pujax.numerics.tables import octaves, order_statistics
 
 
 def both_tails(depth, size):

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pujax as pj
-from pujax.numerics import log_series
 from pujax.numerics.probability import Prob
+from pujax.numerics.tables import log_series
 from tests import oracle
 
 FAMILIES = {
@@ -27,11 +27,11 @@ W, U = np.array([0.45, 0.62, 0.8, 0.95]), np.array([0.02, 0.9, 0.5, 0.93])
 
 @jax.jit
 def primitives(partition, w, u):
-    s = partition._latent(w)
-    x = jnp.maximum(s, 1.0) if partition._discrete else s
-    tails = partition._log_cdf(s, u)
-    posterior, joint = partition._log_posterior(x, u), partition._quadrants(x, u)
-    return jnp.exp(partition._log_density(s, u)), tails.prob(), partition._edge(x).p, posterior.prob(), joint
+    s = partition.latent(w)
+    x = jnp.maximum(s, 1.0) if partition.discrete else s
+    tails = partition.component_tails(s, u)
+    posterior, joint = partition.posterior_tails(x, u), partition.quadrants(x, u)
+    return jnp.exp(partition.log_component(s, u)), tails.prob(), partition.edge(x).p, posterior.prob(), joint
 
 
 @every_family
@@ -56,9 +56,9 @@ def test_the_quantile_inverts_the_cdf_far_into_both_tails(build):
 
     @jax.jit
     def round_trip(partition):
-        s = partition._latent(Prob.from_logit(jnp.asarray(logits)))[:, None]
+        s = partition.latent(Prob.from_logit(jnp.asarray(logits)))[:, None]
         y = Prob.from_logit(jnp.broadcast_to(logits, (8, 8)))
-        tails = partition._log_cdf(s, partition._quantile(jnp.broadcast_to(s, (8, 8)), y))
+        tails = partition.component_tails(s, partition.component_quantile(jnp.broadcast_to(s, (8, 8)), y))
         return tails.lower - tails.upper
 
     assert_allclose(round_trip(build()), np.tile(logits, (8, 1)), rtol=1e-9, atol=1e-9)
@@ -74,7 +74,7 @@ def test_draws_have_uniform_margins(build):
 @pytest.mark.parametrize("beta", [2 + 1e-9, 2.5, 9.0, 400.0])
 def test_the_power_quantile_inverts_its_mass(beta):
     logits = np.linspace(-300, 300, 201)
-    found = jax.jit(lambda p, t: p._edge(p._position(Prob.from_logit(t))).logit())(pj.Power(beta), logits)
+    found = jax.jit(lambda p, t: p.edge(p.position(Prob.from_logit(t))).logit())(pj.Power(beta), logits)
     assert_allclose(found, logits, rtol=1e-11, atol=1e-11)
 
 

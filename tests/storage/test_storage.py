@@ -14,7 +14,7 @@ import scipy.stats
 
 import pujax as pj
 from fitting import FitResult
-from pujax.model import Model
+from pujax.core.model import Model
 from pujax.storage.kinds import KINDS, UNSAVABLE
 from tests.storage.examples import DATA, EXAMPLES, FOLDER, measure, recorded
 

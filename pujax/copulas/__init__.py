@@ -1,1 +1,0 @@
-"""The copula interface, then one construction a file."""

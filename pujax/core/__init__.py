@@ -1,0 +1,1 @@
+"""Models, their parameters and their data: what every other layer builds on."""

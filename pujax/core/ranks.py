@@ -1,0 +1,78 @@
+"""From raw data to ranks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import as_floats, as_key, is_traced
+from pujax.core.tables import Table, column_names, varying_table
+
+
+def rank_bounds(values: Any) -> tuple[Any, Any]:
+    """For each entry of a (rows, columns) table, how many in its column are smaller, and how many no larger.
+
+    Concrete data is ranked by NumPy in float64, so that float32 cannot create ties.
+    """
+    if is_traced(values):
+        ordered = jnp.sort(values, axis=0)
+
+        def count(side: str) -> Array:
+            return jax.vmap(lambda column, items: jnp.searchsorted(column, items, side), 1, 1)(
+                ordered, values
+            )
+
+        return count("left"), count("right")
+    below, through = np.empty(values.shape, np.int64), np.empty(values.shape, np.int64)
+    for k, column in enumerate(values.T):
+        _, group, sizes = np.unique(column, return_inverse=True, return_counts=True)
+        through[:, k] = np.cumsum(sizes)[group]
+        below[:, k] = through[:, k] - sizes[group]
+    return below, through
+
+
+def nan_unless_finite(values: Any, ranks: Any) -> Any:
+    """A NaN in traced data cannot raise, and must not pass for the largest value."""
+    return jnp.where(jnp.isfinite(values).all(), ranks, jnp.nan) if is_traced(values) else ranks
+
+
+def _is_one_column(x: Any) -> bool:
+    return (
+        len(x.shape) == 1 if hasattr(x, "shape") else isinstance(x, list | tuple) and all(map(np.isscalar, x))
+    )
+
+
+def pseudo_observations(x: Any, ties: str = "average", *, key: Array | None = None) -> Any:
+    """The ranks of each column of `x`, divided by n + 1.
+
+    Tied values share their average rank; `ties="random"` orders them at random with `key`. An array gives
+    a JAX array. A pandas or Polars frame or a `Table` gives the same kind back, with its column names.
+
+    >>> u = pseudo_observations(datasets.storm_flood().values)
+    """
+    if ties not in ("average", "random"):
+        raise ValueError(f'ties must be "average" or "random", but is {ties!r}.')
+    if ties == "random" and key is None:
+        raise ValueError('ties="random" needs a key, such as key=jax.random.key(0).')
+    if _is_one_column(x):
+        column = jnp.asarray(x)[:, None] if is_traced(x) else np.asarray(x)[:, None]
+        return pseudo_observations(column, ties, key=key)[:, 0]
+    values = varying_table(x, "x")
+    below, through = rank_bounds(values)
+    if ties == "average":
+        ranks = (below + through + 1) / 2
+    else:
+        shuffle = jax.random.uniform(as_key(key), values.shape)
+        xp: Any = jnp if is_traced((below, shuffle)) else np
+        ranks = xp.argsort(xp.lexsort((shuffle, below), axis=0), axis=0) + 1
+    u = nan_unless_finite(values, ranks) / (len(values) + 1)
+    names = column_names(x)
+    if names is None or is_traced(u):
+        return as_floats(u, "x")
+    if isinstance(x, Table):
+        return Table(u, names)
+    if hasattr(x, "index"):
+        return type(x)(u, index=x.index, columns=x.columns)
+    return type(x)(dict(zip(names, u.T, strict=True)))

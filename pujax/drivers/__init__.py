@@ -1,0 +1,1 @@
+"""Copulas made of cells or points, which drive PU copulas."""

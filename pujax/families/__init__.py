@@ -1,0 +1,1 @@
+"""Parametric copulas, and copulas made from others."""

@@ -1,0 +1,98 @@
+"""The Clayton copula. It is worked in x = −log u, in which θ = 0 and θ < 0 need no special case."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import is_traced
+from pujax.core.parameters import Domain, Interval
+from pujax.families.archimedean.base import Archimedean
+from pujax.numerics.elementary import log1p
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.quadrature import tanh_sinh
+from pujax.numerics.ratios import exprel, from_hazard, log1p_over, magnitude
+from pujax.numerics.xla.rows import add_rows
+
+
+class Clayton(Archimedean):
+    """C(u) = max(u₁^−θ + … + u_d^−θ − d + 1, 0)^(−1/θ), with lower tail dependence 2^(−1/θ) for θ > 0.
+
+    θ ≥ 0, where 0 is independence. In two dimensions θ ≥ −1, where −1 is `Countermonotone`.
+
+    >>> Clayton(2.0, dim=3).logpdf([0.1, 0.2, 0.15])
+    """
+
+    def __init__(self, theta: Any, dim: int = 2) -> None:
+        super().__init__(theta, dim)
+
+    def _domains(self) -> dict[str, Domain]:
+        return {"theta": Interval(-1.0 if self.dim == 2 else 0.0, include_low=True)}
+
+    @property
+    def has_density(self) -> bool:
+        return is_traced(self.theta) or not (np.asarray(self.theta) == -1).any()
+
+    def _stretch(self, log_factor: Array, x: Array) -> tuple[Array, Array]:
+        """log(1 + exp(log_factor) (exp(θx) − 1)) / θ, and where that logarithm exists."""
+        theta, most = self.theta, 0.45 * math.log(float_info().max)
+        power = log_factor + jnp.where(theta < 0, 0.0, theta * x)
+        # Past this power the 1 no longer counts, so the excess is simply added to the logarithm.
+        huge = power > most
+        size = x * exprel(-magnitude(theta) * x) * jnp.exp(jnp.where(huge, most, power))
+        exists = theta * size > -1
+        excess = jnp.where(huge, power - most, 0.0) / jnp.where(huge, theta, 1.0)
+        return log1p_over(theta, jnp.where(exists, size, 0.0)) + excess, exists
+
+    def _increments(self, x: Array) -> tuple[Array, Array]:
+        """What each axis after the first adds to −log C, and where C stays positive."""
+        if len(x) == 2:
+            return self._stretch(-self.theta * x[:1], x[1:])
+
+        def step(total: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+            added = self._stretch(-self.theta * total, row)
+            return total + added[0], added
+
+        return jax.lax.scan(step, x[0], x[1:])[1]
+
+    def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
+        x, k = -u.log_p(), sum(given)
+        increments, exists = self._increments(x)
+        known = sum((x[axis] for axis in np.flatnonzero(given)), jnp.zeros(()))
+        value = (1 + self.theta) * known - (1 + k * self.theta) * (x[0] + add_rows(increments))
+        return jnp.where(exists.all(0), value + log1p(jnp.arange(k) * self.theta).sum(), -jnp.inf)
+
+    def block_rosenblatt(self, u: Prob) -> Prob:
+        increments, exists = self._increments(-u.log_p())
+        rest = from_hazard((1 + jnp.arange(1, u.shape[0])[:, None] * self.theta) * increments)
+        return Prob.concatenate([u[:1], Prob.where(exists, rest, Prob.of(0.0))])
+
+    def _extend(self, known: Prob, w: Prob) -> Prob:
+        x = -known.log_p()
+        total = x[0] + add_rows(self._increments(x)[0]) if len(x) > 1 else x[0]
+        rates = 1 + jnp.arange(len(x), len(x) + w.shape[0])[:, None] * self.theta
+        increments = -w.log_p() / jnp.maximum(rates, float_info().eps ** 2)
+        if len(increments) > 1:
+            total = jax.lax.scan(lambda total, row: (total + row, total), total, increments)[1]
+        x, exists = self._stretch(self.theta * total, increments)
+        return Prob.where(exists, from_hazard(x), Prob.of(0.0))
+
+    def kendall_matrix(self) -> Array:
+        return self._every_pair(self.theta / (self.theta + 2))
+
+    def spearman_matrix(self) -> Array:
+        """For θ < 0 the cdf has a kink, so 12 E[UV] − 3 is taken over the conditional quantile."""
+        nodes, weights = tanh_sinh(96)
+        first, level = nodes.map(lambda x: jnp.repeat(x, 96)), nodes.map(lambda x: jnp.tile(x, 96))
+        second = self._extend(first[None], level[None]).p[0]
+        negative = 12 * (jnp.outer(weights, weights).ravel() * first.p * (second - level.p)).sum()
+        return jnp.where(self.theta < 0, negative, super().spearman_matrix())
+
+    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
+        if first_upper or second_upper:
+            return self._every_pair((self.theta == -1) & (first_upper != second_upper))
+        positive = self.theta > 0
+        return self._every_pair(jnp.where(positive, 0.5 ** (1 / jnp.where(positive, self.theta, 1.0)), 0.0))

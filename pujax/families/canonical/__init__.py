@@ -1,0 +1,1 @@
+"""Pfeifer's canonical constructions. `pujax.canonical` is their public face."""

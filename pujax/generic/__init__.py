@@ -1,0 +1,1 @@
+"""What follows from a cdf or a φ alone: densities, draws, conditionals and measures."""

@@ -1,0 +1,233 @@
+"""The Rosenblatt transform and conditional draws: the public forms, and rules that need only a cdf."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import (
+    UnsupportedError,
+    as_count,
+    as_floats,
+    in_working_precision,
+    is_traced,
+    nan_unless_valid,
+)
+from pujax.generic.cells import just_inside
+from pujax.generic.measures import found_no_answer
+from pujax.numerics import random
+from pujax.numerics.newton import solve_rising
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.blocks import map_rows, stack_blocks
+from pujax.numerics.xla.fusion import jit_wide
+
+if TYPE_CHECKING:
+    from pujax.generic.copula import Copula
+
+# Searches run in asinh(logit u / _BEND), where halving a bracket soon comes back from the far tails.
+_BEND = 8.0
+
+
+def _require_answer(copula: Copula, result: Array, points: Array | None, fault: str) -> Array:
+    if found_no_answer(copula, result, points):
+        raise UnsupportedError(fault)
+    return result
+
+
+def _transform(copula: Copula, method: Callable[[Prob], Prob], points: Array) -> Array:
+    """Run a hook on any points. The first coordinate passes unchanged, and one NaN spoils its whole point."""
+    if points.size == 0:
+        return points
+
+    def block(x: Array) -> Array:
+        missing = jnp.isnan(x)
+        result = method(
+            just_inside(Prob.of(jnp.where(missing, 0.5, jnp.where(x < float_info().tiny, 0.0, x))))
+        ).p
+        result = jnp.concatenate([x[:1], result[1:]])
+        result = jnp.where(result < 0, 0.0, jnp.where(result > 1, 1.0, result))
+        return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, result))
+
+    return map_rows(block, points.reshape(-1, copula.dim), copula.point_cost).T.reshape(points.shape)
+
+
+@jit_wide
+def _rosenblatt(copula: Copula, u: Array) -> Array:
+    copula = in_working_precision(copula)
+    w = _transform(copula, copula.block_rosenblatt, u)
+    return jnp.where(jnp.isnan(w), w, jnp.where(u <= 0, 0.0, jnp.where(u >= 1, 1.0, w)))
+
+
+@jit_wide
+def _inverse_rosenblatt(copula: Copula, w: Array) -> Array:
+    copula = in_working_precision(copula)
+    return _transform(copula, copula.block_inverse_rosenblatt, w)
+
+
+def rosenblatt(copula: Copula, u: Array) -> Array:
+    try:
+        copula.require_density()
+    except UnsupportedError as error:
+        raise UnsupportedError(f"The Rosenblatt transform needs a density. {error}") from None
+    fault = f"This {type(copula).__name__} copula has no Rosenblatt transform: part of it is singular."
+    return _require_answer(copula, _rosenblatt(copula, u), u, fault)
+
+
+def inverse_rosenblatt(copula: Copula, w: Array) -> Array:
+    if is_traced(w):
+        return _inverse_rosenblatt(copula, jnp.where((w < 0) | (w > 1), jnp.nan, w))
+    levels = np.asarray(w)
+    if (outside := levels[(levels < 0) | (levels > 1)]).size:
+        raise ValueError(f"w must lie in [0, 1], but holds {outside[0]:g}. Pass independent uniforms.")
+    fault = (
+        f"The conditional quantiles of this {type(copula).__name__} copula were not found: part of it is "
+        "singular. Use sample or sample_conditional."
+    )
+    return _require_answer(copula, _inverse_rosenblatt(copula, w), w, fault)
+
+
+def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], list[Array]]:
+    if not isinstance(given, Mapping) or not given:
+        raise ValueError(f"given must map one or more axes to values, as in {{0: 0.995}}, but is {given!r}.")
+    values = {}
+    for name, value in given.items():
+        axis, level = as_count(name, "each axis in given", least=0), as_floats(value, "each value in given")
+        if axis >= dim:
+            raise ValueError(f"each axis in given must lie in 0..{dim - 1}, but one is {axis}.")
+        if level.ndim:
+            raise ValueError(
+                f"given[{axis}] must be one number, but has shape {level.shape}. Use jax.vmap for a batch."
+            )
+        if not is_traced(level) and not 0 < float(level) < 1:
+            raise ValueError(
+                f"given[{axis}] must lie strictly inside (0, 1) in {level.dtype}, but is {float(level):g}. "
+                "A 1-in-200 year is 0.995; Joint.sample_conditional takes losses."
+            )
+        values[axis] = level
+    return tuple(sorted(values)), [values[axis] for axis in sorted(values)]
+
+
+@partial(jit_wide, static_argnums=(2, 3))
+def _sample_conditional(
+    copula: Copula, key: Array, n: int, axes: tuple[int, ...], levels: list[Array]
+) -> Array:
+    copula, held = in_working_precision(copula), jnp.stack(levels)[:, None]
+    valid = ((held > 0) & (held < 1)).all()
+
+    def block(index: Array, size: int) -> Array:
+        draws = values = jnp.broadcast_to(jnp.where(valid, held, 0.5), (len(axes), size))
+        if len(axes) < copula.dim:
+            draws = copula.draw_given(random.fold_in(key, index), axes, Prob.of(values)).p
+            draws = jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg).at[np.array(axes)].set(values)
+        return nan_unless_valid(copula, draws * jnp.where(valid, 1.0, jnp.nan))
+
+    return stack_blocks(block, n, copula.dim)
+
+
+def sample_conditional(copula: Copula, key: Array, n: int, given: Mapping[int, Any]) -> Array:
+    axes, levels = _read_given(copula.dim, given)
+    return require_draws(copula, axes, _sample_conditional(copula, key, n, axes, levels))
+
+
+def require_draws(copula: Copula, axes: tuple[int, ...], draws: Array) -> Array:
+    """`draw_given` marks an impossible condition by NaN, which becomes an error wherever it can."""
+    fault = (
+        f"This {type(copula).__name__} copula cannot be conditioned on these values of axes {list(axes)}: "
+        "it is singular there, or their joint density is zero or too small to resolve. Give fewer axes."
+    )
+    return _require_answer(copula, draws, None, fault)
+
+
+def with_rows(draws: Prob, axes: Sequence[int], values: Prob) -> Prob:
+    """`draws` with the rows `axes` replaced."""
+    return jax.tree.map(lambda whole, part: whole.at[np.array(axes)].set(part), draws, values)
+
+
+def log_partial_by_autodiff(copula: Copula, u: Prob, given: tuple[bool, ...]) -> Array:
+    def along(function: Callable[[Prob], Array], axis: int) -> Callable[[Prob], Array]:
+        step = jnp.zeros(u.shape).at[axis].set(1.0)
+        return lambda at: jax.jvp(function, (at,), (Prob(step, -step),))[1]
+
+    derivative: Callable[[Prob], Array] = copula.block_cdf
+    for axis in np.flatnonzero(given).tolist():
+        derivative = along(derivative, axis)
+    value = derivative(u)
+    return jnp.where(value <= 0, -jnp.inf, jnp.log(jnp.where(value <= 0, 1.0, value)))
+
+
+def conditional_level(log_part: Array, log_whole: Array, x: Prob) -> Array:
+    """exp(log_part − log_whole). Under a condition of density zero any law will do; this is uniform."""
+    impossible = jnp.isneginf(log_whole)
+    return jnp.where(impossible, x.p, jnp.exp(log_part - jnp.where(impossible, 0.0, log_whole)))
+
+
+def conditional_quantile(cdf: Callable[[Prob], Array], level: Prob) -> Prob:
+    """The points at which an elementwise `cdf` reaches `level`."""
+    tiny, eps = float(float_info().tiny), float(float_info().eps)
+
+    def logit(p: Array, margin: float) -> Array:
+        least, most = margin * tiny, 1 - margin * eps
+        return Prob.of(jnp.where(p < least, least, jnp.where(p > most, most, p))).logit()
+
+    def point(z: Array) -> Prob:
+        return Prob.from_logit(_BEND * jnp.sinh(z))
+
+    # The target stays further from 0 and 1 than the cdf does, so that it is always reached.
+    target = logit(level.p, 4.0)
+    low, high = np.arcsinh(np.log([tiny**0.45, eps**-2]) / _BEND).tolist()
+    start = jnp.clip(jnp.arcsinh(target / _BEND), low, high)
+    return point(solve_rising(lambda z: logit(cdf(point(z)), 1.0) - target, start, low, high))
+
+
+def _last_given_rest(copula: Copula, known: Prob, x: Prob) -> Array:
+    """The log of the cdf's derivative in the `known` axes, with the last axis at `x`."""
+    count = known.shape[0]
+    if count > 1:
+        copula.take_axes(tuple(range(count))).require_density()
+    return copula.block_log_partial(Prob.concatenate([known, x[None]]), (True,) * count + (False,))
+
+
+def _top(like: Prob) -> Prob:
+    return just_inside(Prob.of(jnp.ones(like.shape)))
+
+
+def rosenblatt_by_partials(copula: Copula, u: Prob) -> Prob:
+    levels = [u[0]]
+    for k in range(1, copula.dim):
+        # With the last axis at 1 the same program gives the denominator.
+        known, x = Prob.concatenate([u[:k], u[:k]], 1), Prob.concatenate([u[k], _top(u[k])])
+        part, whole = _last_given_rest(copula.marginal(range(k + 1)), known, x).reshape(2, -1)
+        levels.append(Prob.of(conditional_level(part, whole, u[k])))
+    return Prob.stack(levels)
+
+
+def _extend(copula: Copula, known: Prob, levels: Prob) -> Prob:
+    """The `known` first axes and all later ones, each the conditional quantile at one row of `levels`."""
+
+    def following(marginal: Copula, known: Prob, level: Prob) -> Prob:
+        partial_at = jax.jit(_last_given_rest)
+        whole = partial_at(marginal, known, _top(level))
+        return conditional_quantile(
+            lambda x: conditional_level(partial_at(marginal, known, x), whole, x), level
+        )
+
+    for k in range(levels.shape[0]):
+        drawn = following(copula.marginal(range(known.shape[0] + 1)), known, levels[k])
+        known = Prob.concatenate([known, drawn[None]])
+    return known
+
+
+def inverse_rosenblatt_by_search(copula: Copula, w: Prob) -> Prob:
+    return _extend(copula, w[:1], w[1:])
+
+
+def draw_given_by_rosenblatt(copula: Copula, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
+    order = [*axes, *(k for k in range(copula.dim) if k not in axes)]
+    levels = random.uniform(key, (copula.dim - len(axes), values.shape[1]))
+    return _extend(copula.marginal(order), values, levels)[np.argsort(order)]

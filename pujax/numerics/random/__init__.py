@@ -1,0 +1,76 @@
+"""Random draws, all by inversion: they need no loop, and are differentiable in their parameters."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pujax.numerics.elementary import as_float, log
+from pujax.numerics.probability import Prob
+from pujax.numerics.random.bits import as_probability, derive, threefry
+from pujax.numerics.special.normal import normal_quantile
+from pujax.numerics.tables.gamma import gamma_quantile_from_one, log_relative_quantile, whole_shape_draws
+from pujax.numerics.xla.rows import materialise
+
+
+def fold_in(key: Array, index: ArrayLike) -> Array:
+    """A new key for each `index`. It compiles far sooner than `jax.random.fold_in`, and differs from it."""
+    # Fused with the draws, a chain of keys takes a time to compile that is exponential in its length.
+    words = materialise(jnp.stack(derive(key, index), -1))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def split(key: Array, count: int = 2) -> tuple[Array, ...]:
+    """A few new keys."""
+    return tuple(fold_in(key, index) for index in range(count))
+
+
+def uniform(key: Array, shape: tuple[int, ...]) -> Prob:
+    """Uniform draws strictly inside (0, 1). Both tails resolve 2⁻⁶³, in float32 too."""
+    rows, columns = math.prod(shape[:-1]), math.prod(shape[-1:])
+    row = jnp.arange(1, rows + 1, dtype=jnp.uint32).reshape(*shape[:-1], *[1] * len(shape[-1:]))
+    return as_probability(*threefry(key, row, jnp.arange(columns, dtype=jnp.uint32).reshape(shape[-1:])))
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normal draws."""
+    return normal_quantile(uniform(key, shape))
+
+
+def gamma_from_one(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Gamma draws for shapes `a` ≥ 1, which broadcast to `shape`."""
+    return gamma_quantile_from_one(a, uniform(key, shape))
+
+
+def whole_gamma(key: Array, a: Array) -> Array:
+    """One gamma draw for each whole shape `a` ≥ 1."""
+    return whole_shape_draws(as_float(a), uniform(key, a.shape))
+
+
+def _gamma_factors(key: Array, a: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """A scale and a logarithm whose product scale · exp(logarithm) is Gamma(a) = Gamma(a + 1) U^(1/a)."""
+    first, second = split(key)
+    return a + 1, log_relative_quantile(a + 1, uniform(first, shape)) + uniform(second, shape).log_p() / a
+
+
+def gamma(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Gamma draws for shapes `a` > 0, which broadcast to `shape`."""
+    scale, logarithm = _gamma_factors(key, as_float(a), shape)
+    return scale * jnp.exp(logarithm)
+
+
+def log_gamma_draws(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """The logarithms of gamma draws, which stay finite where a tiny shape makes the draws underflow."""
+    scale, logarithm = _gamma_factors(key, as_float(a), shape)
+    return log(scale) + logarithm
+
+
+def categorical(weights: Array, w: Prob) -> Array:
+    """The index at which the running sum of `weights`, scaled to 1, passes each `w`."""
+    running = jax.lax.stop_gradient(jnp.cumsum(weights))
+    method = "compare_all" if len(weights) <= 8 else "scan"
+    index = jnp.searchsorted(running, jax.lax.stop_gradient(w.p) * running[-1], side="right", method=method)
+    # Rounding must not carry a draw past the last cell that has any weight.
+    return jnp.minimum(index, jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=index.dtype), 0)))

@@ -1,0 +1,58 @@
+"""Random bits as a function of a key and a counter, and their conversion to probabilities."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.fusion import once
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def _words(key: Array) -> Array:
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+@jax.jit
+def derive(key: Array, index: ArrayLike) -> tuple[Array, ...]:
+    """The words of a new key. Threefry needs keys only to differ, so a light Feistel network will do.
+
+    The index enters after the mixing, so that neighbouring seeds and neighbouring indices cannot meet.
+    """
+    x, y = _words(key)
+    for factor in map(jnp.uint32, (0x9E3779B1, 0x85EBCA77)):
+        product = ~y * factor
+        x, y = y, x + (product ^ (product >> 15))
+    return tuple(jnp.broadcast_arrays(x, y + jnp.asarray(index, jnp.uint32)))
+
+
+@jax.jit
+def threefry(key: Array, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
+    """The two words that Threefry-2x32-20 (Salmon et al. 2011) makes of the counter (high, low).
+
+    This is JAX's own generator. On a CPU JAX runs its rounds as a loop, which cannot be fused.
+    """
+    words = _words(key)
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ jnp.uint32(0x1BD11BDA))
+    x, y = jnp.asarray(high, jnp.uint32) + schedule[0], jnp.asarray(low, jnp.uint32) + schedule[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[1 - group % 2]:
+            x = x + y
+            y = x ^ ((y << rotation) | (y >> (32 - rotation)))
+        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
+    return x, y
+
+
+def as_probability(leading: Array, trailing: Array) -> Prob:
+    """The binary fraction whose digits are two 32-bit words, with all of them kept in either tail."""
+    upper = leading >> 31 == 1
+    # Signed integers convert in vectors on every CPU.
+    whole = jnp.where(upper, ~leading, leading).astype(jnp.int32).astype(float)
+    part = (trailing >> 1).astype(jnp.int32).astype(float)
+    tail = (whole + (part + 0.5) * 2.0**-31) * 2.0**-32
+    signed = once(jnp.where(upper, -tail, tail))
+    tail = jnp.abs(signed)
+    return Prob(tail, jnp.minimum(1 - tail, 1 - float_info().epsneg)).flip_where(signed < 0)

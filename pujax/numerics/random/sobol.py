@@ -1,0 +1,83 @@
+"""Scrambled Sobol points."""
+
+from functools import cache
+from importlib.resources import files
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pujax.numerics.probability import Prob
+from pujax.numerics.random.bits import as_probability, threefry
+
+_DIGITS = 32
+
+
+@cache
+def direction_numbers(dim: int) -> np.ndarray:
+    """The (dim, 32) direction numbers of Joe and Kuo (2008), with the leading digit in the top bit."""
+    # SciPy ships the table; reading it directly saves the second that importing scipy.stats takes.
+    with (
+        (files("scipy") / "stats" / "_sobol_direction_numbers.npz").open("rb") as file,
+        np.load(file) as table,
+    ):
+        polynomials, initial = table["poly"], table["vinit"]
+    if dim > len(polynomials):
+        raise ValueError(
+            f"qmc=True supports {len(polynomials):,} uniforms per draw, but this model needs {dim:,}. "
+            "Use qmc=False."
+        )
+    polynomials, rows = polynomials[:dim].astype(np.int64), np.arange(dim)
+    degree = np.frexp(polynomials)[1] - 1
+    m = np.zeros((dim, _DIGITS), np.int64)
+    m[:, : initial.shape[1]] = initial[:dim]
+    for j in range(_DIGITS):
+        following = m[rows, np.maximum(j - degree, 0)]
+        for k in range(1, min(j, degree.max()) + 1):
+            coefficient = (k <= degree) & (polynomials >> np.maximum(degree - k, 0))
+            following = following ^ (coefficient * m[:, j - k] << k)
+        m[:, j] = np.where(j < degree, m[:, j], following)
+    m[0] = 1
+    return (m << np.arange(_DIGITS - 1, -1, -1)).astype(np.uint32)
+
+
+def _reverse_bits(x: Array) -> Array:
+    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
+        x = ((x >> width) & mask) | ((x & mask) << width)
+    return x
+
+
+def _combine(directions: Array, index: Array) -> Array:
+    """For each index, the exclusive or of the direction numbers that its binary digits select."""
+    selected = (index[:, None] >> jnp.arange(_DIGITS, dtype=jnp.uint32)) & 1
+    return jax.lax.reduce(directions[:, None, :] * selected, np.uint32(0), jax.lax.bitwise_xor, (2,))
+
+
+def _scramble(x: Array, offset: Array, factor: Array) -> Array:
+    """A nested scramble of reversed digits, in the manner of Laine and Karras (2011).
+
+    Sums and products carry only upwards, so each digit is flipped by a hash of those before it.
+    The random offset makes every point uniform by itself, so estimates are unbiased.
+    """
+    x = ((x ^ (x * 0x3D20ADEA)) + offset) * (factor | 1)
+    x = (x ^ (x * 0x05526C56)) + factor
+    return x ^ (x * 0x53A22864)
+
+
+def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
+    """Points `start` to `start + count − 1` of the sequence that `key` scrambles, of shape (dim, count)."""
+    start = jnp.asarray(start, jnp.uint32)
+    directions = _reverse_bits(jnp.asarray(direction_numbers(dim)))
+    # A point is the exclusive or of one entry for its index's high digits and one for its low digits.
+    width = 2 ** ((count.bit_length() + 1) // 2)
+    runs = jnp.arange(count // width + 2, dtype=jnp.uint32)
+    index = jnp.concatenate([jnp.arange(width, dtype=jnp.uint32), (start // width + runs) * width])
+    entries = _combine(directions, index)
+    aligned = (entries[:, width:, None] ^ entries[:, None, :width]).reshape(dim, -1)
+    digits = jax.lax.dynamic_slice_in_dim(aligned, (start % width).astype(jnp.int32), count, axis=1)
+
+    axis = jnp.arange(dim, dtype=jnp.uint32)[:, None]
+    leading = _reverse_bits(_scramble(digits, *threefry(key, ~axis, 0)))
+    return as_probability(leading, threefry(key, axis + 1, start + jnp.arange(count, dtype=jnp.uint32))[0])

@@ -1,0 +1,1 @@
+"""Special functions, with relative accuracy in both tails."""

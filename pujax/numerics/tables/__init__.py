@@ -1,0 +1,1 @@
+"""Functions that are tabulated on first use."""

@@ -1,0 +1,1 @@
+"""Control over compilation, blocks, derivatives and devices. No value depends on it."""

@@ -1,0 +1,90 @@
+"""Conditional draws: W given the known coordinates, Y likewise, and then U as in any other draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.partition import Partition
+from pujax.drivers.cell_draws import BIASED, draw_part_given
+from pujax.generic.conditionals import with_rows
+from pujax.numerics import random
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.pu import posterior, sampling
+from pujax.pu.kernels import Kernel
+
+if TYPE_CHECKING:
+    from pujax.pu.copula import PUCopula
+
+
+def _bisect(excess: Callable[[Array], Array], centre: Array) -> Array:
+    """The least logit at which the rising `excess` is not negative, searched well beyond 0 and `centre`."""
+    reach, steps = (36.0, 42) if float_info().bits == 64 else (20.0, 26)
+
+    def search(excess: Callable[[Array], Array], centre: Array) -> Array:
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            short = excess(middle) < 0
+            return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
+
+        bracket = jnp.minimum(centre, 0.0) - reach, jnp.maximum(centre, 0.0) + reach
+        return jax.lax.fori_loop(0, steps, halve, bracket)[1]
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        return y / linear(jnp.ones_like(y))
+
+    return jax.lax.custom_root(excess, jax.lax.stop_gradient(centre), search, divide)
+
+
+def _driver_coordinate(partition: Partition, key: Array, u: Prob) -> Prob:
+    """A draw of W given U = u on one axis, by inversion."""
+    levels = random.uniform(key, (2, *u.shape))
+    if partition.discrete:
+        partition, u = forbid_gradient((partition, u), BIASED)
+
+    def excess(t: Array) -> Array:
+        edge = partition.latent(Prob.from_logit(t).interior()) + partition.discrete
+        beyond = edge >= (partition.cells or jnp.inf)
+        tails = partition.posterior_tails(jnp.where(beyond, 0.5, edge), u)
+        return jnp.where(beyond, 1.0, tails.lower - tails.upper - levels[0].logit())
+
+    w = Prob.from_logit(_bisect(excess, partition.peak(u).interior().logit())).interior()
+    if not partition.discrete:
+        return w
+    # The search ends on the cell's lower edge, where rounding could tip it into the cell before.
+    cell = partition.clip_cell(jnp.round(partition.position(w)))
+    return partition.edge(cell).towards(partition.edge(cell + 1), levels[1]).interior()
+
+
+def draw_given(copula: PUCopula, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
+    first_key, driver_key, base_key = random.split(key, 3)
+    kernel, base, each = copula.kernel(), copula.coupling, copula.each_partition()
+    partitions = copula.partitions if isinstance(copula.partitions, Partition) else [each[k] for k in axes]
+    known = Kernel(partitions, None, (True,) * len(axes))
+    if copula.resamples(axes):
+        coupling = base.take_axes(axes) if base is not None and len(axes) > 1 else None
+        if coupling is not None:
+            coupling.require_density()
+        coupled = Kernel(partitions, coupling, known.given)
+        fixed = forbid_gradient((known, coupled, copula.driver, values), BIASED)
+        w, values = posterior.resample(driver_key, axes, *fixed)
+    else:
+        own = _driver_coordinate(each[axes[0]], first_key, values[0])[None]
+        w = with_rows(draw_part_given(copula.driver, driver_key, axes, own), axes, own).interior()
+    lost = jnp.isnan(w.p).any(0)
+    w = Prob.where(lost, Prob.of(0.5), w)
+    if base is None:
+        draws = sampling.by_any_method(kernel, w, base_key)
+    else:
+        latents = known.latents(w[np.array(axes)])
+        levels = known.map(lambda partition, _, s, u: partition.component_tails(s, u).prob(), latents, values)
+        draws = sampling.by_inversion(
+            kernel, w, draw_part_given(base, base_key, axes, levels.interior()).interior()
+        )
+    return with_rows(draws.map(lambda half: jnp.where(lost, jnp.nan, half)), axes, values)

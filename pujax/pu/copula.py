@@ -1,0 +1,199 @@
+"""The partition-of-unity copula."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pujax.core.model import UnsupportedError, as_count, in_working_precision, nan_unless_valid
+from pujax.core.partition import Partition
+from pujax.core.pieces import Atoms, Boxes, Patches
+from pujax.drivers.patchwork import Patchwork
+from pujax.families.fundamental import Comonotone, Independence
+from pujax.families.rotated import Rotated
+from pujax.generic.copula import Copula, require_copula
+from pujax.generic.measures import kendall_by_cdf
+from pujax.generic.pair_grids import Table
+from pujax.numerics import random
+from pujax.numerics.probability import Prob
+from pujax.numerics.xla.blocks import block_layout
+from pujax.partitions.reflected import Reflected
+from pujax.pu import conditionals, measures, rosenblatt, sampling, tails
+from pujax.pu.integrate import log_integral
+from pujax.pu.kernels import Kernel
+from pujax.pu.rectangles import rectangle_masses
+
+
+class PUCopula(Copula):
+    """The law of U_k = F_k⁻¹(Q_k(W_k), Y_k), with W from `driver` and Y from `base`.
+
+    `partitions` is one partition, whose parameter all axes share, or one per axis. With the default base,
+    independence, the density is (2.10) of Pfeifer et al. (2016) or (4) and (5) of Pfeifer et al. (2019),
+    and exists for every driver. With another base it exists if the base has one.
+
+    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(19)))
+    >>> PUCopula([NegativeBinomial(1.0), Poisson(2.0)], Comonotone(2))
+    """
+
+    partitions: Partition | tuple[Partition, ...]
+    driver: Copula
+    base: Copula | None
+
+    def __init__(
+        self, partitions: Partition | Sequence[Partition], driver: Copula, base: Copula | None = None
+    ) -> None:
+        self.driver = require_copula(driver, "driver")
+        self.base = None if base is None else require_copula(base, "base", driver.dim)
+        self.partitions = tuple(partitions) if isinstance(partitions, list | tuple) else partitions  # type: ignore[assignment]
+        if not all(isinstance(partition, Partition) for partition in self.each_partition()):
+            raise ValueError(
+                "partitions must be a partition, such as pujax.Gamma(10.0), or a list of them, "
+                f"but is {partitions!r}."
+            )
+        if len(self.each_partition()) != driver.dim:
+            raise ValueError(
+                f"The driver has dimension {driver.dim}, but there are {len(self.each_partition())} "
+                "partitions. Give one for all axes, or one for each."
+            )
+
+    @property
+    def dim(self) -> int:
+        return self.driver.dim
+
+    def mixing_matrix(self, shape: int | Sequence[int]) -> Array:
+        """The probabilities p_ij of the first `shape` cells of discrete partitions, counting from 0."""
+        sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,) * self.dim
+        if len(sizes) != self.dim:
+            raise ValueError(f"shape must have {self.dim} entries, one for each axis, but is {shape}.")
+        if not all(partition.discrete for partition in self.each_partition()):
+            raise UnsupportedError("A continuous partition has no cells, so this copula has no matrix p_ij.")
+        return _mixing_matrix(self, tuple(as_count(size, "shape") for size in sizes))
+
+    def each_partition(self) -> tuple[Partition, ...]:
+        return self.partitions if isinstance(self.partitions, tuple) else (self.partitions,) * self.dim
+
+    @property
+    def coupling(self) -> Copula | None:
+        """The base, unless it is independence."""
+        return None if isinstance(self.base, Independence) else self.base
+
+    def kernel(self, given: tuple[bool, ...] | None = None) -> Kernel:
+        return Kernel(self.partitions, self.coupling, given or (False,) * self.dim)
+
+    @property
+    def has_density(self) -> bool:
+        return self.base is None or self.base.has_density
+
+    def require_density(self) -> None:
+        if self.base is not None:
+            try:
+                self.base.require_density()
+            except UnsupportedError as error:
+                raise UnsupportedError(
+                    f"This copula has no density, because its base has none. {error}"
+                ) from None
+
+    def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
+        if self.coupling is None and isinstance(self.driver, Independence):
+            return self.driver.block_log_partial(u, given)
+        return log_integral(self.kernel(given), self.driver.pieces(Boxes.unit(self.dim)), u)
+
+    def block_logpdf(self, u: Prob) -> Array:
+        diagonal = self.coupling is None and isinstance(self.driver, Comonotone) and self.dim == 2
+        if diagonal and isinstance(self.partitions, Partition):
+            closed_form = self.partitions.diagonal_logpdf(u)
+            if closed_form is not None:
+                return closed_form
+        return self.block_log_partial(u, (True,) * self.dim)
+
+    def block_cdf(self, u: Prob) -> Array:
+        return jnp.exp(self.block_log_partial(u, (False,) * self.dim))
+
+    def leave_one_out_logpdf(self, u: Prob) -> Array:
+        """Point j's log-density under the other rows' cells of a patchwork driver."""
+        assert isinstance(self.driver, Patchwork)
+        driver, n, kernel = self.driver, self.driver.n_rows, self.kernel((True,) * self.dim)
+
+        def without(item: tuple[Array, Prob]) -> Array:
+            weights = (jnp.arange(n) != item[0]) / (n - 1)
+            return log_integral(
+                kernel, driver._weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
+            )[0]
+
+        _, size = block_layout(n, 4 * n * self.dim)
+        return jax.lax.map(jax.checkpoint(without), (jnp.arange(n), u.map(jnp.transpose)), batch_size=size)
+
+    def take_axes(self, axes: tuple[int, ...]) -> Copula:
+        shared = isinstance(self.partitions, Partition)
+        partitions = self.partitions if shared else [self.each_partition()[k] for k in axes]
+        return PUCopula(partitions, self.driver.take_axes(axes), self.base and self.base.take_axes(axes))
+
+    @property
+    def n_uniforms(self) -> int:
+        return self.driver.n_uniforms + (self.dim if self.base is None else self.base.n_uniforms)
+
+    def from_uniforms(self, w: Prob) -> Prob:
+        split = self.driver.n_uniforms
+        y = w[split:] if self.base is None else self.base.from_uniforms(w[split:]).interior()
+        return sampling.by_inversion(self.kernel(), self.driver.from_uniforms(w[:split]).interior(), y)
+
+    def draw(self, key: Array, n: int) -> Prob:
+        driver_key, base_key = random.split(key)
+        w = self.driver.draw(driver_key, n).interior()
+        if self.coupling is None:
+            return sampling.by_any_method(self.kernel(), w, base_key)
+        return sampling.by_inversion(self.kernel(), w, self.coupling.draw(base_key, n).interior())
+
+    def spearman_matrix(self) -> Array:
+        return measures.spearman_rho(self.kernel(), self.driver)
+
+    def pair_cdfs(self, points: Prob) -> Table:
+        if self.coupling is None:
+            return measures.smooth_pair_cdfs(self.kernel(), self.driver, points)
+        return measures.counted_pair_cdfs(self, points)
+
+    def kendall_matrix(self) -> Array:
+        return kendall_by_cdf(self)
+
+    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
+        return tails.tail_coefficient(self.kernel(), self.driver, (first_upper, second_upper))
+
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula:
+        each = [Reflected(one) if up else one for one, up in zip(self.each_partition(), flip, strict=True)]
+        partitions = each[0] if all(flip) and isinstance(self.partitions, Partition) else each
+        return PUCopula(partitions, self.driver, self.coupling and Rotated(self.coupling, flip))
+
+    def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
+        """The cdf of the mirrored copula, so that a small mass is no difference of large ones."""
+        return self.mirrored(above).block_cdf(u.flip_where(jnp.array(above)[:, None]))
+
+    def _by_components(self, points: Prob, inverse: bool) -> Prob | None:
+        pieces = self.driver.pieces(Boxes.unit(self.dim))
+        if self.coupling is not None or any(isinstance(piece, Patches) for piece in pieces):
+            return None
+        return rosenblatt.transform(self.kernel((True,) * self.dim), pieces, points, inverse=inverse)
+
+    def block_rosenblatt(self, u: Prob) -> Prob:
+        return self._by_components(u, inverse=False) or super().block_rosenblatt(u)
+
+    def block_inverse_rosenblatt(self, w: Prob) -> Prob:
+        return self._by_components(w, inverse=True) or super().block_inverse_rosenblatt(w)
+
+    def resamples(self, axes: tuple[int, ...]) -> bool:
+        pieces = self.driver.pieces(Boxes.unit(self.dim))
+        return len(axes) > 1 or any(isinstance(piece, Atoms) for piece in pieces)
+
+    def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
+        return conditionals.draw_given(self, key, axes, values)
+
+
+@partial(jax.jit, static_argnums=1)
+def _mixing_matrix(copula: PUCopula, shape: tuple[int, ...]) -> Array:
+    copula = in_working_precision(copula)
+    edges = [
+        partition.edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
+        for partition, size in zip(copula.each_partition(), shape, strict=True)
+    ]
+    return nan_unless_valid(copula, rectangle_masses(copula.driver, edges))

@@ -1,0 +1,161 @@
+"""What a PU copula averages over its driver: a product of one factor per axis, coupled by the base.
+
+An axis that is `given` contributes the density f(s, u), and any other the cdf F(s, u). So one
+integral yields the density, the cdf and every partial derivative between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import stack_alike
+from pujax.core.partition import Partition
+from pujax.generic.copula import Copula
+from pujax.numerics.probability import Prob
+from pujax.numerics.scaled import Scaled
+from pujax.numerics.xla.rows import add_rows, materialise, times
+
+
+class Term(NamedTuple):
+    """The integral over one piece of the driver, prepared and ready for blocks of points (dim, n)."""
+
+    cost: int
+    at: Callable[[Prob], Scaled]
+
+
+class Factors(NamedTuple):
+    """Per axis: log f or log F, and F itself if a base needs it."""
+
+    log: Array
+    cdf: Prob | None
+
+    def at_nodes(self, index: Array) -> Factors:
+        """Row index[k] of each axis k's table."""
+        return jax.tree.map(lambda table: jax.vmap(lambda rows, i: rows[i])(table, index), self)
+
+
+class _Group(eqx.Module):
+    """Axes of one family. If `stacked`, the partition's leaves hold one parameter per axis."""
+
+    partition: Partition
+    axes: tuple[int, ...] = eqx.field(static=True)
+    given: bool = eqx.field(static=True)
+    stacked: bool = eqx.field(static=True)
+
+
+class Kernel(eqx.Module):
+    groups: tuple[_Group, ...]
+    base: Copula | None
+    given: tuple[bool, ...] = eqx.field(static=True)
+    shared: bool = eqx.field(static=True)
+
+    def __init__(
+        self, partitions: Partition | Sequence[Partition], base: Copula | None, given: tuple[bool, ...]
+    ) -> None:
+        if isinstance(partitions, Partition):
+            flags = sorted(set(given))
+            alike = [
+                ([k for k, item in enumerate(given) if item == flag], partitions, False) for flag in flags
+            ]
+        else:
+            alike = stack_alike(partitions, given)
+        self.groups = tuple(_Group(one, tuple(axes), given[axes[0]], stacked) for axes, one, stacked in alike)
+        self.base, self.given, self.shared = base, given, isinstance(partitions, Partition)
+
+    @property
+    def dim(self) -> int:
+        return len(self.given)
+
+    @property
+    def cost(self) -> int:
+        return self.dim if self.base is None else 3 * self.dim + self.base.point_cost
+
+    def describe(self, read: Callable[[Partition], Any]) -> list[Any]:
+        """A static property of each axis's partition."""
+        found = {axis: read(group.partition) for group in self.groups for axis in group.axes}
+        return [found[axis] for axis in range(self.dim)]
+
+    @property
+    def lattice_shape(self) -> tuple[int, ...] | None:
+        """The number of cells on each axis, if all are finite."""
+        sizes = self.describe(lambda partition: partition.cells)
+        return None if None in sizes else tuple(sizes)
+
+    def lattice_nodes(self) -> Array:
+        """Every cell of each finite axis, as (dim, longest); shorter axes repeat their last cell."""
+        sizes = np.array(self.lattice_shape)
+        return jnp.asarray(np.minimum(np.arange(sizes.max()), sizes[:, None] - 1), float)
+
+    def map(self, function: Callable[..., Any], *rows: Any) -> Any:
+        """`function(partition, given, *rows)` on pytrees whose leading axis runs over the copula's axes."""
+
+        def apply(group: _Group) -> Any:
+            own = rows if len(self.groups) == 1 else jax.tree.map(lambda x: x[np.array(group.axes)], rows)
+            if not group.stacked:
+                return function(group.partition, group.given, *own)
+            each = jax.vmap(lambda partition, items: function(partition, group.given, *items))
+            return jax.tree.map(
+                lambda x: x[:, 0], each(group.partition, jax.tree.map(lambda x: x[:, None], own))
+            )
+
+        parts = [apply(group) for group in self.groups]
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort(np.concatenate([group.axes for group in self.groups]))
+        return jax.tree.map(lambda *xs: jnp.concatenate(xs)[order], *parts)
+
+    def latents(self, w: Prob) -> Array:
+        return self.map(lambda partition, _, w: partition.latent(w), w)
+
+    def factors(self, s: Array, u: Prob) -> Factors:
+        def of_axes(partition: Partition, given: bool, s: Array, u: Prob) -> Factors:
+            if given and self.base is None:
+                return Factors(partition.log_component(s, u), None)
+            tails = partition.component_tails(s, u)
+            log = partition.log_component(s, u) if given else tails.lower
+            return Factors(log, None if self.base is None else tails.prob().interior())
+
+        return self.map(of_axes, s, u)
+
+    def combine(self, factors: Factors) -> Array:
+        """The log of the integrand."""
+        if self.base is None or factors.cdf is None:
+            return add_rows(factors.log)
+        coupling = self.base.log_derivative(factors.cdf.map(lambda x: x.reshape(self.dim, -1)), self.given)
+        coupling = coupling.reshape(factors.log.shape[1:])
+        return coupling + add_rows(factors.log[np.flatnonzero(self.given)]) if any(self.given) else coupling
+
+    @property
+    def splits(self) -> bool:
+        return (
+            self.base is None and all(self.given) and all(self.describe(lambda partition: partition.splits))
+        )
+
+    @property
+    def pair_cost(self) -> int:
+        """About how many values `at_pairs` holds for each pair."""
+        return 2 if self.splits else self.cost
+
+    def at_pairs(self, s: Array, u: Prob) -> Array:
+        """The log of the integrand (count, n) for latents (dim, count, 1) and points (dim, n)."""
+        if not self.splits:
+            return self.combine(self.factors(s, u[:, None]))
+        parts = materialise(
+            self.map(lambda partition, _, s, u: partition.split_component(s, u), s, u[:, None])
+        )
+        product = times(parts.slope[..., 0].T, parts.statistic[:, 0])
+        return add_rows(parts.of_point) + add_rows(parts.of_latent) + product
+
+    def peaks(self, u: Prob) -> Prob:
+        """About where each axis's density, as a function of w, is largest."""
+        return self.map(lambda partition, _, u: partition.peak(u), u)
+
+    def sharpness(self) -> Array:
+        return self.map(lambda partition, _, ones: partition.sharpness * ones, jnp.ones(self.dim))

@@ -1,0 +1,1 @@
+"""One integration rule a file. `pujax.pu.integrate` chooses among them."""

@@ -1,0 +1,83 @@
+"""Integrals over boxes and grids when the base is independence: products of interval means."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from pujax.core.pieces import Boxes, Grid, LowRankGrid
+from pujax.generic.cells import contract
+from pujax.generic.pair_grids import padded_edges, padded_factors
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import Scaled, normalise, unless_underflowed, weighted_sum
+from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.rows import add_rows, materialise
+from pujax.pu.intervals import log_interval_mean
+from pujax.pu.kernels import Kernel, Term
+from pujax.pu.rules import narrow_boxes
+
+
+def interval_tables(kernel: Kernel, start: Prob, end: Prob, u: Prob) -> Array:
+    """Log interval means (dim, count, n), for ends (dim, count)."""
+    return kernel.map(log_interval_mean, start[:, :, None], end[:, :, None], u[:, None, :])
+
+
+def boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
+    return (narrow_boxes.term if narrow_boxes.suits(kernel, boxes) else closed_form_term)(kernel, boxes)
+
+
+def closed_form_term(kernel: Kernel, boxes: Boxes) -> Term:
+    def at(u: Prob) -> Scaled:
+        tables = materialise(interval_tables(kernel, boxes.start, boxes.end, u))
+        return weighted_sum(add_rows(tables), boxes.weights[:, None])
+
+    return Term(4 * kernel.dim * len(boxes.weights), at)
+
+
+def contract_logs(masses: Array, log_tables: Sequence[Array]) -> Scaled:
+    """`contract` for tables in logs: by matrix products, or term by term where those underflow."""
+    shifts, tables = zip(*(normalise(table, 0) for table in log_tables), strict=True)
+
+    def term_by_term(tables: Sequence[Array]) -> Scaled:
+        axes = range(masses.ndim)
+        spread = [jnp.expand_dims(table, [j for j in axes if j != k]) for k, table in enumerate(tables)]
+        return weighted_sum(sum(spread[1:], spread[0]), masses[..., None], tuple(axes))
+
+    quick = Scaled(jnp.stack(shifts).sum(0), contract(masses, tables))
+    return unless_underflowed(quick, lambda: map_blocks(term_by_term, list(log_tables), masses.size))
+
+
+def _grid_tables(kernel: Kernel, grid: Grid | LowRankGrid) -> Callable[[Prob], Array]:
+    padded = padded_edges(grid)
+    return lambda u: interval_tables(kernel, padded[:, :-1], padded[:, 1:], u)
+
+
+def grid_term(kernel: Kernel, grid: Grid) -> Term:
+    shape, tables = grid.masses.shape, _grid_tables(kernel, grid)
+
+    def at(u: Prob) -> Scaled:
+        return contract_logs(
+            grid.masses, [table[:size] for table, size in zip(tables(u), shape, strict=True)]
+        )
+
+    return Term(4 * kernel.dim * max(shape) + math.prod(shape[:-1]), at)
+
+
+def low_rank_term(kernel: Kernel, grid: LowRankGrid) -> Term:
+    tables, factors = _grid_tables(kernel, grid), padded_factors(grid)
+    size = factors.shape[-1]
+
+    def term_by_term(log_tables: Array) -> Scaled:
+        return weighted_sum(log_tables[:, None], factors[..., None], 2)
+
+    def at(u: Prob) -> Scaled:
+        log_tables = tables(u)
+        shifts, scaled = normalise(log_tables, 1)
+        means = jnp.matmul(factors, scaled, precision="highest")
+        quick = Scaled(jnp.broadcast_to(shifts[:, None], means.shape), means)
+        exact = unless_underflowed(quick, lambda: map_blocks(term_by_term, log_tables, factors.size))
+        log_means = exact.shift + jnp.log(jnp.maximum(exact.value, float_info().tiny))
+        return weighted_sum(log_means.sum(0), grid.weights[:, None])
+
+    return Term(kernel.dim * (4 * size + len(grid.weights)), at)

@@ -1,0 +1,64 @@
+"""The mass that a piece of a driver gives to each cell of finite partitions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
+from pujax.numerics.probability import Prob, float_info
+from pujax.pu.intervals import overlaps
+from pujax.pu.kernels import Kernel
+from pujax.pu.rectangles import patch_masses
+
+
+def _outer_sum(weights: Array, factors: list[Array]) -> Array:
+    """Σ_r weights[r] factors[0][r] ⊗ factors[1][r] ⊗ ⋯"""
+    operands = [item for k, factor in enumerate(factors) for item in (factor, [0, k + 1])]
+    return jnp.einsum(weights, [0], *operands, list(range(1, len(factors) + 1)), precision="highest")
+
+
+def masses(kernel: Kernel, piece: Piece) -> Array:
+    shape = kernel.lattice_shape
+    assert shape is not None
+    match piece:
+        case Atoms():
+            return (
+                jnp.zeros(shape).at[tuple(kernel.latents(piece.points).astype(jnp.int32))].add(piece.weights)
+            )
+        case Boxes():
+            return _outer_sum(
+                piece.weights, [overlaps(m, piece.start[k], piece.end[k]) for k, m in enumerate(shape)]
+            )
+        case Grid():
+            result = piece.masses
+            for m, edges in zip(shape, piece.edges, strict=True):
+                result = jnp.tensordot(
+                    result, overlaps(m, edges[:-1], edges[1:]), (0, 0), precision="highest"
+                )
+            return result
+        case LowRankGrid():
+            shares = [overlaps(m, edges[:-1], edges[1:]) for m, edges in zip(shape, piece.edges, strict=True)]
+            factors = [
+                jnp.matmul(*pair, precision="highest") for pair in zip(piece.factors, shares, strict=True)
+            ]
+            return _outer_sum(piece.weights, factors)
+        case Patches():
+            cuts = [Prob(jnp.arange(m + 1.0) / m, jnp.arange(m, -1.0, -1) / m)[None] for m in shape]
+            return patch_masses(piece, cuts).sum(0)
+    raise TypeError(f"{type(piece).__name__} is not summed over a lattice.")
+
+
+def segments_as_atoms(shape: tuple[int, ...], segments: Segments) -> Atoms:
+    """One atom for each stretch on which a segment stays within one cell."""
+    axes = np.repeat(np.arange(len(shape)), np.array(shape) - 1)
+    edges = jnp.asarray(np.concatenate([np.arange(1, m) / m for m in shape]), float)[:, None]
+    change = segments.end.minus(segments.start)[axes]
+    cuts = jnp.clip((edges - segments.start.p[axes]) / jnp.where(change == 0, 1.0, change), 0.0, 1.0)
+    cuts = jnp.pad(jnp.sort(cuts, axis=0), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0)))
+    lengths = jnp.diff(cuts, axis=0)
+    # A sliver left by rounding would sit in a cell that the segment only touches.
+    sliver = lengths * jnp.abs(segments.end.minus(segments.start)).max(0) < 16 * float_info().eps
+    points = segments.start[:, None].towards(segments.end[:, None], Prob.of((cuts[1:] + cuts[:-1]) / 2))
+    points = jax.lax.stop_gradient(points).map(lambda x: x.reshape(len(shape), -1))
+    return Atoms((jnp.where(sliver, 0.0, lengths) * segments.weights).ravel(), points)

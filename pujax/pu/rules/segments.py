@@ -1,0 +1,166 @@
+"""Integrals along segments: exact sums over cells, and Gauss–Legendre where an axis is smooth.
+
+A panel (see `segment_plan`) is cut at its own equal steps, at each discrete axis's edges and at each
+kink. Every piece starts at exactly one cut, so the pieces can be listed without sorting: from a cut,
+each axis's nearest cut tells which cell that axis is in and where the piece ends.
+
+Arrays here are (nodes, 1) or (dim, nodes, 1). Only a kink, which moves with the point, widens the last axis.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.partition import Partition
+from pujax.core.pieces import Segments
+from pujax.numerics.probability import Prob
+from pujax.numerics.ragged import ragged_sum
+from pujax.numerics.scaled import Scaled, weighted_sum
+from pujax.numerics.xla.rows import add_rows, materialise
+from pujax.pu.kernels import Kernel, Term
+from pujax.pu.rules.segment_plan import (
+    GAUSS_ORDER,
+    MOST_CELLS,
+    Line,
+    Plan,
+    make_plan,
+    reach,
+    repeats_first_axis,
+)
+
+_RULES = np.hstack([np.polynomial.legendre.leggauss(order) for order in (1, 2, GAUSS_ORDER)])
+_CHUNK = 256
+_FAR = 1e6
+
+
+def _step_cut(panel: Plan, index: Array) -> Array:
+    return jnp.where(
+        index >= panel.steps, panel.end, panel.start + (panel.end - panel.start) * (index / panel.steps)
+    )
+
+
+def _axis_cuts(partition: Partition, _: bool, index: Array, line: Line, kink: Prob) -> Array:
+    """The t of each axis's cut number `index`. A kink is cut number 1. Missing cuts lie far outside."""
+    if partition.discrete:
+        low, high = line.first_cell + 1, line.last_cell
+        w = partition.edge(jnp.where((index >= low) & (index <= high), index, 0.5))
+    else:
+        low, high, w = jnp.ones(()), jnp.ones(()), kink
+    t = jnp.where(
+        index < low, -_FAR * line.direction, jnp.where(index > high, _FAR * line.direction, line.locate(w))
+    )
+    return jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, kink.shape))
+
+
+def _nearest_cut(partition: Partition, _: bool, w: Prob) -> Array:
+    return jnp.round(partition.position(w)) if partition.discrete else jnp.ones(w.shape)
+
+
+def _pieces(kernel: Kernel, panel: Plan, kinks: Prob, number: Array) -> tuple[Array, Array, Array]:
+    """Where the numbered pieces start and end, and each axis's cell in them."""
+    rows, direction = jnp.arange(kernel.dim)[:, None, None], panel.line.direction
+    offsets = panel.steps + jnp.cumsum(panel.n_edges, 0) - panel.n_edges
+    owned = (number >= offsets) & (number < offsets + panel.n_edges)
+    own_index, at_or_before_owner = panel.first_edge + number - offsets, number >= offsets
+    is_step, active = number < panel.steps, panel.n_edges > 0
+
+    def own_cut(axis_t: Array, step_t: Array) -> Array:
+        return jnp.where(is_step, step_t, add_rows(jnp.where(owned, axis_t, 0.0)))
+
+    def cuts(index: Array) -> Array:
+        return kernel.map(_axis_cuts, index, panel.line, kinks)
+
+    guess = jnp.clip(own_cut(cuts(own_index), _step_cut(panel, number)), panel.start, panel.end)
+    nearest = jnp.where(owned, own_index, kernel.map(_nearest_cut, panel.line.at(guess)))
+    nearest_step = jnp.where(
+        is_step, number, jnp.round((guess - panel.start) / (panel.end - panel.start) * panel.steps)
+    )
+    nearest, nearest_step = jax.lax.stop_gradient((nearest, nearest_step))
+    # Two pieces must agree on which of their cuts comes first, so both read the same stored numbers.
+    axis_t, step_t = materialise((cuts(nearest), _step_cut(panel, nearest_step)))
+    start = own_cut(axis_t, step_t)
+    # Equal cuts are taken in the order: the step, then the axes. The empty pieces between carry gradients.
+    passed = (axis_t < start) | ((axis_t == start) & at_or_before_owner)
+    following = nearest + direction * passed
+    candidates = jnp.where(active, jnp.where(passed, cuts(following), axis_t), _FAR)
+    next_axis = add_rows(jnp.where(rows == candidates.argmin(0), candidates, 0.0))
+    next_step = jnp.where(step_t <= start, _step_cut(panel, nearest_step + 1), step_t)
+    end = jnp.where(next_step <= next_axis, next_step, next_axis)
+    real = (start >= panel.start) & (start < panel.end)
+    cells = jnp.clip(following - (direction > 0), panel.line.first_cell, panel.line.last_cell)
+    cells = jnp.where(repeats_first_axis(kernel, panel.line), cells[:1], cells)
+    return jnp.where(real, start, panel.start), jnp.where(real, end, panel.start), cells
+
+
+def _latent(partition: Partition, _: bool, w: Prob, cells: Array, smooth: Array) -> Array:
+    position = partition.position(w)
+    return jnp.where(smooth, jnp.maximum(position - 0.5, 0.0), cells) if partition.discrete else position
+
+
+def _nodes(kernel: Kernel, panel: Plan, kinks: Prob, slot: Array) -> tuple[Array, Array]:
+    """The latents and the weight of each panel's node number `slot`."""
+    number = jnp.floor((slot + 0.5) / panel.order)
+    if any(kernel.describe(lambda partition: partition.discrete or partition.kinked)):
+        start, end, cells = materialise(_pieces(kernel, panel, kinks, number))
+    else:
+        start, end, cells = _step_cut(panel, number), _step_cut(panel, number + 1), panel.first_edge
+    rule = (slot - number * panel.order + jnp.minimum(panel.order - 1, 3)).astype(jnp.int32)
+    node, weight = jnp.asarray(_RULES, float)[:, rule]
+    t = (start + end + (end - start) * node) / 2
+    # One node means a constant integrand, which gets the exact length of its piece.
+    single = panel.order == 1
+    density = 1 / ((1 + jnp.exp(-jnp.where(single, end, t))) * (1 + jnp.exp(jnp.where(single, start, t))))
+    mass = density * jnp.where(single, -jnp.expm1(start - end), weight * (end - start) / 2)
+    return kernel.map(_latent, panel.line.at(t), cells, panel.smooth), mass * panel.weight
+
+
+def _packed(plan: Plan, shape: tuple[int, ...]) -> Callable[[Array], Plan]:
+    """A function that picks panels by flat index. One gather from one table compiles faster than a dozen."""
+    leaves, structure = jax.tree.flatten(plan)
+    rows = [
+        jnp.broadcast_to(x, x.shape[:-2] + shape).reshape(-1, math.prod(shape)).astype(float) for x in leaves
+    ]
+    table, ends = jnp.concatenate(rows), np.cumsum([len(row) for row in rows])
+
+    def take(panels: Array) -> Plan:
+        parts = jnp.split(materialise(table.at[:, panels].get(mode="clip")), ends[:-1])
+        return jax.tree.unflatten(
+            structure,
+            [
+                part.reshape(*x.shape[:-2], -1, 1).astype(x.dtype)
+                for part, x in zip(parts, leaves, strict=True)
+            ],
+        )
+
+    return take
+
+
+def segments_term(kernel: Kernel, segments: Segments) -> Term:
+    kinked = np.array(kernel.describe(lambda partition: partition.kinked))[:, None, None]
+    capacity = 32 * MOST_CELLS * kernel.dim + 2**13 * len(segments.weights)
+
+    def at(u: Prob) -> Scaled:
+        # The mass of a point beyond this would lie outside the panels.
+        closest = float(np.exp(-0.75 * reach()))
+        u = Prob(jnp.maximum(u.p, closest), jnp.maximum(u.q, closest))
+        plan = make_plan(kernel, segments, u)
+        plan = plan._replace(
+            first_edge=jnp.where(kinked, 1.0, plan.first_edge), n_edges=plan.n_edges + kinked
+        )
+        kinks = kernel.peaks(u)[:, None] if kinked.any() else Prob.of(jnp.full((kernel.dim, 1, 1), 0.5))
+        counts = jnp.where(plan.steps > 0, (plan.steps + add_rows(plan.n_edges)) * plan.order, 0.0)
+
+        take = _packed(plan, counts.shape)
+
+        def chunk_sum(panels: Array, slots: Array, live: Array) -> Scaled:
+            panel = take(panels)
+            latents, weights = materialise(_nodes(kernel, panel, kinks, slots[:, None].astype(float)))
+            return weighted_sum(kernel.at_pairs(latents, u), jnp.where(live[:, None], weights, 0.0))
+
+        return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
+
+    return Term(_CHUNK * kernel.pair_cost // 4, at)

@@ -1,0 +1,208 @@
+"""A copula and margins, joined by Sklar's theorem."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import (
+    Model,
+    as_count,
+    as_floats,
+    as_key,
+    in_working_precision,
+    is_traced,
+    nan_unless_valid,
+)
+from pujax.core.tables import column_names
+from pujax.generic.conditionals import require_draws
+from pujax.generic.copula import Copula, require_copula
+from pujax.margins import Margin, SciPy
+from pujax.margins.stack import MarginStack
+from pujax.numerics import random
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.random import sobol
+from pujax.numerics.xla.blocks import block_layout, map_rows, stack_blocks
+from pujax.numerics.xla.fusion import apart, jit_wide
+
+
+class Joint(Model):
+    """The law of losses X with P(X ≤ x) = copula.cdf(F₁(x₁), …, F_d(x_d)).
+
+    `margins` has one entry per axis, from `pujax.margins` or frozen SciPy distributions; a single
+    one serves every axis. `columns` names the axes, by default as `fitting.fit_margins` found them.
+
+    >>> joint = Joint(Independence(2), [margins.LogNormal(0, 1), margins.Pareto(3)])
+    >>> losses = joint.sample(jax.random.key(0), 1000)
+    """
+
+    copula: Copula
+    margins: tuple[Margin, ...]
+    columns: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, copula: Copula, margins: Any, *, columns: Sequence[str] | None = None) -> None:
+        self.copula = require_copula(copula, "copula")
+        listed = margins if isinstance(margins, Sequence) and not isinstance(margins, str) else None
+        given = [margins] * copula.dim if listed is None else listed
+        self.margins = tuple(margin if isinstance(margin, Margin) else SciPy(margin) for margin in given)
+        self.columns = column_names(margins) if columns is None else tuple(str(name) for name in columns)
+        for name, items in (("margins", self.margins), ("columns", self.columns)):
+            if items is not None and len(items) != copula.dim:
+                raise ValueError(
+                    f"{name} must have one entry for each of the copula's {copula.dim} axes, "
+                    f"but has {len(items)}."
+                )
+
+    @property
+    def dim(self) -> int:
+        return self.copula.dim
+
+    def sample(self, key: Array, n: int, *, qmc: bool = False) -> Array:
+        """`n` scenarios of shape (n, dim). `qmc=True` uses scrambled Sobol points."""
+        return _sample(self.stacked(), as_key(key), as_count(n, "n", least=0), bool(qmc))
+
+    def logpdf(self, x: Any) -> Array:
+        """The log-density at losses of shape (..., dim); −inf outside the support."""
+        self.copula.require_density()
+        return _logpdf(self.stacked(), self._points(x))
+
+    def pdf(self, x: Any) -> Array:
+        """The density at losses of shape (..., dim)."""
+        return jnp.exp(self.logpdf(x))
+
+    def cdf(self, x: Any) -> Array:
+        """P(X ≤ x) at losses of shape (..., dim)."""
+        return _cdf(self.stacked(), self._points(x))
+
+    def sample_conditional(self, key: Array, n: int, given: Mapping[int | str, Any]) -> Array:
+        """`n` scenarios with some columns held at given losses, as in `given={"storm": 40.0}`."""
+        if not isinstance(given, Mapping) or not given:
+            raise ValueError(
+                f"given must map one or more columns to losses, as in {{0: 40.0}}, but is {given!r}."
+            )
+        losses = {self._axis(column): as_floats(loss, "each loss in given") for column, loss in given.items()}
+        if len(losses) < len(given):
+            raise ValueError(f"given names a column twice: {list(given)}.")
+        for axis, loss in losses.items():
+            self._require_possible(axis, loss)
+        axes = tuple(sorted(losses))
+        held = jnp.stack([losses[axis] for axis in axes])
+        fixed = MarginStack([self.margins[axis] for axis in axes])
+        draws = _sample_given(self.stacked(), fixed, held, as_key(key), as_count(n, "n", least=0), axes)
+        return require_draws(self.copula, axes, draws)
+
+    def stacked(self) -> "StackedJoint":
+        return StackedJoint(self.copula, MarginStack(self.margins))
+
+    def _points(self, x: Any) -> Array:
+        names = column_names(x)
+        if names and self.columns and names != self.columns and sorted(names) == sorted(self.columns):
+            raise ValueError(f"x has the columns {names}. Put them in the model's order, {self.columns}.")
+        return self.copula._points(x, "x")
+
+    def _axis(self, column: int | str) -> int:
+        if self.columns is not None and column in self.columns:
+            return self.columns.index(column)
+        if isinstance(column, int | np.integer) and 0 <= column < self.dim:
+            return int(column)
+        names = "" if self.columns is None else f" or one of {self.columns}"
+        raise ValueError(
+            f"Each key of given must be an axis in 0..{self.dim - 1}{names}, but one is {column!r}."
+        )
+
+    def _require_possible(self, axis: int, loss: Array) -> None:
+        if loss.ndim:
+            raise ValueError(f"given needs one loss for axis {axis}, but has shape {loss.shape}.")
+        possible = _is_possible(self.margins[axis], loss)
+        if not is_traced(possible) and not possible:
+            raise ValueError(
+                f"given holds axis {axis} at {float(loss):g}, which its margin {self.margins[axis]!r} "
+                f"does not reach. Choose a loss inside the support, such as margins[{axis}].ppf(0.995)."
+            )
+
+
+class StackedJoint(eqx.Module):
+    """What compiled code sees of a `Joint`: no names, and one batched margin per family."""
+
+    copula: Copula
+    margins: MarginStack
+
+    def draw(self, key: Array, block: Array, size: int, qmc: bool) -> Array:
+        """Block number `block` of the stream of scenarios, of shape (dim, size)."""
+
+        def uniforms(copula: Copula, key: Array, block: Array) -> Prob:
+            if qmc:
+                return copula.from_uniforms(sobol.points(key, copula.n_uniforms, block * size, size))
+            return copula.draw(random.fold_in(key, block), size)
+
+        # Fused into one kernel, the copula's last step and the quantile run several times slower.
+        return self.losses(apart(uniforms, self.copula, key, block))
+
+    def losses(self, u: Prob) -> Array:
+        def quantile(margin: Margin, row: Prob) -> Array:
+            return nan_unless_valid(margin, margin.block_quantile(row))
+
+        return nan_unless_valid(self.copula, self.margins.map(quantile, u.interior()))
+
+
+@partial(jit_wide, static_argnums=(2, 3))
+def _sample(joint: StackedJoint, key: Array, n: int, qmc: bool) -> Array:
+    draw = in_working_precision(joint).draw
+    return stack_blocks(lambda block, size: draw(key, block, size, qmc), n, joint.copula.dim)
+
+
+@jax.jit
+def _logpdf(joint: StackedJoint, x: Array) -> Array:
+    joint = in_working_precision(joint)
+    if x.size == 0:
+        return jnp.zeros(x.shape[:-1])
+
+    def block(points: Array) -> Array:
+        densities = joint.margins.map(lambda margin, row: margin.logpdf(row), points)
+        u = joint.margins.map(lambda margin, row: Prob(margin.cdf(row), margin.sf(row)), points)
+        usable = (densities > -jnp.inf).all(0)
+        # A loss at the end of its support is moved just inside the cube, as `Copula.logpdf` does.
+        u = u.map(lambda half: jnp.where(half < float_info().tiny, float_info().eps ** 2, half))
+        dependence = joint.copula.block_logpdf(Prob.where(usable, u, Prob.of(0.5)))
+        outside = jnp.where(jnp.isnan(densities).any(0), jnp.nan, -jnp.inf)
+        return nan_unless_valid(joint.copula, jnp.where(usable, dependence + densities.sum(0), outside))
+
+    return map_rows(block, x.reshape(-1, x.shape[-1]), joint.copula.point_cost).reshape(x.shape[:-1])
+
+
+@jax.jit
+def _cdf(joint: StackedJoint, x: Array) -> Array:
+    u = joint.margins.map(lambda margin, row: margin.cdf(row), jnp.moveaxis(x, -1, 0))
+    return joint.copula.cdf(jnp.moveaxis(u, 0, -1))
+
+
+@jax.jit
+def _is_possible(margin: Margin, loss: Array) -> Array:
+    start, end = in_working_precision(margin).atom(loss)
+    return jnp.isfinite(loss) & (end.p > 0) & (start.q > 0)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _sample_given(
+    joint: StackedJoint, fixed: MarginStack, held: Array, key: Array, n: int, axes: tuple[int, ...]
+) -> Array:
+    (joint, fixed), dim = in_working_precision((joint, fixed)), joint.copula.dim
+    if n == 0 or len(axes) == dim:
+        return jnp.broadcast_to(held if n else 0.0, (n, dim))
+    start, end = fixed.map(lambda margin, loss: margin.atom(loss), held[:, None])
+    held = held * jnp.where(fixed.map(_is_possible, held).all(), 1.0, jnp.nan)
+    count, size = block_layout(n, joint.copula.point_cost)
+
+    def block(block_key: Array) -> Array:
+        # An atom of a margin stands for a whole interval of its uniform.
+        atom_key, draw_key = random.split(block_key)
+        values = start.towards(end, random.uniform(atom_key, (len(axes), size)))
+        losses = joint.losses(joint.copula.draw_given(draw_key, axes, values))
+        return jnp.where(jnp.isnan(held[0]), jnp.nan, losses.at[np.array(axes)].set(held[:, None])).T
+
+    return jax.lax.map(block, random.fold_in(key, jnp.arange(count, dtype=jnp.uint32))).reshape(-1, dim)[:n]

@@ -12,7 +12,7 @@ import numpy as np
 
 import fitting
 import pujax as pj
-from fitting.records import Records
+from fitting.core.records import Records
 
 FAMILIES: dict[str, tuple[Callable[[float], pj.Copula], float]] = {
     "Diagonal Poisson": (lambda gamma: pj.PUCopula(pj.Poisson(gamma), pj.Comonotone(2)), 4.0),

@@ -11,7 +11,7 @@ import numpy as np
 
 import fitting
 import pujax as pj
-from fitting.records import Records
+from fitting.core.records import Records
 from pujax.core.progress import progress_bar
 
 # Kendall's τ is 0.5 for each.

@@ -12,7 +12,7 @@ import pyvinecopulib as pv
 
 import fitting
 import pujax as pj
-from fitting.records import Records
+from fitting.core.records import Records
 
 FOLDS = 5
 PEERS = {"parametric": pv.families.parametric, "kernel": [pv.families.tll]}

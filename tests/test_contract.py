@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pujax as pj
-from fitting.parameters import Parameters
+from fitting.core.parameters import Parameters
 from tests.catalogue import every_model
 
 N_POINTS, N_DRAWS = 8, 20_000

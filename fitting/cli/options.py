@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from fitting.cli.recipes import DRIVERS, MODELS
-from fitting.margins import FAMILIES
+from fitting.estimators.margins import FAMILIES
 from fitting.reader.table import read_table, select_columns
 from pujax import datasets
 from pujax.core.tables import Table, varying_table

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 import fitting
 import pujax
 from fitting import FitResult, Status
-from fitting.margins import standard_name
+from fitting.estimators.margins import standard_name
 from pujax.core.model import is_traced
 from pujax.core.tables import column_names
 

@@ -5,7 +5,7 @@ from typing import Any
 import pujax
 from fitting import FitResult
 from fitting.cli.recipes import Recipe
-from fitting.result import warn
+from fitting.core.result import warn
 from pujax.core import display
 from pujax.core.tables import Table
 

@@ -19,7 +19,7 @@ from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe
 from fitting.cli.reports import data_line, dependence, model_fields
 from fitting.cli.session import print_json
-from fitting.resampling import nan_if_failed
+from fitting.inference.resampling import nan_if_failed
 from pujax.core import display
 from pujax.core.tables import Table
 from pujax.risk.result import level_label

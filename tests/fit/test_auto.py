@@ -5,9 +5,9 @@ from scipy import stats
 
 import fitting
 import pujax as pj
-from fitting.auto import matrices
-from fitting.auto.candidate import peak
-from fitting.auto.stacking import _stack, _untied
+from fitting.estimators.auto import matrices
+from fitting.estimators.auto.candidate import peak
+from fitting.estimators.auto.stacking import _stack, _untied
 
 KEY = jax.random.key(0)
 

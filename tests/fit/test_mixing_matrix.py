@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import fitting
 import pujax as pj
-from fitting.matrix.scaling import scale_to_margins
+from fitting.solvers.scaling import scale_to_margins
 
 N = 300
 

@@ -4,7 +4,8 @@ import numpy as np
 import optax
 import pytest
 
-from fitting.optimize import Status, minimize
+from fitting.core.solution import Status
+from fitting.solvers.descent import minimize
 
 
 def rosenbrock(x, top):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pujax as pj
-from fitting.parameters import Parameters, names
+from fitting.core.parameters import Parameters, names
 
 CORR = np.array([[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]])
 

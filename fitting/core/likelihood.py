@@ -1,0 +1,170 @@
+"""Log-likelihoods of copulas and joint laws, with row weights and right-censoring."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from fitting.core.parameters import Parameters
+from pujax.core.model import as_floats, is_traced, nan_unless_valid
+from pujax.core.tables import uniform_table, varying_table
+from pujax.families.rotated import Rotated
+from pujax.generic.copula import Copula
+from pujax.numerics.probability import Prob
+from pujax.numerics.xla import sharding
+from pujax.numerics.xla.blocks import map_blocks
+
+_CENSORING_PATTERNS = ((True, False), (False, True), (True, True))
+
+
+class Rows(NamedTuple):
+    """Checked data: uniforms for a copula, raw values for a joint law."""
+
+    values: Array
+    weights: Array | None = None
+    censored: Array | None = None
+
+    @property
+    def total_weight(self) -> Any:
+        return len(self.values) if self.weights is None else self.weights.sum()
+
+
+def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = None) -> Rows:
+    """Raise for bad concrete input; bad traced input becomes NaN."""
+    is_copula = isinstance(model, Copula)
+    name, dim = ("u", model.dim) if is_copula else ("x", model.copula.dim)
+    values = uniform_table(data, name) if is_copula else varying_table(data, name, min_columns=2)
+    if values.shape[1] != dim:
+        raise ValueError(
+            f"{name} has {values.shape[1]} columns, but the model has dimension {dim}. "
+            "Build the model with one axis for each column."
+        )
+    if is_copula and is_traced(values):
+        values = jnp.where((values > 0) & (values < 1), values, jnp.nan)
+    return Rows(
+        as_floats(values, name),
+        None if weights is None else _checked_weights(weights, len(values)),
+        None if censored is None else _checked_censoring(censored, values.shape),
+    )
+
+
+def _checked_weights(given: Any, n: int) -> Array:
+    weights = as_floats(given, "weights")
+    if weights.shape != (n,):
+        raise ValueError(
+            f"weights must have one entry for each of the {n} rows, but has shape {weights.shape}."
+        )
+    if is_traced(weights):
+        return jnp.where(weights >= 0, weights, jnp.nan)
+    numbers = np.asarray(weights)
+    if (bad := np.flatnonzero(~np.isfinite(numbers) | (numbers < 0))).size:
+        raise ValueError(
+            f"weights must be finite and not negative, but row {bad[0]} has {numbers[bad[0]]:g}."
+        )
+    if np.count_nonzero(numbers) < 2:
+        raise ValueError("weights must be positive in at least 2 rows.")
+    return weights
+
+
+def _checked_censoring(given: Any, shape: tuple[int, ...]) -> Array:
+    flags = as_floats(given, "censored")
+    if shape[1] != 2:
+        raise ValueError(f"censored needs a bivariate model, but the data have {shape[1]} columns.")
+    if flags.shape != shape:
+        raise ValueError(
+            f"censored must have the data's shape {shape}, True where the real value is larger than the one "
+            f"given, but has shape {flags.shape}. For one censored column, stack it with a column of False."
+        )
+    if is_traced(flags):
+        return flags != 0
+    if not np.isin(flags, (0, 1)).all():
+        raise ValueError("censored must hold only True and False, or 1 and 0.")
+    return jax.device_put(np.asarray(flags) != 0)
+
+
+def random_rows(key: Array, count: int, n: int) -> Array:
+    """`count` indices below `n`, with replacement. It compiles faster than `randint`."""
+    return jax.random.bits(key, (count,), jnp.uint32) % jnp.uint32(n)
+
+
+def censoring_capacity(rows: Rows) -> tuple[int, ...]:
+    """Room for the rows of each censoring pattern, rounded up so that similar data share one program."""
+    if rows.censored is None:
+        return ()
+    if is_traced(rows.censored):
+        return (len(rows.values),) * len(_CENSORING_PATTERNS)
+    counts = [int((np.asarray(rows.censored) == pattern).all(1).sum()) for pattern in _CENSORING_PATTERNS]
+    return tuple(count and max(64, 4 ** int(np.ceil(np.log2(count) / 2))) for count in counts)
+
+
+class Likelihood(eqx.Module):
+    """A model's free parameters together with the rows they are fitted to."""
+
+    parameters: Parameters
+    rows: Rows
+    capacity: tuple[int, ...] = eqx.field(static=True, default=())
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    leave_one_out: bool = eqx.field(static=True, default=False)
+
+    def by_row(self, free: Array, rows: Rows) -> Array:
+        """The log-likelihood of each row, before weighting."""
+        model = self.parameters.model(free)
+        if self.leave_one_out:
+            return nan_unless_valid(model, model.leave_one_out_logpdf(Prob.of(rows.values.T)))
+        return row_logliks(model, rows, self.capacity)
+
+
+def loss(free: Array, likelihood: Likelihood) -> Array:
+    """The negative log-likelihood per unit of weight."""
+
+    def weighted_rows(shared: tuple[Array, Likelihood], rows: Rows) -> Array:
+        return weighted(shared[1].by_row(shared[0], rows), rows)
+
+    if likelihood.mesh is None:
+        total = weighted_rows((free, likelihood), likelihood.rows).sum()
+    else:
+        # Padding repeats the last row, which may be censored, so every row needs room.
+        room = tuple(count and len(likelihood.rows.values) for count in likelihood.capacity)
+        shared = Likelihood(likelihood.parameters, Rows(jnp.zeros(0)), room)
+        total = sharding.sum_rows(weighted_rows, likelihood.mesh)((free, shared), likelihood.rows)
+    return -total / likelihood.rows.total_weight
+
+
+def weighted(logliks: Array, rows: Rows) -> Array:
+    return logliks if rows.weights is None else jnp.where(rows.weights == 0, 0.0, rows.weights * logliks)
+
+
+def row_logliks(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Array:
+    """The log-density of each row, with each censored value integrated from there upwards."""
+    if rows.censored is None:
+        return model.logpdf(rows.values)
+    if isinstance(model, Copula):
+        return _censored_copula(model, Prob.of(rows.values.T), rows.censored, capacity)
+    columns = list(zip(model.margins, rows.values.T, strict=True))
+    u = Prob.stack([Prob(margin.cdf(x), margin.sf(x)) for margin, x in columns]).interior()
+    densities = jnp.stack([margin.logpdf(x) for margin, x in columns], axis=1)
+    from_margins = jnp.where(rows.censored, 0.0, densities).sum(1)
+    return from_margins + _censored_copula(model.copula, u, rows.censored, capacity)
+
+
+def _censored_copula(copula: Copula, u: Prob, censored: Array, capacity: tuple[int, ...]) -> Array:
+    copula.require_density()
+    n, total = len(censored), map_blocks(copula.block_logpdf, u, copula.point_cost)
+    for pattern, room in zip(_CENSORING_PATTERNS, capacity, strict=True):
+        if room:
+            (index,) = jnp.nonzero((censored == np.array(pattern)).all(1), size=min(room, n), fill_value=n)
+            chosen = u[:, jnp.minimum(index, n - 1)]
+            beyond = map_blocks(eqx.Partial(_log_beyond, copula, pattern), chosen, copula.point_cost)
+            total = total.at[index].set(beyond, mode="drop")
+    return nan_unless_valid(copula, total)
+
+
+def _log_beyond(copula: Copula, censored: tuple[bool, bool], u: Prob) -> Array:
+    """log P(the censored axes exceed u | the other axis equals u)."""
+    # Turning those axes over makes this a cdf, which keeps its digits far in the tail.
+    turned = u.flip_where(np.array(censored)[:, None])
+    return Rotated(copula, censored).block_log_partial(turned, (not censored[0], not censored[1]))

@@ -1,0 +1,236 @@
+"""What every estimator returns."""
+
+import dataclasses
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fitting.core import report
+from fitting.core.parameters import domains, follow, names
+from fitting.core.records import Records
+from fitting.core.solution import Solution, Status
+from pujax.core.display import Report
+from pujax.core.model import UnsupportedError, is_traced
+from pujax.core.parameters import REAL, Domain, Interval, Simplex
+from pujax.generic.copula import Copula, require_copula
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, ended on a boundary, or gave a figure that should not be trusted."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` from the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fitting", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def as_level(level: float) -> float:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level must be a confidence level in (0, 1), such as 0.95, but is {level!r}.")
+    return float(level)
+
+
+class ConfidenceInterval(NamedTuple):
+    """The two ends of an interval, each shaped like the estimate."""
+
+    low: Any
+    high: Any
+
+
+class FitResult(eqx.Module):
+    """A fitted model with its log-likelihood, summed over rows, and an account of how the fit ended.
+
+    It is a pytree. From `jax.vmap` every field has a leading batch axis, and `result[i]` is one fit.
+    """
+
+    model: Any
+    loglik: Any
+    n_rows: Any
+    n_parameters: Any
+    status: Any
+    n_steps: Any
+    history: Any
+    data: Any = None
+    """The uniforms that were fitted, for the comparison of Spearman's ρ."""
+    weights: Any = None
+    estimates: dict[str, Array] | None = None
+    """The fitted parameters by name, where they are not simply all of the model's."""
+    at_edge: dict[str, Any] | None = None
+    errors: Callable[..., dict[str, Array]] | None = None
+    """Computes the standard errors on demand. It must pickle, and be a pytree if the fit is traced."""
+    candidates: Records | None = eqx.field(static=True, default=None)
+    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    method: str = eqx.field(static=True, default="maximum likelihood")
+    remarks: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @staticmethod
+    def of(model: Any, solution: Solution, n_rows: Any, n_parameters: Any, **fields: Any) -> "FitResult":
+        """From a minimum of the negative log-likelihood per row. `fields` add to or override the rest."""
+        as_array: Any = jnp.asarray if is_traced((solution, n_rows)) else np.asarray
+        derived = {
+            "loglik": -as_array(solution.value) * n_rows,
+            "status": solution.status,
+            "n_steps": solution.n_steps,
+            "history": -as_array(solution.history) * n_rows,
+        }
+        return FitResult(model, n_rows=n_rows, n_parameters=n_parameters, **(derived | fields))._on_host()
+
+    def replace(self, **fields: Any) -> "FitResult":
+        """A copy with other values in the given fields."""
+        return dataclasses.replace(self, **fields)
+
+    @property
+    def copula(self) -> Copula:
+        """The fitted copula. After a joint fit, `.model` is the `Joint` that holds it."""
+        return self.model if isinstance(self.model, Copula) else self.model.copula
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The fitted parameters on their natural scale, by plain name or, if ambiguous, by dotted path."""
+        if self.estimates is None:
+            return {name: follow(self.model, path) for path, name in names(self.model).items()}
+        order = {name: place for place, name in enumerate(names(self.model).values())}
+        return dict(sorted(self.estimates.items(), key=lambda item: order.get(item[0], len(order))))
+
+    @property
+    def converged(self) -> Any:
+        """Whether the fit reached a maximum inside the parameters' ranges."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def at_boundary(self) -> Any:
+        """Whether the likelihood is highest where a parameter's range ends, or rises without limit."""
+        return self.status == Status.BOUNDARY.value
+
+    @property
+    def aic(self) -> Any:
+        """2 k − 2 loglik, with k = `n_parameters`."""
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> Any:
+        """k ln n − 2 loglik, with k = `n_parameters` and n = `n_rows`."""
+        log_n = jnp.log(self.n_rows) if isinstance(self.n_rows, Array) else np.log(self.n_rows).tolist()
+        return self.n_parameters * log_n - 2 * self.loglik
+
+    @property
+    def message(self) -> str:
+        """How the fit ended, and what to do if it failed."""
+        return report.outcome(self)
+
+    def standard_errors(self, **options: Any) -> dict[str, Array]:
+        """Standard errors on the natural scale, keyed and shaped like `parameters`.
+
+        Options are `ranks`, whether to correct for the use of ranks (by default, when the data are
+        pseudo-observations), and `robust=True` for the sandwich form, which allows a wrong model.
+        A fit that failed, or a parameter on its boundary, has NaN.
+        """
+        if self.errors is None:
+            raise UnsupportedError(
+                f"A fit by {self.method} has no standard errors from its likelihood. Use fitting.bootstrap."
+            )
+        if np.ndim(self.status):
+            return jax.jit(jax.vmap(lambda one: one.standard_errors(**options)))(self)
+        found = self.errors(**options)
+        failed = self.status > Status.BOUNDARY.value
+        order = [name for name in self.parameters if name in found]
+        errors = {name: jnp.where(failed, jnp.nan, found[name]) for name in (*order, *found)}
+        if not is_traced(errors) and (missing := [k for k, v in errors.items() if np.isnan(v).any()]):
+            cause = "The data do not determine them." if self.converged else self.message
+            warn(f"There are no standard errors for {', '.join(missing)}. {cause}")
+        return errors
+
+    def confidence_intervals(self, level: float = 0.95, **options: Any) -> dict[str, ConfidenceInterval]:
+        """Wald intervals, formed on a log or logit scale so that they stay inside each parameter's range.
+
+        `options` go to `standard_errors`.
+        """
+        return self._intervals(self.standard_errors(**options), as_level(level))
+
+    def spearman_rho(self) -> tuple[float, float]:
+        """Spearman's ρ of the model and of the data; above two dimensions, the means over all pairs."""
+        model, data = report.spearman_pairs(self)
+        return float(model.mean()), float(data.mean())
+
+    def notes(self) -> list[str]:
+        """Everything that should make a reader doubt this fit, as sentences."""
+        return report.notes(self)
+
+    def summary(self) -> Report:
+        """A report with estimates, standard errors, criteria, and Spearman's ρ of model and data."""
+        return report.summary(self)
+
+    def warn_unless_converged(self) -> "FitResult":
+        """Return this result, after a `FitWarning` if it is concrete and did not converge."""
+        if not is_traced(self.status) and not np.all(self.converged):
+            warn(self.message)
+        return self
+
+    def __getitem__(self, index: Any) -> "FitResult":
+        if not np.ndim(self.status):
+            raise TypeError("Only a batch of fits, from jax.vmap, can be indexed.")
+        if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
+            raise IndexError(f"The batch has {len(self.status)} fits, so there is none at {index}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)._on_host()
+
+    def __repr__(self) -> str:
+        return "FitResult(traced)" if is_traced(self) else str(report.brief(self))
+
+    def _repr_html_(self) -> str:
+        return report.brief(self).html
+
+    def _intervals(self, errors: dict[str, Array], level: float) -> dict[str, ConfidenceInterval]:
+        known, values = domains(self.model), self.parameters
+        ranges = {name: known[path] for path, name in names(self.model).items()}
+        z = NormalDist().inv_cdf((1 + level) / 2)
+        return {
+            k: _wald(_entry_range(ranges.get(k, REAL)), values[k], errors[k], z)
+            for k in errors
+            if k in values
+        }
+
+    def _on_host(self) -> "FitResult":
+        """Plain Python numbers and a history without padding, for one concrete fit."""
+        if is_traced(self) or np.ndim(self.status):
+            return self
+        counts = {name: float(getattr(self, name)) for name in ("n_rows", "n_parameters", "n_steps")}
+        return self.replace(
+            loglik=float(self.loglik),
+            status=Status(int(self.status)),
+            history=np.asarray(self.history)[: int(self.n_steps) + 1],
+            **{name: int(count) if count.is_integer() else count for name, count in counts.items()},
+        )
+
+
+def copula_of(estimate: Any) -> Copula:
+    """The copula in what a user's estimator returned."""
+    return require_copula(estimate.copula if isinstance(estimate, FitResult) else estimate, "The estimate")
+
+
+def _entry_range(domain: Domain) -> Interval:
+    """Entry by entry, weights lie in (0, 1) and correlations in (−1, 1)."""
+    return (
+        domain
+        if isinstance(domain, Interval)
+        else Interval(0.0 if isinstance(domain, Simplex) else -1.0, 1.0)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _wald(domain: Interval, value: Array, error: Array, z: float) -> ConfidenceInterval:
+    half_width = z * jnp.asarray(error, float)
+    centre, spread = jax.jvp(domain.unconstrain, (jnp.asarray(value, float),), (half_width,))
+    ends = (jnp.where(half_width == 0, value, domain.constrain(centre + side * spread)) for side in (-1, 1))
+    return ConfidenceInterval(*ends)

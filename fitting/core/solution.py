@@ -1,0 +1,42 @@
+"""What every solver returns, and when it may stop."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from pujax.numerics.probability import float_info
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. In a batch, `FitResult.status` is an array of these numbers."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    MAX_STEPS = 2
+    STALLED = 3
+    NOT_FINITE = 4
+
+
+class Solution(NamedTuple):
+    """The best point found. `history` has the objective at the start and after each step, then NaN."""
+
+    free: Any
+    value: Array
+    status: Array
+    n_steps: Array
+    history: Array | np.ndarray
+
+
+class Tolerances(NamedTuple):
+    """For an objective of order 1, such as a log-likelihood per row."""
+
+    gradient: float
+    acceptable: float  # the gradient that still counts as converged once no step makes progress
+    noise: float  # how far rounding and quadrature can move the objective
+    jitter: float = 2e-5  # how far it can jump where an approximate rule changes its nodes
+
+    @staticmethod
+    def default() -> "Tolerances":
+        return Tolerances(1e-7, 1e-4, 1e-8) if float_info().bits == 64 else Tolerances(1e-5, 3e-3, 2e-5)

@@ -1,0 +1,1 @@
+"""From data to a fitted model, one method a file or folder."""

@@ -1,0 +1,72 @@
+"""Gaussian-mixture candidates: several regularised EM fits to the normal scores, pooled into one mixture."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from fitting.estimators.auto.candidate import Candidate, Fitted, plain
+from pujax.families.gaussian_mixture import GaussianMixture
+
+# Every candidate has this many components in all, so they share one compiled density.
+_POOLED = 32
+_EM_STEPS = 30
+_MOST_COLUMNS = 30
+_BLOCK_ROWS = 2048
+
+
+def _features(z: np.ndarray) -> np.ndarray:
+    """1, z and z zᵀ, in which a normal log-density is linear."""
+    return np.hstack([np.ones((len(z), 1)), z, (z[:, :, None] * z[:, None]).reshape(len(z), -1)])
+
+
+def _moments(z: np.ndarray, weights: np.ndarray, law: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The sums (runs, clusters, features) over the rows that each cluster claims."""
+    shares, means, covariances = law
+    precisions = np.linalg.inv(covariances)
+    linear = (precisions @ means[..., None])[..., 0]
+    constant = np.log(shares) - (np.linalg.slogdet(covariances)[1] + (linear * means).sum(-1)) / 2
+    terms = np.concatenate([constant[..., None], linear, -precisions.reshape(*shares.shape, -1) / 2], -1)
+    sums = np.zeros_like(terms)
+    for start in range(0, len(z), _BLOCK_ROWS):
+        features = _features(z[start : start + _BLOCK_ROWS])
+        claims = (terms.reshape(shares.size, -1) @ features.T).reshape(*shares.shape, -1)
+        claims = np.exp(np.maximum(claims - claims.max(1, keepdims=True), -60.0))
+        claims *= (weights[:, start : start + _BLOCK_ROWS] / claims.sum(1))[:, None]
+        sums += (claims.reshape(shares.size, -1) @ features).reshape(sums.shape)
+    return sums
+
+
+def _pooled_fit(z: np.ndarray, count: int, prior_rows: float, rng: np.random.Generator) -> GaussianMixture:
+    """Each run has its own start and random row weights, so that pooling averages their noise away."""
+    (n, dim), runs = z.shape, _POOLED // count
+    weights, overall = rng.gamma(2.0, 0.5, (runs, n)), (z.T @ z + 0.1 * np.eye(dim)) / n
+    means = 0.7 * z[np.stack([rng.choice(n, count, replace=False) for _ in range(runs)])]
+    law = (np.full((runs, count), 1 / count), means, np.broadcast_to(overall, (runs, count, dim, dim)))
+    for _ in range(_EM_STEPS):
+        sizes, sums, squares = np.split(_moments(z, weights, law), [1, 1 + dim], axis=-1)
+        means = sums / (sizes + 0.5)
+        scatter = squares.reshape(law[2].shape) - sums[..., None] * means[..., None, :]
+        # The prior is halfway between the clusters' common shape and the whole cloud, scaled to one cluster.
+        within = scatter.sum(1, keepdims=True) / sizes.sum(1)[:, None, None]
+        prior = (within + overall * count ** (-2 / dim)) / 2
+        covariances = (scatter + prior_rows * prior) / (sizes[..., None] + prior_rows) + 1e-5 * np.eye(dim)
+        law = ((sizes[..., 0] + 1) / (sizes + 1).sum(1), means, (covariances + covariances.mT) / 2)
+    return GaussianMixture(law[0].ravel() / runs, law[1].reshape(-1, dim), law[2].reshape(-1, dim, dim))
+
+
+def _fit(count: int, prior_rows: float, seed: int, u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
+    z, dim, rng = special.ndtri(u), u.shape[1], np.random.default_rng(seed)
+    # One run's parameters, less the location and scale of each axis, which the copula ignores.
+    n_parameters = count * (dim + 1) * (dim + 2) / 2 - 1 - 2 * dim
+    return [plain(_pooled_fit(z[mask > 0], count, prior_rows, rng), n_parameters) for mask in masks]
+
+
+def candidates(u: np.ndarray, rng: np.random.Generator) -> Iterator[Candidate]:
+    n, dim = u.shape
+    for count in (2, 4, 8, 16):
+        if dim <= _MOST_COLUMNS and n >= count * max(10, 2 * dim, 250 * (count > 8)):
+            for prior_rows in (2 * dim + 1,) if dim == 2 else (dim + 1, 4 * dim + 1):
+                name = f"Gaussian mixture, {count} clusters, prior of {prior_rows} rows"
+                yield Candidate(name, partial(_fit, count, prior_rows, int(rng.integers(2**32))))

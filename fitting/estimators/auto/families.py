@@ -1,0 +1,124 @@
+"""Parametric candidates. A grid of likelihoods serves all folds at once and needs no compiled optimiser."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from fitting.estimators.auto.candidate import Candidate, Fitted, held_out, log_densities, peak, plain
+from pujax.families.archimedean import Clayton, Frank, Gumbel, Joe
+from pujax.families.elliptical import Gaussian, StudentT
+from pujax.families.fundamental import Comonotone, Independence
+from pujax.families.rotated import Rotated
+from pujax.generic.copula import Copula
+from pujax.numerics.probability import float_info
+from pujax.partitions.gamma import Gamma
+from pujax.partitions.poisson import Poisson
+from pujax.pu.copula import PUCopula
+
+# The log of τ / (1 − τ), roughly: Kendall's τ runs from 0.01 to 0.99.
+_LOG_STRENGTHS = np.linspace(-4.5, 4.5, 16)
+_LOG_DEGREES = np.log(np.geomspace(1.5, 60.0, 7))
+_SHRINKAGES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
+
+_Family = Callable[[float, int], Copula]
+_ONE_SIDED: dict[str, _Family] = {
+    "Clayton": lambda strength, dim: Clayton(2 * strength, dim),
+    "Gumbel": lambda strength, dim: Gumbel(1 + strength, dim),
+    "Joe": lambda strength, dim: Joe(1 + 2 * strength, dim),
+}
+_DIAGONAL: dict[str, _Family] = {
+    "diagonal Gamma": lambda strength, dim: PUCopula(Gamma(strength * (1.3 + strength)), Comonotone(dim)),
+    "diagonal Poisson": lambda strength, dim: PUCopula(Poisson(strength * (2 + strength)), Comonotone(dim)),
+}
+
+
+def _frank(strength: float, dim: int) -> Copula:
+    return Frank(6 * strength, dim)
+
+
+@partial(jax.jit, static_argnums=0)
+def _family_logpdf(family: _Family, strength: float, u: Array) -> Array:
+    return family(strength, u.shape[1]).logpdf(u)
+
+
+def _fit_on_grid(family: _Family, flip: np.ndarray, u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
+    def at(log_strength: float) -> Fitted:
+        strength = float(np.exp(log_strength))
+
+        def build() -> Copula:
+            copula = family(strength, len(flip))
+            return Rotated(copula, flip.tolist()) if flip.any() else copula
+
+        logpdf = partial(_family_logpdf, family, strength)
+        return Fitted(lambda u: log_densities(logpdf, np.where(flip, 1 - u, u)), build, 1)
+
+    totals = masks @ np.stack([at(value).logpdf(u) for value in _LOG_STRENGTHS], axis=1)
+    return [at(peak(_LOG_STRENGTHS, total)) for total in totals]
+
+
+def correlation(x: np.ndarray, weights: np.ndarray, shrinkage: float = 0.0) -> np.ndarray:
+    """Of centred scores, moved by `shrinkage` towards one common correlation. It is never singular."""
+    scatter, dim = (x.T * weights) @ x + 1e-9 * np.eye(x.shape[1]), x.shape[1]
+    matrix = scatter / np.sqrt(np.outer(scatter.diagonal(), scatter.diagonal()))
+    if shrinkage:
+        signs = np.where(falling_axes(matrix), -1.0, 1.0)
+        common = max(0.0, (signs @ matrix @ signs - dim) / (dim * (dim - 1)))
+        target = common * np.outer(signs, signs) + (1 - common) * np.eye(dim)
+        matrix = (1 - shrinkage) * matrix + shrinkage * target
+    floor = max(1e-6, 100 * dim * float(float_info().eps))
+    return (1 - floor) * (matrix + matrix.T) / 2 + floor * np.eye(dim)
+
+
+def falling_axes(matrix: np.ndarray) -> np.ndarray:
+    """The axes that run against the first one along the leading principal component."""
+    leading = np.linalg.eigh(matrix)[1][:, -1]
+    return leading * leading[0] < 0
+
+
+def _fit_elliptical(df: float | None, shrinkage: float, u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
+    x, dim, fits = special.ndtri(u) if df is None else special.stdtrit(df, u), u.shape[1], []
+    for mask in masks:
+        matrix = correlation(x, mask, shrinkage)
+        for _ in range(0 if df is None else 8):
+            distances = (x @ np.linalg.inv(matrix) * x).sum(1)
+            matrix = correlation(x, mask / (df + distances), shrinkage)
+        corr, count = matrix[0, 1] if dim == 2 else matrix, 1 + (1 - shrinkage) * (dim * (dim - 1) / 2 - 1)
+        fits.append(plain(Gaussian(corr), count) if df is None else plain(StudentT(corr, df), count + 1))
+    return fits
+
+
+def _elliptical(u: np.ndarray, masks: np.ndarray) -> Iterator[Candidate]:
+    def score(df: float | None, shrinkage: float) -> float:
+        return held_out(_fit_elliptical(df, shrinkage, u, masks), u, masks).sum()
+
+    shrinkage = max(_SHRINKAGES, key=partial(score, None)) if u.shape[1] > 2 else 0.0
+    df = float(np.exp(peak(_LOG_DEGREES, np.array([score(df, shrinkage) for df in np.exp(_LOG_DEGREES)]))))
+    shrunk = f", shrunk by {shrinkage:g}" if shrinkage else ""
+    yield Candidate(f"Gaussian{shrunk}", partial(_fit_elliptical, None, shrinkage))
+    yield Candidate(f"Student t, df {df:.3g}{shrunk}", partial(_fit_elliptical, df, shrinkage))
+
+
+def _fit_independence(u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
+    return [Fitted(lambda u: np.zeros(len(u)), partial(Independence, u.shape[1]), 0)] * len(masks)
+
+
+def _rotation_name(flip: np.ndarray) -> str:
+    if flip.all() or not flip.any():
+        return ", survival" if flip.all() else ""
+    return f", axis {flip.argmax()} flipped" if flip.sum() == 1 else f", {flip.sum()} axes flipped"
+
+
+def candidates(u: np.ndarray, masks: np.ndarray) -> Iterator[Candidate]:
+    """One-sided families are turned to follow the data, with their tail at either end."""
+    flip, planar = falling_axes(correlation(special.ndtri(u), np.ones(len(u)))), u.shape[1] == 2
+    yield Candidate("independence", _fit_independence)
+    yield from _elliptical(u, masks)
+    # Frank's copula is its own survival copula in the plane.
+    families = {"Frank": _frank, **_ONE_SIDED, **(_DIAGONAL if planar else {})}
+    for name, family in families.items():
+        for turn in (flip,) if planar and family is _frank else (flip, ~flip):
+            yield Candidate(name + _rotation_name(turn), partial(_fit_on_grid, family, turn))

@@ -1,0 +1,52 @@
+"""The smoothing of a patchwork, chosen by leave-one-out likelihood."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import pujax
+from fitting.core.likelihood import Likelihood, Rows
+from fitting.core.parameters import Fixed, Parameters
+from fitting.core.result import FitResult
+from fitting.estimators.maximum_likelihood import maximize
+from pujax.core.partition import Partition
+from pujax.core.tables import column_names, varying_table
+
+
+def fit_patchwork(
+    x: Any,
+    partitions: Partition | Sequence[Partition],
+    local: Any = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    fixed: Fixed = None,
+    max_steps: int | None = None,
+) -> FitResult:
+    """Fit the partitions of `PUCopula(partitions, Patchwork(x, local))` by leave-one-out likelihood.
+
+    Each row is scored by the density of the other n − 1 cells, and `.loglik` is the sum of those scores.
+    `local` is held as it is. With few rows in many columns this smooths most of the dependence away,
+    so read `.summary()`, which compares the model's Spearman ρ with the data's.
+
+    >>> fit_patchwork(pujax.datasets.storm_flood(), pujax.Gamma(10.0)).copula
+    """
+    values = varying_table(x, "x", min_rows=3, min_columns=2)
+    dim = values.shape[1]
+    checked = pujax.PUCopula(partitions, pujax.Independence(dim)).partitions
+    axes = checked if isinstance(checked, tuple) else (checked,) * dim
+    # A reflected partition turns its axis over, so the driver sees that column upside down.
+    signs = np.array([-1.0 if partition.reflected else 1.0 for partition in axes])
+    copula = pujax.PUCopula(checked, pujax.Patchwork(values * signs, local))
+    parameters = Parameters(copula, fixed).without("driver")
+    rows = Rows(jnp.asarray(pujax.pseudo_observations(values)))
+    result = maximize(Likelihood(parameters, rows, leave_one_out=True), optimizer, max_steps)
+    whole_numbers = any(partition.cells is not None for partition in axes)
+    return result.replace(
+        errors=None,
+        method="leave-one-out likelihood",
+        columns=column_names(x),
+        remarks=("The binomial m was not fitted; fitting.select_bernstein chooses it.",) * whole_numbers,
+    ).warn_unless_converged()

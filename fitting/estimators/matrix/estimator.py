@@ -1,0 +1,194 @@
+"""`fit_mixing_matrix`: pick a solver, run it, and report."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from fitting.core.parameters import Parameters, names
+from fitting.core.result import FitResult
+from fitting.core.solution import Solution
+from fitting.estimators.matrix import complexity, descent, profile, tuning
+from fitting.estimators.matrix.errors import ProfileErrors
+from fitting.estimators.matrix.layout import make_problem
+from fitting.estimators.matrix.problem import Problem, Roots
+from fitting.solvers.descent import as_scalar, require_optimizer
+from pujax.core.model import as_count, as_key, is_traced
+from pujax.core.partition import Partition
+from pujax.core.tables import column_names
+from pujax.generic.copula import Copula
+
+# Above four times this many values, gradient steps start on a sample of about this size.
+_SAMPLE_VALUES = 2**16
+# Above this many values, the series of a tail in three or more dimensions is summed only once.
+_MOST_SERIES_VALUES = 500_000
+
+
+class _Settings(NamedTuple):
+    optimizer: optax.GradientTransformation | None
+    max_steps: int | None
+    key: Array
+
+
+def fit_mixing_matrix(
+    u: Any,
+    partitions: Partition | Sequence[Partition],
+    size: int | Sequence[int] | None = None,
+    *,
+    fit_partitions: bool = True,
+    tail: str = "free",
+    base: Copula | None = None,
+    rank: int | None = None,
+    penalty: float | str = 0.0,
+    fit_base: bool = True,
+    optimizer: optax.GradientTransformation | None = None,
+    weights: Any = None,
+    max_steps: int | None = None,
+    key: Array | None = None,
+) -> FitResult:
+    """Fit the block p_ij of (4.1) in Pfeifer et al. (2016) and the family parameters by maximum likelihood.
+
+    The margins of p are held at the partitions' masses α, so the result is a true copula:
+    `PUCopula(partitions, MixingMatrix(p, tail), base)`. It works under `jit` and `vmap`, except with "cv".
+
+    size: cells per axis, one number or one each. By default all cells of a finite partition, and
+        otherwise a number that grows with the rows and the parameter.
+    fit_partitions, fit_base: False holds those parameters at the values given.
+    tail: the mass past the block is comonotone ("diagonal", the paper's model), or a fitted mixture of that
+        and independence ("free"). "both" gives a `Mixture` of a free fit and a `Reflected` one.
+    rank: fit a `LowRankMatrix`, whose cost is linear in the number of columns.
+    penalty: λ ≥ 0 subtracts λ ∫ |∇√r|² from the log-likelihood, where r is the driver's density on the
+        block. "cv" chooses λ, and `size` unless it is given; `.candidates` lists what was tried.
+    optimizer: any Optax optimizer. By default, L-BFGS over the family with an exact solve for p.
+    weights: how many times each row counts.
+    key: for the folds of "cv" and the start of a low-rank fit; `jax.random.key(0)` by default.
+
+    >>> fit_mixing_matrix(u, pujax.NegativeBinomial(3.0), 8).copula.driver.p
+    """
+    problem = make_problem(
+        u,
+        partitions,
+        size,
+        fit_partitions=fit_partitions,
+        tail=tail,
+        base=base,
+        fit_base=fit_base,
+        rank=rank,
+        penalty=penalty,
+        weights=weights,
+    )
+    settings = _Settings(
+        require_optimizer(optimizer),
+        None if max_steps is None else as_count(max_steps, "max_steps"),
+        jax.random.key(0) if key is None else as_key(key),
+    )
+    candidates = None
+    if isinstance(penalty, str):
+        if is_traced((problem.rows, problem.parameters, settings.key)):
+            raise ValueError(
+                'penalty="cv" chooses array shapes, so it cannot run under jit or vmap. Give a number.'
+            )
+        pilot = _held(problem, _solve(problem, settings)[0].free[0]) if problem.parameters.size else problem
+        shape, chosen, candidates = tuning.choose(
+            pilot, partial(_by_row, settings), settings.key, size is None
+        )
+        problem = eqx.tree_at(lambda p: p.parameters.template, problem, pilot.parameters.template)
+        problem = dataclasses.replace(problem, shape=shape, penalty=as_scalar(chosen))
+    result = _result(problem, settings)
+    return result.replace(columns=column_names(u), candidates=candidates).warn_unless_converged()
+
+
+def _held(problem: Problem, free: Array) -> Problem:
+    """The problem with its family parameters fixed at `free`."""
+    model = problem.parameters.model(free)
+    return dataclasses.replace(problem, parameters=Parameters(model, list(names(model).values())))
+
+
+def _sample_size(problem: Problem) -> int | None:
+    n, dim = problem.rows.values.shape
+    sample = max(4096, _SAMPLE_VALUES // dim)
+    return sample if n > 4 * sample else None
+
+
+def _holds_family(problem: Problem, settings: _Settings) -> bool:
+    """Whether the family parameters stay as a sample of the rows gave them."""
+    large = problem.rows.values.size > _MOST_SERIES_VALUES and len(problem.shape) > 2
+    return large and bool(_sample_size(problem) and problem.n_tails) and settings.optimizer is None
+
+
+def _solve(problem: Problem, settings: _Settings) -> tuple[Solution, Array, Array]:
+    """The solution, the rows' log-densities, and which family parameters are at an edge."""
+    optimizer, max_steps, key = settings
+    free = _start(problem.parameters)
+    if optimizer is None and profile.is_affordable(problem):
+        return profile.solve(problem, free, max_steps)
+    start, max_steps = (free, descent.first_roots(problem, free, key)), max_steps or 5000
+    if sample := _sample_size(problem):
+        pilot, _, at_edge = descent.solve(descent.thinned(problem, sample, key), start, optimizer, max_steps)
+        start = pilot.free
+        if free.size and _holds_family(problem, settings):
+            solution, by_row, _ = descent.solve_matrix(problem, start, optimizer, max_steps)
+            return solution._replace(status=jnp.maximum(solution.status, pilot.status)), by_row, at_edge
+    return descent.solve(problem, start, optimizer, max_steps)
+
+
+def _by_row(settings: _Settings, problem: Problem) -> Array:
+    return _solve(problem, settings)[1]
+
+
+_start = jax.jit(Parameters.start)
+
+
+@eqx.filter_jit
+def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge: Array) -> dict[str, Any]:
+    sides, parameters = problem.sides(free, roots), problem.parameters
+    copula = problem.copula(sides)
+    labels = names(copula)
+    estimates = {labels[path]: value for path, value in parameters.values(free).items()}
+    if problem.n_tails == 2:
+        estimates["comonotone_share"] = jnp.stack([side.tails[0] for side in sides]).squeeze()
+    if problem.n_sides == 2:
+        estimates["side_weights"] = jnp.stack([side.weight for side in sides])
+    family = sides[0].family
+    if family.coupling is not None and not all(one.discrete for one in family.each_partition()):
+        # The search integrates over continuous cells by a coarser rule than the model does.
+        by_row = copula.logpdf(problem.rows.values)
+    return {
+        "model": copula,
+        "loglik": problem.rows.total_weight * (problem.shares * by_row).sum(),
+        "n_parameters": problem.n_masses(sides) + free.size,
+        "estimates": estimates,
+        "at_edge": {labels[path]: at_edge[span].any() for path, span in parameters.spans().items()},
+    }
+
+
+def _result(problem: Problem, settings: _Settings) -> FitResult:
+    solution, by_row, at_edge = _solve(problem, settings)
+    (free, roots), rows = solution.free, problem.rows
+    fields, remarks = _unpack(problem, free, roots, by_row, at_edge), []
+    if problem.penalty is not None and problem.n_sides * problem.n_entries <= complexity.MOST_ENTRIES:
+        fields["n_parameters"] = complexity.effective_masses(problem, free, roots) + free.size
+    elif problem.penalty is not None:
+        remarks.append("The matrix is too large to count effective parameters, so AIC and BIC count all.")
+    elif not is_traced(fields) and float(fields["n_parameters"]) > len(rows.values):
+        remarks.append('The model has more parameters than rows. Pass penalty="cv", or a smaller size.')
+    if free.size and _holds_family(problem, settings):
+        remarks.append(
+            f"The family parameters were fitted to {_sample_size(problem):,} random rows, p to all."
+        )
+    return FitResult.of(
+        solution=solution,
+        n_rows=rows.total_weight,
+        data=rows.values,
+        weights=rows.weights,
+        errors=ProfileErrors(problem, free, at_edge) if profile.is_affordable(problem) else None,  # type: ignore[arg-type]
+        method="maximum likelihood" if problem.penalty is None else "penalised maximum likelihood",
+        remarks=tuple(remarks),
+        **fields,
+    )

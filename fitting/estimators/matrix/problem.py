@@ -1,0 +1,241 @@
+"""A matrix model with its data: the unknowns, their likelihood and penalty, and the copula they describe."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fitting.core.likelihood import Rows
+from fitting.core.parameters import Parameters, replace
+from fitting.estimators.matrix import basis
+from fitting.solvers.interior import Links, product
+from fitting.solvers.scaling import outer, scale_to_margins
+from pujax.drivers.matrix import LowRankMatrix, MixingMatrix
+from pujax.families.fundamental import Comonotone, Independence
+from pujax.families.mixture import Mixture
+from pujax.generic.cells import contract
+from pujax.generic.copula import Copula
+from pujax.numerics.elementary import log
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.ratios import log_weighted_sum
+from pujax.numerics.scaled import normalise
+from pujax.numerics.xla.blocks import map_blocks, sum_blocks
+from pujax.numerics.xla.rows import add_rows
+from pujax.pu.copula import PUCopula
+
+# Factors with exact zeros put kinks in the likelihood, as a function of the components' weights.
+LOW_RANK_FLOOR = 1e-4
+
+
+class Roots(NamedTuple):
+    """Square roots of all masses, before scaling. Each field has a leading axis over the model's sides.
+
+    A maximum with empty cells is an ordinary point in these coordinates; logits would run to −∞.
+    """
+
+    cells: Array  # (sides, *shape), or (sides, dim, rank, K)
+    ranks: Array  # (sides, rank)
+    tails: Array  # (sides, tails)
+    sides: Array
+
+
+class Side(NamedTuple):
+    """One matrix with exact margins. `ratios` are its masses over those of independence."""
+
+    family: PUCopula
+    block: basis.Block
+    ratios: Array
+    ranks: Array
+    tails: Array
+    weight: Array
+
+
+class Tables(NamedTuple):
+    """One side's densities at the rows: of the cells, over exp(`shift`), and of the tails, in logs.
+
+    Cells that would not fit in memory are `None`, and are made again for each block of rows.
+    """
+
+    cells: Array | None
+    shift: Array | None
+    log_tails: Array
+
+
+def _squares(roots: Array) -> Array:
+    return roots**2 + float_info().eps
+
+
+def _shares(roots: Array) -> Array:
+    return _squares(roots) / _squares(roots).sum(-1, keepdims=True)
+
+
+def neighbours(margins: list[Array], axes: range, strength: Array) -> Links:
+    """Links between adjacent cells along `axes`, whose sum approximates ∫ |∇√r|² over the block."""
+    masses = outer(margins)
+    numbers = np.arange(masses.size).reshape(masses.shape)
+    first, second = (
+        np.concatenate([np.delete(numbers, end, axis).ravel() for axis in axes]) for end in (-1, 0)
+    )
+    fineness = np.concatenate([np.full(np.delete(numbers, 0, k).size, masses.shape[k] ** 2) for k in axes])
+    root = jnp.sqrt(masses.ravel() + float_info().tiny)
+    return Links(jnp.asarray(first), jnp.asarray(second), strength * fineness * root[first] * root[second])
+
+
+class Problem(eqx.Module):
+    """`parameters` holds the partitions and base: as a `PUCopula`, or a `Mixture` of two for both tails."""
+
+    parameters: Parameters
+    rows: Rows
+    penalty: Array | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+    n_tails: int = eqx.field(static=True)
+    rank: int | None = eqx.field(static=True)
+
+    @property
+    def n_sides(self) -> int:
+        return 2 if isinstance(self.parameters.template, Mixture) else 1
+
+    @property
+    def n_entries(self) -> int:
+        """The number of masses in one side's block."""
+        return math.prod(self.shape) if self.rank is None else self.rank * len(self.shape) * max(self.shape)
+
+    @property
+    def tail_shapes(self) -> tuple[Copula, ...]:
+        return (Comonotone(len(self.shape)), Independence(len(self.shape)))[: self.n_tails]
+
+    @property
+    def shares(self) -> Array:
+        """The rows' weights, scaled to a sum of 1."""
+        n, weights = len(self.rows.values), self.rows.weights
+        return jnp.full(n, 1 / n) if weights is None else weights / weights.sum()
+
+    @property
+    def points(self) -> Prob:
+        return Prob.of(self.rows.values.T)
+
+    def families(self, free: Array) -> tuple[PUCopula, ...]:
+        model = self.parameters.model(free)
+        return model.copulas if self.n_sides == 2 else (model,)
+
+    def margins(self, block: basis.Block) -> list[Array]:
+        return [block.margins[k, :size] for k, size in enumerate(self.shape)]
+
+    def sides(self, free: Array, roots: Roots) -> list[Side]:
+        found = []
+        for k, family in enumerate(self.families(free)):
+            block, ranks = basis.make_block(family, self.shape), _shares(roots.ranks[k])
+            if self.rank is None:
+                ratios = scale_to_margins(_squares(roots.cells[k]), self.margins(block))
+            else:
+                each_axis = jax.vmap(scale_to_margins, (0, (None, 0)))
+                ratios = each_axis(_squares(roots.cells[k]) + LOW_RANK_FLOOR, (ranks, block.margins))
+            found.append(Side(family, block, ratios, ranks, _shares(roots.tails[k]), _shares(roots.sides)[k]))
+        return found
+
+    def table_cost(self, family: PUCopula) -> int:
+        """About how many values one row occupies while its tables are made."""
+        if family.coupling is None:
+            return len(self.shape) * max(self.shape)
+        smooth = sum(not partition.discrete for partition in family.each_partition())
+        return math.prod(self.shape) * basis.NODES_PER_CELL**smooth
+
+    def _cells(self, family: PUCopula, u: Prob) -> tuple[Array, Array]:
+        if family.coupling is None:
+            shifts, cells = normalise(basis.log_cells(family, self.shape, u), 1)
+            return cells, add_rows(shifts)
+        shift, cells = normalise(basis.log_products(family, self.shape, u).reshape(-1, u.shape[1]), 0)
+        return cells, shift
+
+    def tables(self, family: PUCopula, u: Prob, with_cells: bool = True) -> Tables:
+        cells, shift = self._cells(family, u) if with_cells else (None, None)
+        return Tables(cells, shift, basis.log_tails(family, self.shape, self.tail_shapes, u))
+
+    def _log_side(self, side: Side, u: Prob, kept: Tables | None) -> Array:
+        cells, shift, log_tails = kept or self.tables(side.family, u)
+        if cells is None or shift is None:
+            cells, shift = self._cells(side.family, u)
+        tiny = float_info().tiny
+        if self.rank is not None:
+            means = product(side.ratios * side.block.margins[:, None], cells)
+            log_block = log_weighted_sum(side.ranks[:, None], add_rows(log(means + tiny)))
+        else:
+            masses = side.ratios * outer(self.margins(side.block))
+            if side.family.coupling is None:
+                mean = contract(masses, [cells[k, :size] for k, size in enumerate(self.shape)])
+            else:
+                mean = product(masses.ravel(), cells)
+            log_block = log(mean + tiny)
+        logs = jnp.concatenate([(shift + log_block)[None], log_tails])
+        return log_weighted_sum(jnp.append(side.block.head.p, side.tails)[:, None], logs)
+
+    def log_component(self, sides: list[Side], u: Prob, kept: list[Tables] | None) -> Array:
+        logs = jnp.stack([self._log_side(side, u, kept[k] if kept else None) for k, side in enumerate(sides)])
+        return log_weighted_sum(jnp.stack([side.weight for side in sides])[:, None], logs)
+
+    def _row_cost(self, sides: list[Side]) -> int:
+        return max(self.table_cost(sides[0].family), self.n_entries // max(self.shape))
+
+    def by_row(self, sides: list[Side], kept: list[Tables] | None = None) -> Array:
+        """Each row's log-density, from the `kept` tables or from new ones."""
+        rows = (self.points, kept)
+        return map_blocks(lambda block: self.log_component(sides, *block), rows, self._row_cost(sides))
+
+    def mean_at_fixed_family(self, sides: list[Side], kept: list[Tables]) -> Array:
+        """The weighted mean of `by_row`, with a quicker gradient that covers the masses alone."""
+
+        def terms(masses: list[tuple], rows: tuple[Array, Prob, list[Tables]]) -> Array:
+            moved = [Side(side.family, side.block, *own) for side, own in zip(sides, masses, strict=True)]
+            return rows[0] * self.log_component(moved, *rows[1:])
+
+        masses = [(side.ratios, side.ranks, side.tails, side.weight) for side in sides]
+        return sum_blocks(terms, masses, (self.shares, self.points, kept), self._row_cost(sides))
+
+    def links(self, block: basis.Block) -> Links:
+        """The penalty per unit of row weight, on the flat ratios of a dense block."""
+        return neighbours(self.margins(block), range(len(self.shape)), self.penalty / self.rows.total_weight)
+
+    def roughness(self, sides: list[Side]) -> Array:
+        """Numbers whose squares add up to the penalty per unit of row weight."""
+        if self.penalty is None:
+            return jnp.zeros(0)
+
+        def of_side(side: Side) -> Array:
+            def of_factor(ratios: Array, margin: Array) -> Array:
+                links = neighbours([side.ranks, margin], range(1, 2), self.penalty / self.rows.total_weight)
+                return links.residuals(ratios.ravel())
+
+            if self.rank is None:
+                return self.links(side.block).residuals(side.weight * side.ratios.ravel())
+            return jax.vmap(of_factor)(side.weight * side.ratios, side.block.margins).ravel()
+
+        return jnp.concatenate([of_side(side) for side in sides])
+
+    def _driver(self, side: Side) -> Copula:
+        tail = Mixture(self.tail_shapes, side.tails) if self.n_tails == 2 else None
+        if self.rank is None:
+            return MixingMatrix(side.block.head.p * side.ratios * outer(self.margins(side.block)), tail)
+        factors = side.ratios * side.block.margins[:, None]
+        return LowRankMatrix(
+            side.block.head.p * side.ranks, [factors[k, :, :size] for k, size in enumerate(self.shape)], tail
+        )
+
+    def copula(self, sides: list[Side]) -> Copula:
+        parts = [replace(side.family, {("driver",): self._driver(side)}) for side in sides]  # type: ignore[dict-item]
+        return parts[0] if len(parts) == 1 else Mixture(parts, jnp.stack([side.weight for side in sides]))
+
+    def n_masses(self, sides: list[Side]) -> Array:
+        """The number of masses that the margins leave free. Cells past the block's end do not count."""
+
+        def of_side(side: Side) -> Array:
+            sizes = (side.block.margins > 64 * float_info().eps).sum(1).astype(float)
+            count = sizes.prod() - (sizes - 1).sum() - 1
+            if self.rank is not None:
+                count = jnp.minimum(count, (self.rank - 1) * (1 + (sizes - 1).sum()))
+            return count + max(self.n_tails - 1, 0)
+
+        return jnp.stack([of_side(side) for side in sides]).sum() + len(sides) - 1

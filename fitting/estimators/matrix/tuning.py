@@ -1,0 +1,79 @@
+"""Choose the penalty and the block size by five-fold cross-validation."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fitting.core.records import Records
+from fitting.estimators.matrix.layout import size_fault
+from fitting.estimators.matrix.problem import Problem
+from fitting.solvers.descent import as_scalar
+from pujax.core.progress import progress_bar
+
+_FOLDS = 5
+_PENALTIES = 4.0 ** np.arange(-5, 7)
+_SIZE_FACTORS = (0.5, 0.75, 1.0, 1.5)
+
+
+def _resized(problem: Problem) -> list[Problem]:
+    """Smaller and larger blocks. A finite partition keeps its cells."""
+    partitions = problem.families(jnp.zeros(0))[0].each_partition()
+    shapes = [
+        tuple(
+            size if one.cells else max(2, round(size * factor))
+            for size, one in zip(problem.shape, partitions, strict=True)
+        )
+        for factor in _SIZE_FACTORS
+    ]
+    options = [dataclasses.replace(problem, shape=shape) for shape in dict.fromkeys(shapes)]
+    return [option for option in options if size_fault(option) is None]
+
+
+def choose(
+    problem: Problem, by_row: Callable[[Problem], Array], key: Array, resize: bool
+) -> tuple[tuple[int, ...], float, Records]:
+    """The best shape and penalty, and all that were tried. `by_row` fits a problem and scores its rows."""
+    n, shares = len(problem.rows.values), np.asarray(problem.shares, np.float64)
+    folds, total = np.asarray(jax.random.permutation(key, n)) % _FOLDS, float(problem.rows.total_weight)
+    scores: dict[tuple[tuple[int, ...], int], float] = {}
+
+    def score(option: Problem, level: int) -> float:
+        if (option.shape, level) not in scores:
+            held_out = 0.0
+            for fold in range(_FOLDS):
+                rows = option.rows._replace(weights=jnp.asarray(total * shares * (folds != fold), float))
+                fitted = by_row(dataclasses.replace(option, rows=rows, penalty=as_scalar(_PENALTIES[level])))
+                held_out += float(shares[folds == fold] @ np.asarray(fitted)[folds == fold])
+                bar.update()
+            scores[option.shape, level] = held_out if np.isfinite(held_out) else -np.inf
+        return scores[option.shape, level]
+
+    def climb(option: Problem, level: int) -> int:
+        for step in (1, -1):
+            while 0 <= level + step < len(_PENALTIES) and score(option, level) < score(option, level + step):
+                level += step
+        return level
+
+    level, best = int(np.searchsorted(_PENALTIES, 1.0)), -np.inf
+    with progress_bar(None, "Cross-validating", "fit") as bar:
+        for option in _resized(problem) if resize else [problem]:
+            level = climb(option, level)
+            # Blocks grow dearer, so the search ends with the first that brings nothing.
+            if score(option, level) <= best:
+                break
+            best = score(option, level)
+    shape, level = winner = max(scores, key=lambda tried: scores[tried])
+    table = [
+        {
+            "size": tried[0],
+            "penalty": float(_PENALTIES[tried[1]]),
+            "held_out": value,
+            "chosen": tried == winner,
+        }
+        for tried, value in sorted(scores.items())
+    ]
+    return shape, float(_PENALTIES[level]), Records(table)

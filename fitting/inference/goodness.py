@@ -1,0 +1,141 @@
+"""The Cramér–von Mises test of Genest and Rémillard (2008), with ties treated as in Kojadinovic (2017)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from fitting.core.information import StandardErrors
+from fitting.core.likelihood import Likelihood, Rows
+from fitting.core.parameters import Fixed, Parameters
+from fitting.core.result import FitResult, copula_of, warn
+from fitting.estimators.maximum_likelihood import fit, maximize
+from fitting.inference.distances import empirical_cdf
+from fitting.inference.replicates import replicate, uncached
+from fitting.inference.resampling import drop_failures, nan_if_failed
+from pujax.core import display
+from pujax.core.model import as_count, as_floats, as_key, walk
+from pujax.core.ranks import rank_bounds
+from pujax.core.tables import varying_table
+from pujax.drivers.empirical import Empirical
+from pujax.drivers.matrix import BlockAndTail
+from pujax.drivers.patchwork import Patchwork
+from pujax.families.gaussian_mixture import GaussianMixture
+from pujax.generic.copula import Copula
+
+
+@dataclass(frozen=True, repr=False)
+class GoodnessOfFit:
+    """A small `p_value` says that the data do not come from the family of the fitted `copula`."""
+
+    statistic: float
+    p_value: float
+    copula: Copula
+    replicates: np.ndarray
+    n_failed: int
+
+    def summary(self) -> display.Report:
+        facts = [
+            ("Statistic", self.statistic),
+            ("p-value", self.p_value),
+            ("Resamples", len(self.replicates)),
+        ]
+        return display.report(
+            "Cramér–von Mises test",
+            display.model_text(self.copula),
+            display.Grid(None, facts),
+            f"Warning: {self.n_failed} more resamples failed and were left out." if self.n_failed else None,
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+
+class Ranks(NamedTuple):
+    """Scaled ranks: the average of each tied group for estimation, and its highest for the cdf."""
+
+    average: Array
+    highest: Array
+
+
+def goodness_of_fit(
+    model: Any, x: Any, *, key: Array, n_resamples: int = 1000, fixed: Fixed = None, mesh: Mesh | None = None
+) -> GoodnessOfFit:
+    """Test a family by S = Σᵢ (Cₙ(uᵢ) − C(uᵢ))², where u are the ranks of `x` and C is fitted to them.
+
+    `model` is a copula to start `fit` from, a result of `fit`, or a function from ranks to a fit or
+    a copula. Each resample is drawn from C, given the ties of `x` and fitted again. The p-value is
+    (1 + the number of resamples with S at least as large) / (1 + `n_resamples`).
+
+    >>> goodness_of_fit(pujax.Clayton(1.0), x, key=jax.random.key(0)).p_value
+    """
+    key, count = as_key(key), as_count(n_resamples, "n_resamples", least=2)
+    below, through = rank_bounds(varying_table(x, "x", min_rows=3, min_columns=2))
+    scaled = [ranks / (len(below) + 1) for ranks in ((below + through + 1) / 2, through)]
+    observed = Ranks(*(as_floats(ranks, "x") for ranks in scaled))
+    if isinstance(model, FitResult):
+        model, fixed = model.copula, _held_in(model) if fixed is None else fixed
+    if isinstance(model, Copula):
+        _check_refittable(model)
+        estimator: Any = Parameters(model, fixed)
+        copula = fit(model, observed.average, fixed=fixed).copula if estimator.size else estimator.template
+        estimator = Parameters(copula, fixed)
+    elif callable(model) and fixed is None:
+        copula, estimator = copula_of(model(observed.average)), uncached(model)
+    else:
+        raise ValueError(f"model must be a copula, a fit, or (without fixed=) a function, but is {model!r}.")
+    statistic = float(_statistic(copula, observed.highest))
+    if np.isnan(statistic):
+        raise ValueError("The fitted copula's cdf is NaN, so it cannot be tested. Try another start.")
+    pattern = Ranks(*(as_floats(np.sort(ranks, axis=0), "x") for ranks in scaled))
+    found = replicate(_resampled_statistic, (copula, estimator, pattern), key, count, mesh, "Goodness of fit")
+    replicates, n_failed = drop_failures(found)
+    # Few rows allow few values of S, and rounding must not decide between equal ones.
+    p_value = (1 + (replicates >= statistic * (1 - 1e-5)).sum()) / (1 + len(replicates))
+    return GoodnessOfFit(statistic, float(p_value), copula, replicates, n_failed)
+
+
+def _check_refittable(copula: Copula) -> None:
+    """What is estimated from the data but not from each resample makes the p-value far too high."""
+    remedy = "Pass a function that builds the model from ranks, such as lambda u: pujax.Bernstein(...)."
+    parts = [part for _, part in walk(copula)]
+    if any(isinstance(part, Patchwork | Empirical) for part in parts):
+        raise ValueError(f"This model holds data, which would not be replaced in the resamples. {remedy}")
+    if any(isinstance(part, BlockAndTail | GaussianMixture) for part in parts):
+        warn(f"A matrix or clusters are not refitted, so they must not come from x. {remedy}")
+
+
+def _held_in(result: FitResult) -> list[str]:
+    errors = result.errors
+    if type(errors) is not StandardErrors or result.weights is not None or errors.likelihood.capacity:
+        raise ValueError(
+            "Only a result of fit, without weights or censoring, can be fitted again as it is. Pass the "
+            "estimator instead, as in goodness_of_fit(lambda u: fit_mixing_matrix(u, partition), x, key=key)."
+        )
+    if not isinstance(result.model, Copula):
+        raise ValueError("The test uses ranks only. Pass the joint fit's .copula.")
+    return errors.likelihood.parameters.held
+
+
+@jax.jit
+def _statistic(copula: Copula, u: Array) -> Array:
+    return ((empirical_cdf(u, u) - copula.cdf(u)) ** 2).sum()
+
+
+def _resampled_statistic(shared: tuple[Copula, Any, Ranks], key: Array) -> Array:
+    copula, estimator, pattern = shared
+    order = jnp.argsort(jnp.argsort(copula.sample(key, len(pattern.average)), axis=0), axis=0)
+    ranks = Ranks(*(jnp.take_along_axis(column, order, axis=0) for column in pattern))
+    if not isinstance(estimator, Parameters):
+        result = estimator(ranks.average)
+    else:
+        result = maximize(Likelihood(estimator, Rows(ranks.average))) if estimator.size else copula
+    statistic = _statistic(copula_of(result), ranks.highest)
+    return nan_if_failed(result, statistic) if isinstance(result, FitResult) else statistic

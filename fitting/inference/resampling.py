@@ -1,0 +1,151 @@
+"""The bootstrap, for any statistic of a table."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from fitting.core.likelihood import random_rows
+from fitting.core.result import ConfidenceInterval, FitResult, as_level, warn
+from fitting.core.solution import Status
+from fitting.inference.replicates import replicate, uncached
+from pujax.core import display
+from pujax.core.model import as_count, as_floats, as_key, is_traced
+from pujax.core.tables import finite_table
+from pujax.numerics import random
+
+
+@dataclass(frozen=True, repr=False)
+class BootstrapResult:
+    """`estimate` is the statistic of the data; each leaf of `replicates` has one row per good resample."""
+
+    estimate: Any
+    replicates: Any
+    level: float
+    n_failed: int
+
+    @property
+    def standard_error(self) -> Any:
+        """The standard deviation of the replicates, shaped like the estimate."""
+        return jax.tree.map(lambda leaf: leaf.std(0, ddof=1), self.replicates)
+
+    @property
+    def interval(self) -> ConfidenceInterval:
+        """The percentile interval at `level`; each end is shaped like the estimate."""
+
+        def quantile(p: float) -> Any:
+            return jax.tree.map(lambda leaf: np.quantile(leaf, p, axis=0), self.replicates)
+
+        return ConfidenceInterval(quantile((1 - self.level) / 2), quantile((1 + self.level) / 2))
+
+    def summary(self) -> display.Report:
+        """One line for each number in the statistic."""
+        others = (jax.tree.leaves(tree) for tree in (self.standard_error, *self.interval))
+        rows = [
+            (
+                (jax.tree_util.keystr(path, simple=True, separator=".") or "statistic")
+                + (str(list(index)) if index else ""),
+                *(np.asarray(leaf)[index] for leaf in (estimate, *rest)),
+            )
+            for (path, estimate), *rest in zip(jax.tree.leaves_with_path(self.estimate), *others, strict=True)
+            for index in np.ndindex(np.shape(estimate))
+        ]
+        return display.report(
+            f"Bootstrap of {len(jax.tree.leaves(self.replicates)[0]):,} resamples",
+            display.Grid(("", "Estimate", "Std. error", f"{100 * self.level:g} % from", "to"), rows),
+            f"Warning: {self.n_failed} more failed and were left out." if self.n_failed else None,
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+
+def bootstrap(
+    statistic: Callable[..., Any],
+    data: Any,
+    *,
+    key: Array,
+    n_resamples: int = 1000,
+    level: float = 0.95,
+    model: Any = None,
+    mesh: Mesh | None = None,
+) -> BootstrapResult:
+    """The sampling distribution of `statistic(data)`, from rows drawn with replacement.
+
+    `statistic` takes an array like `data`, and a random key if it has a second argument. It returns a
+    number, an array, a dict of them, or a `FitResult`, which stands for its parameters. It is compiled
+    if JAX can trace it, and otherwise called in a loop. With `model`, a copula or `Joint`, the resamples
+    are drawn from it. `mesh` spreads them over devices, with the same answer on any number.
+
+    >>> bootstrap(lambda x: fit(pujax.Gumbel(2.0), pujax.pseudo_observations(x)), x, key=key).interval
+    """
+    if not callable(statistic):
+        raise ValueError(f"statistic must be a function of the data, but is {statistic!r}.")
+    if is_traced((data, key, model)):
+        raise ValueError(
+            "bootstrap compiles its own work and reports failures, so call it outside jit and vmap."
+        )
+    key, count, level = as_key(key), as_count(n_resamples, "n_resamples", least=2), as_level(level)
+    table = finite_table(np.reshape(data, (-1, 1)) if np.ndim(data) == 1 else data, "data", min_rows=2)
+    if model is not None and (not hasattr(model, "sample") or (model.dim,) != np.shape(data)[1:]):
+        raise ValueError(
+            f"model must be a copula or Joint with one axis per column of data, but is {model!r}."
+        )
+    values = as_floats(table.reshape(np.shape(data)), "data")
+    own_key, resample_key = jax.random.split(key)
+    takes_key = _takes_key(statistic)
+    estimate = jax.device_get(_evaluate(statistic, takes_key, values, own_key))
+    shared = (uncached(statistic), takes_key, values, model)
+    replicates, n_failed = drop_failures(replicate(_resample, shared, resample_key, count, mesh, "Bootstrap"))
+    return BootstrapResult(estimate, replicates, level, n_failed)
+
+
+def drop_failures(replicates: Any) -> tuple[Any, int]:
+    """The replicates without those that hold a NaN, and how many those were."""
+    leaves = jax.tree.leaves(replicates)
+    failed = np.any([np.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves], axis=0)
+    if (~failed).sum() < 2:
+        raise ValueError(
+            f"{failed.sum()} of {len(failed)} resamples failed or gave NaN, which leaves too few."
+        )
+    if failed.any():
+        warn(f"{failed.sum()} of {len(failed)} resamples failed or gave NaN. The rest may be biased.")
+    return jax.tree.map(lambda leaf: leaf[~failed], replicates), int(failed.sum())
+
+
+def nan_if_failed(result: FitResult, tree: Any) -> Any:
+    """A boundary is a proper estimate in a resample; a search that broke off is not."""
+    return jax.tree.map(lambda leaf: jnp.where(result.status > Status.BOUNDARY.value, jnp.nan, leaf), tree)
+
+
+def _takes_key(statistic: Callable[..., Any]) -> bool:
+    try:
+        arguments = inspect.signature(statistic).parameters.values()
+    except ValueError:
+        return False
+    return sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in arguments) > 1
+
+
+def _evaluate(statistic: Callable[..., Any], takes_key: bool, sample: Array, key: Array) -> Any:
+    value = statistic(sample, key) if takes_key else statistic(sample)
+    if isinstance(value, FitResult):
+        value = nan_if_failed(value, value.parameters)
+    if not jax.tree.leaves(value):
+        raise ValueError(f"statistic must return one or more numbers, but returned {value!r}.")
+    return jax.tree.map(lambda leaf: as_floats(leaf, "The result of statistic"), value)
+
+
+def _resample(shared: tuple[Callable[..., Any], bool, Array, Any], key: Array) -> Any:
+    statistic, takes_key, values, model = shared
+    (draw_key, own_key), n = random.split(key), len(values)
+    sample = values[random_rows(draw_key, n, n)] if model is None else model.sample(draw_key, n)
+    return _evaluate(statistic, takes_key, sample, own_key)

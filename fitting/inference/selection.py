@@ -1,0 +1,198 @@
+"""Choosing between models: held-out likelihood, a table of fits, and the Bernstein degree."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+import pujax
+from fitting.core.likelihood import censoring_capacity, checked_rows, row_logliks
+from fitting.core.records import Records
+from fitting.core.result import FitResult, FitWarning, warn
+from fitting.estimators.maximum_likelihood import fit
+from pujax.core import display
+from pujax.core.model import Model, as_count, as_key, walk
+from pujax.core.progress import progress_bar
+from pujax.core.ranks import rank_bounds
+from pujax.core.tables import varying_table
+from pujax.generic.copula import Copula, require_copula
+
+
+class CrossValidation(NamedTuple):
+    """The held-out log-likelihood: its `mean` per row, that mean's standard error, and each row's own."""
+
+    mean: float
+    standard_error: float
+    logliks: np.ndarray
+    converged: bool
+
+    def __repr__(self) -> str:
+        doubt = "" if self.converged else " (not every fold converged)"
+        return f"Held-out log-likelihood per row: {self.mean:.4f} ± {self.standard_error:.4f}{doubt}"
+
+
+class BernsteinChoice(NamedTuple):
+    """The chosen `m`, the composite Bernstein copula of all rows with it, and every candidate's score."""
+
+    m: int | tuple[int, ...]
+    copula: Copula
+    candidates: Records
+
+
+def _shuffled(key: Array, n: int, folds: int) -> np.ndarray:
+    if as_count(folds, "folds", least=2) > n or n - -(-n // folds) < 2:
+        raise ValueError(f"{n} rows are too few for folds={folds}. Use fewer folds, or more rows.")
+    return np.asarray(jax.random.permutation(as_key(key), n))
+
+
+def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options: Any) -> CrossValidation:
+    """The log-likelihood of each row under a fit to the other folds. The same key gives the same folds.
+
+    `model` is a start for `fit`, which receives `options`, or a function from training rows to a fit or
+    a model. A model that holds data, such as a patchwork, must be built by such a function.
+
+    >>> cross_validate(lambda train: fit_mixing_matrix(train, pujax.Binomial(6)), u, key=key).mean
+    """
+    values = varying_table(u, "u", min_columns=2)
+    if isinstance(model, Model):
+        if any(isinstance(part, pujax.Patchwork | pujax.Empirical) for _, part in walk(model)):
+            raise ValueError(
+                "This model holds data, so it has seen the rows that would be held out. Pass a function that "
+                "builds it from the training rows, such as lambda train: fit_patchwork(train, partition)."
+            )
+    elif not callable(model) or options:
+        raise ValueError(
+            f"model must be a copula, a Joint, or (without options) a function, but is {model!r}."
+        )
+    n, given = len(values), options.pop("weights", None)
+    order, logliks, ends = _shuffled(key, n, folds), np.empty(n), []
+    weights = np.ones(n) if given is None else np.asarray(checked_rows(model, values, given).weights)
+    with progress_bar(folds, "Cross-validating", "fold") as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        for held_out in np.array_split(order, folds):
+            training = ~np.isin(np.arange(n), held_out)
+            if isinstance(model, Model):
+                # Weights of zero keep the shapes, so all folds share one compiled program.
+                result = fit(model, values, weights=weights * training, **options)
+            else:
+                result = model(values[training])
+            ends.append(not isinstance(result, FitResult) or result.converged)
+            logliks[held_out] = _score(result, values, options.get("censored"))[held_out]
+            bar.update()
+    if not all(ends):
+        warn(f"The fit failed or ended on a boundary in {ends.count(False)} of {folds} folds.")
+    logliks[weights == 0] = 0.0
+    if not np.isfinite(mean := float(np.average(logliks, weights=weights))):
+        return CrossValidation(mean, np.nan, logliks, all(ends))
+    error = np.sqrt(np.average((logliks - mean) ** 2, weights=weights) / weights.sum())
+    return CrossValidation(mean, float(error), logliks, all(ends))
+
+
+def _score(result: Any, values: np.ndarray, censored: Any) -> np.ndarray:
+    fitted = result.model if isinstance(result, FitResult) else result
+    if not isinstance(fitted, Copula | pujax.Joint):
+        raise ValueError(f"The function must return a fit, a copula or a Joint, but returned {fitted!r}.")
+    rows = checked_rows(fitted, values, None, censored)
+    return np.asarray(_row_logliks(fitted, rows, censoring_capacity(rows)))
+
+
+_row_logliks = jax.jit(row_logliks, static_argnums=2)
+
+
+def compare(fits: Mapping[str, FitResult] | Iterable[FitResult], *, by: str = "aic") -> Records:
+    """A table of fits to the same data, best first by "aic", "bic" or "loglik".
+
+    >>> compare({"Clayton": fit(pujax.Clayton(1.0), u), "Gumbel": fit(pujax.Gumbel(2.0), u)})
+    """
+    if by not in ("aic", "bic", "loglik"):
+        raise ValueError(f'by must be "aic", "bic" or "loglik", but is {by!r}.')
+    named: list[Any] = list(fits.items()) if isinstance(fits, Mapping) else [(None, one) for one in fits]
+    if not named or not all(isinstance(one, FitResult) and not np.ndim(one.status) for _, one in named):
+        raise ValueError("fits must be a list or dict of one or more single results, such as those of fit.")
+    if not all(_same_data(named[0][1], one) for _, one in named):
+        raise ValueError("The fits are to different data, so their likelihoods cannot be compared.")
+    sign = -1 if by == "loglik" else 1
+    named.sort(key=lambda item: np.nan_to_num(sign * getattr(item[1], by), nan=np.inf))
+    best = getattr(named[0][1], by)
+    return Records(
+        {
+            "model": display.describe(one.model) if name is None else str(name),
+            "parameters": one.n_parameters,
+            "loglik": one.loglik,
+            "aic": one.aic,
+            "bic": one.bic,
+            "behind": abs(getattr(one, by) - best),
+            "converged": bool(one.converged),
+        }
+        for name, one in named
+    )
+
+
+def _same_data(first: FitResult, second: FitResult) -> bool:
+    if not np.isclose(first.n_rows, second.n_rows):
+        return False
+    if first.data is None or second.data is None or first.data.shape != second.data.shape:
+        return first.data is None or second.data is None
+    return np.allclose(np.sort(first.data, axis=0), np.sort(second.data, axis=0))
+
+
+def select_bernstein(
+    x: Any,
+    base: Copula | None = None,
+    *,
+    key: Array,
+    candidates: Iterable[Any] | None = None,
+    folds: int = 5,
+    criterion: str | None = None,
+) -> BernsteinChoice:
+    """Choose m for `CompositeBernstein(Patchwork(x), base, m)` by cross-validation.
+
+    `criterion` is "likelihood", the default if the base has a density, or "cdf", the squared distance
+    to the held-out rows' copula. `candidates` hold an int, or one per axis; by default they run from 2
+    to 2 n^(2/3), twice the order that Remark 3.4 of Yang et al. gives.
+
+    >>> select_bernstein(x, pujax.Comonotone(2), key=jax.random.key(0)).m
+    """
+    values = varying_table(x, "x", min_columns=2)
+    (n, dim), (fold_key, point_key) = values.shape, jax.random.split(as_key(key))
+    base = pujax.Independence(dim) if base is None else require_copula(base, "base", dim)
+    criterion = criterion or ("likelihood" if base.has_density else "cdf")
+    if criterion not in ("likelihood", "cdf"):
+        raise ValueError(f'criterion must be "likelihood" or "cdf", but is {criterion!r}.')
+    if candidates is None:
+        candidates = np.unique(np.geomspace(2, 2 * n ** (2 / 3), 8).round().astype(int)).tolist()
+    if not (degrees := list(candidates)):
+        raise ValueError("candidates must hold at least one value of m.")
+    order, u = _shuffled(fold_key, n, folds), np.asarray(pujax.pseudo_observations(values))
+    # Folds of equal size share one compiled program; the few rows left over always train.
+    held_out = order[: n - n % folds].reshape(folds, -1)
+    targets = [pujax.Patchwork(np.delete(values, rows, axis=0)) for rows in held_out]
+    # The power keeps the cdf well above zero in many dimensions.
+    points = pujax.Independence(dim).sample(point_key, 256, qmc=True) ** (2 / dim)
+    tests = [u[rows] if criterion == "likelihood" else _own_cdf(values[rows], points) for rows in held_out]
+
+    def score(m: Any, target: Copula, test: Any) -> float:
+        copula = pujax.CompositeBernstein(target, base, m)
+        if criterion == "likelihood":
+            return float(np.mean(np.asarray(copula.logpdf(test))))
+        return float(np.mean((np.asarray(copula.cdf(points)) - test) ** 2))
+
+    scores = []
+    with progress_bar(len(degrees), "Choosing m", "candidate") as bar:
+        for m in degrees:
+            scores.append(np.mean([score(m, *fold) for fold in zip(targets, tests, strict=True)]))
+            bar.update()
+    best = degrees[np.nanargmax(scores) if criterion == "likelihood" else np.nanargmin(scores)]
+    label = "held-out loglik" if criterion == "likelihood" else "held-out distance"
+    table = Records({"m": m, label: float(value)} for m, value in zip(degrees, scores, strict=True))
+    return BernsteinChoice(best, pujax.CompositeBernstein(pujax.Patchwork(values), base, best), table)
+
+
+def _own_cdf(rows: np.ndarray, points: Array) -> np.ndarray:
+    """The checkerboard copula of a fold. Ranking the fold on its own removes the noise of its margins."""
+    below, through = rank_bounds(rows)
+    inside = (np.asarray(points)[:, None] * len(rows) - below) / (through - below)
+    return inside.clip(0, 1).prod(-1).mean(-1)

@@ -1,0 +1,189 @@
+"""A primal-dual interior-point method for the weights of a mixture under linear constraints."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from fitting.core.solution import Solution, Status
+from fitting.solvers.descent import select
+from pujax.numerics.probability import float_info
+
+MOST_STEPS = 80
+_MOST_ROWS_IN_FLOAT32 = 5000
+
+
+def product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+class Links(NamedTuple):
+    """The convex penalty Σ strengths · (√x[first] − √x[second])²."""
+
+    first: Array
+    second: Array
+    strengths: Array
+
+    def residuals(self, x: Array) -> Array:
+        return jnp.sqrt(self.strengths) * (jnp.sqrt(x[self.first]) - jnp.sqrt(x[self.second]))
+
+
+class Program(NamedTuple):
+    """Minimise penalty − Σ shares · (shift + log(x @ basis)) over x ≥ 0 with constraints @ x = targets."""
+
+    basis: Array
+    shift: Array
+    shares: Array
+    links: Links | None
+    constraints: Array
+    targets: Array
+    start: Array
+
+    def by_row(self, x: Array) -> Array:
+        return self.shift + jnp.log(product(x, self.basis))
+
+    def penalty(self, x: Array) -> Array:
+        return jnp.zeros(()) if self.links is None else (self.links.residuals(x) ** 2).sum()
+
+    def objective(self, x: Array) -> Array:
+        return self.penalty(x) - (self.shares * self.by_row(x)).sum()
+
+    def constraint_term(self, x: Array, multipliers: Array) -> Array:
+        """Zero at a solution. With it, derivatives at a fixed x are those of the minimum itself."""
+        return (multipliers * (self.targets - product(self.constraints, x))).sum()
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    slack: Array  # x times the multiplier of x ≥ 0
+    multipliers: Array
+
+
+def _outer_sum(scores: Array) -> Array:
+    """scores scoresᵀ, which is most of a step's work. It only steers, so with few rows float32 will do."""
+    if scores.shape[1] > _MOST_ROWS_IN_FLOAT32:
+        return product(scores, scores.T)
+    rough = scores.astype(jnp.float32)
+    total = product(rough, rough.T).astype(scores.dtype)
+    # Rounding must not make it indefinite.
+    return total + jnp.diag(total.diagonal() * 2e-6)
+
+
+def _link_terms(links: Links, x: Array) -> tuple[Array, Array, Array, Array]:
+    """Each link in both directions: its ends, its strength, and that times the ends' geometric mean."""
+    rows, columns = jnp.concatenate([links.first, links.second]), jnp.concatenate([links.second, links.first])
+    strengths = jnp.tile(links.strengths, 2)
+    return rows, columns, strengths, strengths * jnp.sqrt(x[rows] * x[columns])
+
+
+def _gradient(program: Program, x: Array, density: Array) -> Array:
+    """For relative changes of x, like the Hessian."""
+    gradient = -x * product(program.basis, program.shares / density)
+    if program.links is None:
+        return gradient
+    rows, _, strengths, mean = _link_terms(program.links, x)
+    return gradient.at[rows].add(strengths * x[rows] - mean)
+
+
+def _hessian(program: Program, x: Array, density: Array) -> Array:
+    hessian = _outer_sum(program.basis * (jnp.sqrt(program.shares) / density) * x[:, None])
+    if program.links is None:
+        return hessian
+    rows, columns, _, mean = _link_terms(program.links, x)
+    return hessian.at[rows, rows].add(mean / 2).at[rows, columns].add(-mean / 2)
+
+
+def _cholesky(matrix: Array) -> Array:
+    # Cells without data leave the matrix singular up to rounding.
+    lifted = matrix + jnp.diag(matrix.diagonal() * (32 * float_info().eps))
+    return jax.lax.linalg.cholesky(lifted, symmetrize_input=False)
+
+
+def _factorise(hessian: Array, constraints: Array) -> tuple[Array, Array]:
+    """L with L Lᵀ = `hessian`, and `constraints` L⁻ᵀ.
+
+    One bordered factorisation gives both. A separate solve wakes LAPACK's threads, which then compete
+    with XLA's. The corner only has to keep the whole positive definite.
+    """
+    size, corner = len(hessian), float_info().max ** 0.75 * jnp.eye(len(constraints))
+    whole = _cholesky(jnp.block([[hessian, constraints.T], [constraints, corner]]))
+    return whole[:size, :size], whole[size:, :size]
+
+
+def _longest(change: Array, room: Array | float) -> Array:
+    """The longest step up to 1 that takes at most the fraction `room` from any entry."""
+    return room / jnp.maximum(room, -change.min())
+
+
+def _step(program: Program, at: _Iterate, density: Array, reduced: Array) -> _Iterate:
+    """Mehrotra's predictor and corrector, given the rows' densities and the Lagrangian's gradient."""
+    x, slack, multipliers = at
+    constraints = program.constraints * x
+    missing = program.targets - constraints.sum(1)
+    factor, border = _factorise(_hessian(program, x, density) + jnp.diag(slack), constraints)
+    schur = _cholesky(product(border, border.T))
+
+    def direction(aim: Array) -> _Iterate:
+        halfway = solve_triangular(factor, aim - reduced, lower=True)
+        push = cho_solve((schur, True), missing - product(border, halfway))
+        change = solve_triangular(factor, halfway + product(push, border), lower=True, trans="T")
+        return _Iterate(change, aim / slack - 1 - change, push)
+
+    trial = direction(jnp.zeros_like(x))
+    reached = slack * (1 + _longest(trial.x, 1.0) * trial.x) * (1 + _longest(trial.slack, 1.0) * trial.slack)
+    # The barrier must not fall far below the error in the gradient, or the iterates jam at the boundary.
+    centre = jnp.maximum(
+        (reached.sum() / slack.sum()) ** 3 * slack.mean(), 0.02 * jnp.abs(reduced - slack).mean()
+    )
+    move = direction(centre - slack * trial.x * trial.slack * _longest(trial.x, 1.0))
+    # A logarithm is far from its quadratic model once a row loses most of its density.
+    density_change = jnp.where(program.shares > 0, product(x * move.x, program.basis) / density, 0.0)
+    primal = jnp.minimum(_longest(move.x, 0.995), _longest(density_change, 0.9))
+    dual, growth = _longest(move.slack, 0.995), 1 + primal * move.x
+    return _Iterate(
+        x * growth, slack * growth * (1 + dual * move.slack), multipliers + dual * move.multipliers
+    )
+
+
+@partial(jax.jit, static_argnums=1)
+def solve(program: Program, max_steps: int = MOST_STEPS) -> tuple[Solution, Array]:
+    """The minimum and its multipliers. It has converged if the duality gap is small. No derivative passes."""
+    program = jax.lax.stop_gradient(program)
+    wanted, acceptable = (1e-9, 1e-6) if float_info().bits == 64 else (1e-5, 3e-4)
+    size = len(program.start)
+
+    def advance(state: tuple) -> tuple:
+        at, best, least, count, history = state
+        density = product(at.x, program.basis)
+        value = program.penalty(at.x) - (program.shares * (program.shift + jnp.log(density))).sum()
+        reduced = _gradient(program, at.x, density) - product(at.multipliers, program.constraints) * at.x
+        # This bounds how far the value is above the minimum.
+        gap = at.slack.sum() + jnp.abs(reduced - at.slack).sum()
+        onward = jax.lax.cond(gap <= wanted, lambda: at, lambda: _step(program, at, density, reduced))
+        return (
+            onward,
+            select(gap < least, at, best),
+            jnp.fmin(gap, least),
+            count + 1,
+            history.at[count].set(value),
+        )
+
+    def unfinished(state: tuple) -> Array:
+        return (state[2] > wanted) & (state[3] <= max_steps) & jnp.isfinite(state[0].x.sum())
+
+    start = _Iterate(program.start, jnp.full(size, 0.3 / size), jnp.zeros_like(program.targets))
+    state = (
+        start,
+        start,
+        jnp.asarray(jnp.inf, float),
+        jnp.int32(0),
+        jnp.full(max_steps + 1, jnp.nan, float),
+    )
+    _, best, gap, count, history = jax.lax.while_loop(unfinished, advance, state)
+    stopped = jnp.where(count > max_steps, Status.MAX_STEPS, Status.STALLED)
+    failure = jnp.where(jnp.isfinite(gap), stopped, Status.NOT_FINITE)
+    status = jnp.where(gap <= acceptable, Status.CONVERGED, failure).astype(jnp.int32)
+    return Solution(best.x, program.objective(best.x), status, count - 1, history), best.multipliers

@@ -12,20 +12,30 @@ from pujax.numerics.random import bits, sobol
 KEY = jax.random.key(7)
 
 
-def test_the_generator_is_threefry():
-    assert_array_equal(bits.threefry(KEY, 0, 12345), jax.random.key_data(jax.random.fold_in(KEY, 12345)))
+@pytest.mark.parametrize("index", [0, 1, 12345, 2**32 - 1])
+def test_new_keys_are_those_of_jax(index):
+    assert random.fold_in(KEY, index) == jax.random.fold_in(KEY, index)
 
 
-def test_keys_from_neighbouring_seeds_and_indices_all_differ():
-    @jax.jit
-    @jax.vmap
-    def family(seed):
-        children = random.fold_in(jax.random.key(seed), np.arange(100))
-        grandchildren = jax.vmap(lambda key: random.fold_in(key, np.arange(4)))(children)
-        return jax.random.key_data(jnp.concatenate([children, grandchildren.ravel()]))
+def test_many_new_keys_at_once():
+    expected = [jax.random.fold_in(KEY, index) for index in range(6)]
+    assert list(random.split(KEY, 6)) == expected
+    assert list(random.fold_in(KEY, np.arange(6).reshape(2, 3)).ravel()) == expected
 
-    words = np.array(family(np.arange(2000))).view(np.uint64)
-    assert len(np.unique(words)) == words.size
+
+def test_draws_never_use_the_counters_that_make_keys(monkeypatch):
+    used = []
+
+    def watched(key, high, low):
+        used.extend(np.ravel(high))
+        return bits.threefry(key, high, low)
+
+    for module in (random, sobol):
+        monkeypatch.setattr(module, "threefry", watched)
+    for shape in [(), (3,), (2, 3), (2, 2, 3)]:
+        random.uniform(KEY, shape)
+    sobol.points(KEY, 3, 0, 4)
+    assert min(used) > 0
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -4,27 +4,28 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, log
 from pujax.numerics.probability import Prob
-from pujax.numerics.random.bits import as_probability, derive, threefry
+from pujax.numerics.random.bits import as_probability, threefry
 from pujax.numerics.special.normal import normal_quantile
 from pujax.numerics.tables.gamma import gamma_quantile_from_one, log_relative_quantile, whole_shape_draws
 from pujax.numerics.xla.rows import materialise
 
 
 def fold_in(key: Array, index: ArrayLike) -> Array:
-    """A new key for each `index`. It compiles far sooner than `jax.random.fold_in`, and differs from it."""
+    """`jax.random.fold_in` for each `index`, in one kernel, which compiles sooner than JAX's loop."""
+    x, y = threefry(key, 0, jnp.asarray(index, jnp.uint32)[..., None])
     # Fused with the draws, a chain of keys takes a time to compile that is exponential in its length.
-    words = materialise(jnp.stack(derive(key, index), -1))
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(materialise(jnp.where(np.arange(2) == 0, x, y)), impl="threefry2x32")
 
 
 def split(key: Array, count: int = 2) -> tuple[Array, ...]:
     """A few new keys."""
-    return tuple(fold_in(key, index) for index in range(count))
+    return tuple(fold_in(key, np.arange(count)))
 
 
 def uniform(key: Array, shape: tuple[int, ...]) -> Prob:

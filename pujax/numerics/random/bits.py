@@ -11,31 +11,16 @@ from pujax.numerics.xla.fusion import once
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def _words(key: Array) -> Array:
-    words = jax.random.key_data(key)
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-
-
-@jax.jit
-def derive(key: Array, index: ArrayLike) -> tuple[Array, ...]:
-    """The words of a new key. Threefry needs keys only to differ, so a light Feistel network will do.
-
-    The index enters after the mixing, so that neighbouring seeds and neighbouring indices cannot meet.
-    """
-    x, y = _words(key)
-    for factor in map(jnp.uint32, (0x9E3779B1, 0x85EBCA77)):
-        product = ~y * factor
-        x, y = y, x + (product ^ (product >> 15))
-    return tuple(jnp.broadcast_arrays(x, y + jnp.asarray(index, jnp.uint32)))
-
-
 @jax.jit
 def threefry(key: Array, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
     """The two words that Threefry-2x32-20 (Salmon et al. 2011) makes of the counter (high, low).
 
     This is JAX's own generator. On a CPU JAX runs its rounds as a loop, which cannot be fused.
+    The counters with `high` = 0 make new keys, so draws must use the others.
     """
-    words = _words(key)
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
     schedule = (words[0], words[1], words[0] ^ words[1] ^ jnp.uint32(0x1BD11BDA))
     x, y = jnp.asarray(high, jnp.uint32) + schedule[0], jnp.asarray(low, jnp.uint32) + schedule[1]
     for group in range(1, 6):

@@ -95,10 +95,11 @@ CATALOGUE = {
     "canonical": Entry(lambda: pj.Canonical(lambda u: jnp.stack([u[0] + u[1], u[1] * u[2]]), 3), error=1e-3),
 }
 
-every_model = pytest.mark.parametrize(
-    "entry",
-    [
-        pytest.param(entry, id=name, marks=() if entry.quick else pytest.mark.slow)
-        for name, entry in CATALOGUE.items()
-    ],
-)
+
+def case(name):
+    """All tests of one model go to one process, which compiles each of its methods once."""
+    marks = [pytest.mark.xdist_group(name)] + ([] if CATALOGUE[name].quick else [pytest.mark.slow])
+    return pytest.param(CATALOGUE[name], id=name, marks=marks)
+
+
+every_model = pytest.mark.parametrize("entry", [case(name) for name in CATALOGUE])

@@ -1,31 +1,49 @@
 """Tests run in float64 on whatever device JAX finds; `with jax.enable_x64(False)` gives float32."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
+import jax
 import pytest
+
+from pujax.numerics.xla import fusion
 
 # Several test processes share one GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-# Compilation takes most of the time, and this halves it. An XLA that lacks the flag would abort.
-# The manual's examples, the installed wheel and the notebooks run with the default compiler.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-    )
-
-import jax
-
 jax.config.update("jax_enable_x64", True)
+
+QUICK_COMPILER = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--default-compiler", action="store_true", help="compile as a user's process does")
+
+
+def pytest_configure(config):
+    # Compilation takes most of the time, and this saves two thirds of it. An XLA without the flags aborts.
+    if not config.getoption("--default-compiler") and version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
+        # The options that pujax gives its own programs would turn the optimiser on again.
+        mock.patch.object(fusion, "_cpu_options", return_value={}).start()
+    # Neither changes a value: one drops source lines from programs, the other collects garbage less often.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Keep tests that share compiled programs in one process: those of one model, or else of one file."""
     for item in items:
-        per_model = item.path.name == "test_contract.py"
-        item.add_marker(pytest.mark.xdist_group(item.callspec.id if per_model else item.path.stem))
+        if item.get_closest_marker("default_compiler") and not config.getoption("--default-compiler"):
+            item.add_marker(pytest.mark.skip(reason="needs --default-compiler"))
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(autouse=True)
@@ -35,3 +53,4 @@ def _release_compiled_programs():
     mappings = Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        gc.collect()

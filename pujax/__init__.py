@@ -2,8 +2,10 @@
 
 from pujax import canonical, datasets, margins, plot
 from pujax.core.model import UnsupportedError
+from pujax.core.parameters import constant, parameter
 from pujax.core.partition import Partition
 from pujax.core.ranks import pseudo_observations
+from pujax.core.registry import register
 from pujax.core.tables import Table
 from pujax.drivers.empirical import Empirical
 from pujax.drivers.matrix import LowRankMatrix, MixingMatrix
@@ -15,8 +17,8 @@ from pujax.families.fundamental import Comonotone, Countermonotone, Independence
 from pujax.families.gaussian_mixture import GaussianMixture
 from pujax.families.mixture import Mixture
 from pujax.families.rotated import Rotated
-from pujax.generic.concentration import tail_concentration
-from pujax.generic.copula import Copula, TailDependence
+from pujax.generic.copula import Copula
+from pujax.generic.measures import TailDependence
 from pujax.partitions.binomial import Binomial
 from pujax.partitions.gamma import Gamma
 from pujax.partitions.log_series import LogSeries
@@ -26,6 +28,7 @@ from pujax.partitions.power import Power
 from pujax.partitions.reflected import Reflected
 from pujax.pu.bernstein import Bernstein, CompositeBernstein, EmpiricalBeta
 from pujax.pu.copula import PUCopula
+from pujax.risk.concentration import tail_concentration
 from pujax.risk.joint import Joint
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import expected_shortfall, value_at_risk
@@ -70,12 +73,15 @@ __all__ = [
     "UnsupportedError",
     "aggregate_risk",
     "canonical",
+    "constant",
     "datasets",
     "expected_shortfall",
     "load",
     "margins",
+    "parameter",
     "plot",
     "pseudo_observations",
+    "register",
     "save",
     "tail_concentration",
     "value_at_risk",

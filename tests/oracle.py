@@ -7,6 +7,7 @@ import numpy as np
 from scipy import integrate, optimize, special, stats
 
 import pujax as pj
+from pujax.core.parameters import arguments as constructor_arguments
 
 
 class Axis:
@@ -184,7 +185,7 @@ def axis(partition):
 
     if isinstance(partition, pj.Reflected):
         return Reflected(axis(partition.partition))
-    arguments = [np.asarray(value).item() for value in partition._arguments().values()]
+    arguments = [np.asarray(value).item() for value in constructor_arguments(partition).values()]
     return globals()[type(partition).__name__](*arguments)
 
 

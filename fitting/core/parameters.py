@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.domains import REAL, Domain, Interval, Simplex
 from pujax.core.model import Model, Path, as_floats, in_working_precision, is_traced, nan_unless_valid, walk
-from pujax.core.parameters import REAL, Domain, Interval, Simplex
+from pujax.core.parameters import domains as own_domains
 from pujax.core.partition import Partition
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import float_info
@@ -41,7 +42,7 @@ def replace(model: Any, values: Mapping[Path, Array]) -> Any:
 
 def domains(model: Any) -> dict[Path, Domain]:
     """Every parameter in `model`, which may also be a tuple of models."""
-    return {(*path, name): domain for path, part in walk(model) for name, domain in part._domains().items()}
+    return {(*path, name): domain for path, part in walk(model) for name, domain in own_domains(part).items()}
 
 
 def names(model: Any) -> dict[Path, str]:

@@ -19,8 +19,8 @@ from fitting.core.parameters import domains, follow, names
 from fitting.core.records import Records
 from fitting.core.solution import Solution, Status
 from pujax.core.display import Report
+from pujax.core.domains import REAL, Domain, Interval, Simplex
 from pujax.core.model import UnsupportedError, is_traced
-from pujax.core.parameters import REAL, Domain, Interval, Simplex
 from pujax.generic.copula import Copula, require_copula
 
 

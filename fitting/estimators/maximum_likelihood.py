@@ -20,6 +20,7 @@ from fitting.solvers.boundary import flag_boundary
 from fitting.solvers.descent import minimize, require_optimizer, select
 from fitting.solvers.kinks import finish_at_kinks
 from pujax.core.model import as_count, as_key, is_traced, walk
+from pujax.core.parameters import arguments
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names
 from pujax.drivers.empirical import Empirical
@@ -141,7 +142,7 @@ def _refuse_own_rows(parameters: Parameters, values: Array) -> None:
             continue
         smoothing_is_free = any(free[: len(path) + 1] == (*path, "partitions") for free in parameters.paths)
         if smoothing_is_free and not is_traced((part.driver, values)):
-            held, rows = np.asarray(next(iter(part.driver._arguments().values()))), np.asarray(values)
+            held, rows = np.asarray(next(iter(arguments(part.driver).values()))), np.asarray(values)
             signs = [-1 if partition.reflected else 1 for partition in part.each_partition()]
             if held.shape == rows.shape and _same_ranks(held * signs, rows):
                 raise ValueError(

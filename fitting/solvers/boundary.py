@@ -9,8 +9,8 @@ from jax import Array
 from fitting.core.parameters import FAR, Parameters, domains
 from fitting.core.solution import Solution, Status, Tolerances
 from fitting.solvers.descent import Objective
+from pujax.core.domains import Simplex
 from pujax.core.model import is_traced
-from pujax.core.parameters import Simplex
 from pujax.numerics.probability import float_info
 
 

@@ -1,12 +1,16 @@
 """Readable text for terminals and escaped HTML for notebooks."""
 
+import dataclasses
 import html
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
+
+from pujax.core.parameters import arguments
 
 _LINE_WIDTH = 88
 _MOST_ENTRIES = 12
@@ -103,12 +107,19 @@ def report(title: str, *parts: Grid | str | None) -> Report:
     return result
 
 
+def _shown(model: Any) -> dict[str, Any]:
+    """Tree maps put anything into the leaves, so the constructor's arguments may not be readable."""
+    try:
+        return arguments(model)
+    except (TypeError, ValueError, AttributeError, IndexError):
+        return {field.name: getattr(model, field.name, None) for field in dataclasses.fields(model)}
+
+
 def describe(value: Any, width: float = float("inf"), indent: int = 0) -> str:
     """A model as its constructor call, broken at `width`. Large arrays show their shape only."""
-    if hasattr(value, "_shown_arguments"):
-        arguments: Mapping[str, Any] = value._shown_arguments()
+    if isinstance(value, eqx.Module):
         opening, closing = f"{type(value).__name__}(", ")"
-        items = [(f"{name}=", item) for name, item in arguments.items() if item is not None]
+        items = [(f"{name}=", item) for name, item in _shown(value).items() if item is not None]
     elif isinstance(value, tuple | list):
         opening, closing, items = "[", "]", [("", item) for item in value]
         if len(items) > _MOST_ITEMS:
@@ -151,8 +162,8 @@ def model_text(model: Any) -> str:
 def model_html(model: Any) -> str:
     """One row for each argument, and one for each member of a list of models."""
     rows = []
-    for name, value in model._shown_arguments().items():
-        if isinstance(value, tuple | list) and any(hasattr(item, "_shown_arguments") for item in value):
+    for name, value in _shown(model).items():
+        if isinstance(value, tuple | list) and any(isinstance(item, eqx.Module) for item in value):
             rows += [(f"{name}[{index}]", describe(item)) for index, item in enumerate(value)]
         elif value is not None:
             rows.append((name, describe(value)))

@@ -1,9 +1,11 @@
 """What partitions, copulas, margins and joint laws have in common."""
 
 import dataclasses
+import inspect
 import operator
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core import display
-from pujax.core.parameters import Domain
+from pujax.core.parameters import domains, holds_numbers
 
 Tree = TypeVar("Tree")
 Path = tuple[str | int, ...]
@@ -22,29 +24,57 @@ class UnsupportedError(NotImplementedError, ValueError):
     """The operation does not exist for this model, or its result is not known."""
 
 
-class Model(eqx.Module):
-    """An immutable pytree. Every leaf is a floating-point array, so `jax.grad` accepts a whole model."""
+class DefinitionError(TypeError, ValueError):
+    """A subclass lacks something, and the message says what to write."""
 
-    if not TYPE_CHECKING:
 
-        def __getattribute__(self, name: str) -> Any:
-            # Equinox turns each method that is looked up into a pytree, at 50 µs. Private ones need not be.
-            return (object if name.startswith("_") else eqx.Module).__getattribute__(self, name)
+if TYPE_CHECKING:
+    # A type checker would insist on arrays, where a constructor converts any numbers.
+    class _Module:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    def _domains(self) -> dict[str, Domain]:
-        """The fields that are parameters, each with its range."""
-        return {}
+        def __init__(self, *arguments: Any, **keywords: Any) -> None: ...
 
-    def _arguments(self) -> dict[str, Any]:
-        """Keyword arguments from which the constructor builds this model again."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+else:
+    _Module = eqx.Module
 
-    def _shown_arguments(self) -> dict[str, Any]:
-        """What a printout shows. Tree maps put anything into the leaves, so `_arguments` may fail."""
-        try:
-            return self._arguments()
-        except (TypeError, ValueError, AttributeError, IndexError):
-            return {field.name: getattr(self, field.name, None) for field in dataclasses.fields(self)}
+
+class Model(_Module):
+    """An immutable pytree. Every leaf is a floating-point array, so `jax.grad` accepts a whole model.
+
+    A field holds other models, a `parameter` or a `constant`, or else it is static, as int, bool and str are.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, annotation in inspect.get_annotations(cls).items():
+            given = vars(cls).get(name, dataclasses.MISSING)
+            if not isinstance(given, dataclasses.Field):
+                if annotation in (int, bool, str, "int", "bool", "str"):
+                    setattr(cls, name, eqx.field(static=True, default=given))
+            elif holds_numbers(given):
+                cast = partial(_as_field, name=name)
+                setattr(
+                    cls, name, eqx.field(converter=cast, default=given.default, metadata=dict(given.metadata))
+                )
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if not (
+                holds_numbers(field)
+                or field.metadata.get("static")
+                or _only_models(getattr(self, field.name))
+            ):
+                raise DefinitionError(
+                    f"{type(self).__name__}: the field {field.name} is not declared, so a fit would ignore "
+                    f"it. Write `{field.name}: jax.Array = pujax.parameter(low=..., high=...)` to have it "
+                    "fitted, `= pujax.constant()` to hold it fixed, or `= equinox.field(static=True)` if "
+                    "it is no number."
+                )
+        for name, domain in domains(self).items():
+            value = getattr(self, name)
+            if not is_traced(value) and (fault := domain.fault(np.asarray(value))):
+                raise ValueError(f"{type(self).__name__}: {name} {fault}.")
 
     def __repr__(self) -> str:
         return display.model_text(self)
@@ -53,15 +83,41 @@ class Model(eqx.Module):
         return display.model_html(self)
 
     def is_valid(self) -> Array:
-        """Whether this model's own fields are valid; its parts answer for themselves."""
-        inside = [domain.contains(getattr(self, name)) for name, domain in self._domains().items()]
+        """Whether this model's own fields are valid, even if traced; its parts answer for themselves."""
+        inside = [domain.contains(getattr(self, name)) for name, domain in domains(self).items()]
         return jnp.all(jnp.array(inside, bool))
 
-    def __check_init__(self) -> None:
-        for name, domain in self._domains().items():
-            value = getattr(self, name)
-            if not is_traced(value) and (fault := domain.fault(np.asarray(value))):
-                raise ValueError(f"{type(self).__name__}: {name} {fault}.")
+
+def _as_field(value: Any, name: str) -> Any:
+    ragged = isinstance(value, tuple) and all(isinstance(item, Array) and item.ndim for item in value)
+    return value if ragged else as_floats(value, name)
+
+
+def _only_models(value: Any) -> bool:
+    return (
+        all(map(_only_models, value)) if isinstance(value, tuple | list) else isinstance(value, Model | None)
+    )
+
+
+def owner(model: Model, method: str) -> type:
+    """The class whose definition of `method` the model uses."""
+    return next(kind for kind in type(model).__mro__ if method in vars(kind))
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("pujax.")
+
+
+def require_method(model: Model, method: str, default: type, route: str, example: str) -> None:
+    """`method`, or the faster `route`, must replace that of the class `default`, and no route may hide it."""
+    written, fast, name = owner(model, method), owner(model, route), type(model).__name__
+    if written is default and fast is default:
+        raise DefinitionError(f"{name} needs the method {method}. Write `{example}`.")
+    if written is not default and fast not in (default, written) and issubclass(written, fast):
+        raise DefinitionError(
+            f"{name} defines {method}, which the routes that it inherits from {fast.__name__} would ignore. "
+            "Derive it from Copula, Margin or one of the three kinds of partition instead."
+        )
 
 
 def is_traced(tree: Any) -> bool:

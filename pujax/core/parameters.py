@@ -1,92 +1,76 @@
-"""The sets that parameters live in, each with a smooth map from unconstrained space."""
+"""How a model declares its fields, and how they are read back."""
 
-import abc
+import dataclasses
+import inspect
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from pujax.core.domains import Correlation, Domain, Interval, Simplex
 
-
-class Domain(abc.ABC):
-    """Where a parameter may lie."""
-
-    @abc.abstractmethod
-    def fault(self, value: np.ndarray) -> str | None:
-        """Why a concrete value is invalid, as the end of a sentence that starts with its name."""
-
-    @abc.abstractmethod
-    def contains(self, value: Array) -> Array:
-        """Whether a possibly traced value is valid, as a scalar."""
-
-    @abc.abstractmethod
-    def constrain(self, free: Array) -> Array:
-        """Map unconstrained numbers into the domain."""
-
-    @abc.abstractmethod
-    def unconstrain(self, value: Array) -> Array:
-        """The inverse of `constrain`; it has one entry per degree of freedom."""
+_CONSTRAINTS = {"simplex": Simplex(), "correlation": Correlation()}
 
 
-@dataclass(frozen=True)
-class Interval(Domain):
-    """One finite number between `low` and `high`."""
+def parameter(
+    low: float | None = None,
+    high: float | None = None,
+    *,
+    exclude: Literal["low", "high", "both"] | None = None,
+    shape: tuple[int, ...] | None = None,
+    constraint: str | Domain | Callable[[Any], Domain] | None = None,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a field that `fitting.fit` estimates: a number, or an array, in [low, high].
 
-    low: float = -math.inf
-    high: float = math.inf
-    include_low: bool = False
-    include_high: bool = False
+    `exclude` leaves out one bound or both, and `shape` insists on a shape. In place of bounds, `constraint`
+    may be "simplex", for weights that sum to 1, or "correlation", for a correlation matrix. The one
+    declaration gives the constructor's errors, NaN for traced values, and the fitter's free coordinates.
 
-    def __str__(self) -> str:
-        return f"{'(['[self.include_low]}{self.low:g}, {self.high:g}{')]'[self.include_high]}"
-
-    def _holds(self, value: Array | np.ndarray) -> Array | np.ndarray:
-        above = value >= self.low if self.include_low else value > self.low
-        below = value <= self.high if self.include_high else value < self.high
-        return above & below
-
-    def fault(self, value: np.ndarray) -> str | None:
-        if value.ndim:
-            return f"must be one number in {self}, but has shape {value.shape}; use jax.vmap for a batch"
-        return None if self._holds(value) else f"must lie in {self}, but is {value:g}"
-
-    def contains(self, value: Array) -> Array:
-        return jnp.all(self._holds(value))
-
-    def constrain(self, free: Array) -> Array:
-        if math.isinf(self.low):
-            return free if math.isinf(self.high) else self.high - jnp.exp(-free)
-        if math.isinf(self.high):
-            return self.low + jnp.exp(free)
-        return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
-
-    def unconstrain(self, value: Array) -> Array:
-        if math.isinf(self.low) and math.isinf(self.high):
-            return value
-        from_low = 0.0 if math.isinf(self.low) else jnp.log(value - self.low)
-        from_high = 0.0 if math.isinf(self.high) else jnp.log(self.high - value)
-        return jnp.asarray(from_low - from_high)
+    >>> class Scaled(Copula):
+    ...     rate: jax.Array = parameter(low=0.0, exclude="low")
+    """
+    if constraint is None:
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        if not low < high or exclude not in (None, "low", "high", "both"):
+            raise ValueError(
+                f'parameter needs low < high, and "low", "high" or "both" to exclude, but has low={low:g}, '
+                f"high={high:g} and exclude={exclude!r}."
+            )
+        ends = {"low": low, "high": high}
+        closed = [math.isfinite(end) and exclude not in (side, "both") for side, end in ends.items()]
+        constraint = Interval(low, high, closed[0], closed[1], shape)
+    elif (low, high) != (None, None) or (isinstance(constraint, str) and constraint not in _CONSTRAINTS):
+        raise ValueError('parameter takes either bounds or a constraint, "simplex" or "correlation".')
+    domain = _CONSTRAINTS[constraint] if isinstance(constraint, str) else constraint
+    return dataclasses.field(default=default, metadata={"domain": domain})
 
 
-class Simplex(Domain):
-    """A vector of non-negative weights that sum to 1."""
+def constant() -> Any:
+    """Declare a field of numbers that `fitting.fit` leaves alone, such as data.
 
-    def fault(self, value: np.ndarray) -> str | None:
-        if value.ndim != 1 or not (value >= 0).all() or abs(value.sum() - 1) > 1e-6:
-            return f"must be a list of non-negative numbers that sum to 1, but is {value.tolist()}"
-        return None
-
-    def contains(self, value: Array) -> Array:
-        return jnp.all(value >= 0) & (jnp.abs(value.sum() - 1) < 1e-3)
-
-    def constrain(self, free: Array) -> Array:
-        return jax.nn.softmax(jnp.append(free, 0.0))
-
-    def unconstrain(self, value: Array) -> Array:
-        return jnp.log(value[:-1]) - jnp.log(value[-1])
+    >>> class Kernels(FinitePartition):
+    ...     centres: jax.Array = constant()
+    """
+    return dataclasses.field(metadata={"domain": None})
 
 
-REAL = Interval()
-POSITIVE = Interval(0.0)
+def holds_numbers(field: dataclasses.Field) -> bool:
+    """Whether `parameter` or `constant` declared this field."""
+    return "domain" in field.metadata
+
+
+def domains(model: Any) -> dict[str, Domain]:
+    """The range of each of a model's own parameters."""
+    declared = {field.name: field.metadata.get("domain") for field in dataclasses.fields(model)}
+    return {name: one(model) if callable(one) else one for name, one in declared.items() if one}
+
+
+def arguments(model: Any) -> dict[str, Any]:
+    """The constructor's arguments, read from the attributes of their names. Unset options are left out."""
+    wanted = inspect.signature(type(model)).parameters.values()
+    found = ((one, getattr(model, one.name)) for one in wanted)
+    return {one.name: value for one, value in found if not (is_optional(one) and value is one.default)}
+
+
+def is_optional(argument: inspect.Parameter) -> bool:
+    return argument.default is None or argument.default is False

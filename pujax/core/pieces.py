@@ -6,15 +6,12 @@ total weight 1.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from pujax.numerics.probability import Prob
-
-if TYPE_CHECKING:
-    from pujax.generic.copula import Copula
 
 
 class Boxes(NamedTuple):
@@ -98,7 +95,7 @@ class Patches(NamedTuple):
     """
 
     boxes: Boxes
-    copula: Copula
+    copula: Any
     per_box: bool = False
 
 

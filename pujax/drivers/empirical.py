@@ -8,13 +8,16 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import UnsupportedError, as_floats, is_traced
+from pujax.core.parameters import constant
 from pujax.core.pieces import Atoms, Boxes, Piece
+from pujax.core.registry import register
 from pujax.core.tables import describe_column, finite_table
 from pujax.drivers import cell_measures
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
 
 
+@register
 class Empirical(Copula):
     """Mass 1 / N on each row of `u`, whose values lie in (0, 1]; C_N of Yang et al. (2014).
 
@@ -24,7 +27,7 @@ class Empirical(Copula):
     >>> Empirical(pseudo_observations(losses))
     """
 
-    u: Array
+    u: Array = constant()
 
     def __init__(self, u: Any) -> None:
         values = finite_table(u, "u", min_columns=2)

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import UnsupportedError, as_floats, is_traced
+from pujax.core.parameters import constant
 from pujax.core.pieces import Boxes, Grid, LowRankGrid, Piece
+from pujax.core.registry import register
 from pujax.drivers import cell_draws, cell_measures
 from pujax.families.fundamental import Comonotone
 from pujax.generic import tails
@@ -121,12 +123,6 @@ class BlockAndTail(Copula):
             return jnp.where(remainder > 0, jnp.nan, head.log())
         return total([head, derivative_in_boxes(self._corner(), self.tail, u, given)]).log()
 
-    def block_logpdf(self, u: Prob) -> Array:
-        return self.block_log_partial(u, (True,) * self.dim)
-
-    def block_cdf(self, u: Prob) -> Array:
-        return jnp.exp(self.block_log_partial(u, (False,) * self.dim))
-
     def pieces(self, boxes: Boxes) -> list[Piece]:
         block, _ = self._block()
         tail = self.tail.pieces(boxes.nest(self._corner()))
@@ -174,6 +170,7 @@ class BlockAndTail(Copula):
         return Prob.where(in_tail, tail, Prob.stack(head))
 
 
+@register
 class MixingMatrix(BlockAndTail):
     """Spreads `p` uniformly over boxes whose edges are the running sums of its own margins.
 
@@ -184,7 +181,7 @@ class MixingMatrix(BlockAndTail):
     >>> PUCopula(Binomial(2), MixingMatrix([[0.4, 0.1], [0.1, 0.4]]))
     """
 
-    p: Array
+    p: Array = constant()
 
     def __init__(self, p: Any, tail: Copula | None = None) -> None:
         self.p = as_floats(p, "p")
@@ -192,9 +189,6 @@ class MixingMatrix(BlockAndTail):
             raise ValueError(f"p must have two or more axes, none empty, but has shape {self.p.shape}.")
         _check_masses(self.p, "p")
         self.tail = Comonotone(self.p.ndim) if tail is None else require_copula(tail, "tail", self.p.ndim)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"p": self.p, "tail": self.tail}
 
     def is_valid(self) -> Array:
         return _valid_masses(self.p)
@@ -226,6 +220,7 @@ class MixingMatrix(BlockAndTail):
         return eqx.tree_at(lambda matrix: (matrix.p, matrix.tail), self, (p, self.tail.take_axes(axes)))
 
 
+@register
 class LowRankMatrix(BlockAndTail):
     """A `MixingMatrix` with p = Σ_r weights[r] · factors[0][r] ⊗ factors[1][r] ⊗ ⋯, never formed in full.
 
@@ -235,8 +230,8 @@ class LowRankMatrix(BlockAndTail):
     >>> LowRankMatrix([0.5, 0.5], [[[0.9, 0.1], [0.1, 0.9]]] * 7)
     """
 
-    weights: Array
-    factors: tuple[Array, ...]
+    weights: Array = constant()
+    factors: tuple[Array, ...] = constant()
 
     def __init__(self, weights: Any, factors: Sequence[Any], tail: Copula | None = None) -> None:
         self.weights = as_floats(weights, "weights")
@@ -260,9 +255,6 @@ class LowRankMatrix(BlockAndTail):
     @staticmethod
     def _are_probabilities(factor: Any) -> Any:
         return (factor >= 0).all() & (abs(factor.sum(1) - 1) < 1e-5).all()
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"weights": self.weights, "factors": self.factors, "tail": self.tail}
 
     def is_valid(self) -> Array:
         return (

@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import as_floats, stack_alike
+from pujax.core.parameters import constant
 from pujax.core.pieces import Boxes, Patches, Piece
 from pujax.core.ranks import nan_unless_finite, rank_bounds
+from pujax.core.registry import register
 from pujax.core.tables import varying_table
 from pujax.drivers import cell_draws, cell_measures
 from pujax.families.fundamental import Independence
@@ -33,6 +35,7 @@ class _Rows(NamedTuple):
     stacked: bool
 
 
+@register
 class Patchwork(Copula):
     """The copula of (Y + r − 1) / n, for the ranks r of a random row and Y ~ `local`.
 
@@ -44,10 +47,10 @@ class Patchwork(Copula):
     >>> Patchwork(datasets.natural_perils(), Comonotone(19))
     """
 
-    # Per axis and row: how many rows are smaller, and how many no larger.
-    _below: Array
-    _through: Array
     local: Copula | tuple[Copula, ...]
+    # Per axis and row: how many rows are smaller, and how many no larger.
+    _below: Array = constant()
+    _through: Array = constant()
 
     def __init__(self, data: Any, local: Copula | Sequence[Copula] | None = None) -> None:
         values = varying_table(data, "data", min_columns=2)
@@ -73,8 +76,10 @@ class Patchwork(Copula):
     def n_rows(self) -> int:
         return self._below.shape[-1]
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"data": jnp.swapaxes(self._through, -1, -2), "local": self.local}
+    @property
+    def data(self) -> Array:
+        """The ranks of the data, with the highest rank for ties."""
+        return jnp.swapaxes(self._through, -1, -2)
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self._through).all()
@@ -118,12 +123,6 @@ class Patchwork(Copula):
             return weighted_sum(*jax.vmap(one_row, (-1, 0))(self._cells(rows.members), rows.local))
 
         return total([part(rows) for rows in self._groups()]).log()
-
-    def block_logpdf(self, u: Prob) -> Array:
-        return self.block_log_partial(u, (True,) * self.dim)
-
-    def block_cdf(self, u: Prob) -> Array:
-        return jnp.exp(self.block_log_partial(u, (False,) * self.dim))
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         local = tuple(item.take_axes(axes) for item in self._locals())

@@ -6,11 +6,13 @@ from jax import Array
 
 from pujax.core.model import UnsupportedError, as_count
 from pujax.core.pieces import Boxes, Piece, Segments
+from pujax.core.registry import register
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
 
 
+@register
 class Independence(Copula):
     """The product copula Π(u) = u₁ ⋯ u_d, as in `Independence(3)`."""
 
@@ -18,13 +20,6 @@ class Independence(Copula):
 
     def __init__(self, dim: int = 2) -> None:
         self.dim = as_count(dim, "dim", least=2)
-
-    @property
-    def n_uniforms(self) -> int:
-        return self.dim
-
-    def from_uniforms(self, w: Prob) -> Prob:
-        return w
 
     def block_logpdf(self, u: Prob) -> Array:
         return jnp.zeros(u.shape[1])
@@ -108,6 +103,7 @@ class _Diagonal(Copula):
         return jnp.where((self._falling == self._falling.T) == (first_upper == second_upper), 1.0, 0.0)
 
 
+@register
 class Comonotone(_Diagonal):
     """The upper Fréchet bound M(u) = min(u). As a driver it gives the papers' diagonal dominance."""
 
@@ -123,6 +119,7 @@ class Comonotone(_Diagonal):
         return Comonotone(len(axes))
 
 
+@register
 class Countermonotone(_Diagonal):
     """The lower Fréchet bound W(u, v) = max(u + v − 1, 0), a copula in two dimensions only."""
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import as_floats, is_traced
-from pujax.core.parameters import Domain, Simplex
+from pujax.core.parameters import constant, parameter
+from pujax.core.registry import register
 from pujax.families.elliptical.laws import NormalLaw
 from pujax.families.elliptical.models import Gaussian
 from pujax.families.elliptical.orthants import WEDGE_NODES, bivariate_cdf
@@ -29,6 +30,7 @@ _BIASED = (
 )
 
 
+@register
 class GaussianMixture(Copula):
     """The copula of X ~ Σ_c weights[c] N(means[c], covariances[c]).
 
@@ -39,9 +41,9 @@ class GaussianMixture(Copula):
     >>> GaussianMixture([0.7, 0.3], [[0, 0], [1, 2]], [[[1, 0.8], [0.8, 1]], [[1, 0], [0, 2]]])
     """
 
-    weights: Array
-    means: Array
-    covariances: Array
+    weights: Array = parameter(constraint="simplex")
+    means: Array = constant()
+    covariances: Array = constant()
 
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
         self.weights = as_floats(weights, "weights")
@@ -68,9 +70,6 @@ class GaussianMixture(Copula):
     @property
     def dim(self) -> int:
         return self.means.shape[-1]
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"weights": Simplex()}
 
     def is_valid(self) -> Array:
         return super().is_valid() & jnp.isfinite(self._factors).all() & jnp.isfinite(self.means).all()

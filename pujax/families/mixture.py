@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.copula import as_points
 from pujax.core.model import as_floats, in_working_precision, is_traced, nan_unless_valid
-from pujax.core.parameters import Domain, Simplex
+from pujax.core.parameters import parameter
 from pujax.core.pieces import Boxes, Piece
+from pujax.core.registry import register
 from pujax.families.rotated import orthant
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
@@ -34,6 +36,7 @@ def _choose(weights: Array, w: Prob, draws: Sequence[Prob]) -> Prob:
     return chosen
 
 
+@register
 class Mixture(Copula):
     """C(u) = Σ_k weights[k] copulas[k].cdf(u), with non-negative weights that sum to 1.
 
@@ -41,7 +44,7 @@ class Mixture(Copula):
     """
 
     copulas: tuple[Copula, ...]
-    weights: Array
+    weights: Array = parameter(constraint="simplex")
 
     def __init__(self, copulas: Sequence[Copula], weights: Any) -> None:
         if not isinstance(copulas, Sequence) or not copulas:
@@ -57,7 +60,7 @@ class Mixture(Copula):
 
     def logpdf(self, u: Any) -> Array:
         """The log-density at points of shape (..., dim); −inf outside the unit cube."""
-        points = self._points(u)
+        points = as_points(self, u)
         if is_traced((self, points)):
             return super().logpdf(points)
         # Components compile one by one, so that a new mixture of known families is ready at once.
@@ -66,9 +69,6 @@ class Mixture(Copula):
     def pdf(self, u: Any) -> Array:
         """The density at points of shape (..., dim); 0 outside the unit cube."""
         return jnp.exp(self.logpdf(u))
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"weights": Simplex()}
 
     @property
     def dim(self) -> int:

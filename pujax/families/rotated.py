@@ -12,6 +12,7 @@ from jax import Array
 
 from pujax.core.model import UnsupportedError
 from pujax.core.pieces import Boxes, Piece
+from pujax.core.registry import register
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
@@ -25,6 +26,13 @@ class KnowsOrthants(Protocol):
 
     def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
         """The mass beyond `u` on the axes in `above`, and below it on the others."""
+
+
+@runtime_checkable
+class Mirrors(Protocol):
+    """A copula that stays of its own kind when axes are reversed."""
+
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula: ...
 
 
 def by_differences(function: Callable[[Prob], Array], u: Prob, above: Sequence[bool]) -> Array:
@@ -56,6 +64,7 @@ def orthant(copula: Copula, u: Prob, above: tuple[bool, ...]) -> Array:
     return by_differences(copula.block_cdf, u, above)
 
 
+@register
 class Rotated(Copula):
     """The law of `copula` with U_k replaced by 1 − U_k on each axis where `flip` is true.
 
@@ -127,8 +136,8 @@ class Rotated(Copula):
             return self.copula.block_log_partial(inner, given)
         if not any(given):
             return log(self.block_cdf(u))
-        if (mirrored := self.copula.mirrored(self.flip)) is not None:
-            return mirrored.block_log_partial(u, given)
+        if isinstance(self.copula, Mirrors):
+            return self.copula.mirrored(self.flip).block_log_partial(u, given)
         if self.dim == 2 and self.has_density:
             # The conditional cdf comes with its complement, so nothing is subtracted.
             order = (0, 1) if given[0] else (1, 0)

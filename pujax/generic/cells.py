@@ -1,19 +1,14 @@
 """A copula scaled into boxes: the arithmetic that patchworks and mixing matrices share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.copula import Densities, log_derivative
 from pujax.core.pieces import Boxes
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled, weighted_sum
-
-if TYPE_CHECKING:
-    from pujax.generic.copula import Copula
 
 
 def relative_position(start: Prob, end: Prob, u: Prob) -> tuple[Prob, Array]:
@@ -29,13 +24,13 @@ def just_inside(u: Prob) -> Prob:
     return Prob.where(u.p <= 0, Prob.of(edge), Prob.where(u.q <= 0, Prob.of(edge).flip(), u))
 
 
-def derivative_in_boxes(boxes: Boxes, local: Copula, u: Prob, given: tuple[bool, ...]) -> Scaled:
+def derivative_in_boxes(boxes: Boxes, local: Densities, u: Prob, given: tuple[bool, ...]) -> Scaled:
     """The cdf of `local` in rising `boxes`, differentiated in `given` axes. A box owns its upper faces."""
     position, width = relative_position(boxes.start[:, :, None], boxes.end[:, :, None], u[:, None, :])
     is_given = jnp.array(given)[:, None, None]
     reached = ((position.p > 0) & ((position.q >= 0) | ~is_given)).all(0)
     inside = just_inside(Prob.where(reached, position, Prob.of(0.5)))
-    log_local = local.log_derivative(inside.map(lambda x: x.reshape(len(x), -1)), given)
+    log_local = log_derivative(local, inside.map(lambda x: x.reshape(len(x), -1)), given)
     log_terms = log_local.reshape(reached.shape) - jnp.where(is_given, jnp.log(width), 0.0).sum(0)
     return weighted_sum(log_terms, boxes.weights[:, None] * reached)
 

@@ -1,20 +1,20 @@
-"""The Rosenblatt transform and conditional draws: the public forms, and rules that need only a cdf."""
-
-from __future__ import annotations
+"""The Rosenblatt transform and conditional draws, which follow from the cdf's derivatives."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.copula import OVERFLOWED, Densities, as_points
 from pujax.core.model import (
     UnsupportedError,
     as_count,
     as_floats,
+    as_key,
     in_working_precision,
     is_traced,
     nan_unless_valid,
@@ -27,20 +27,69 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows, stack_blocks
 from pujax.numerics.xla.fusion import jit_wide
 
-if TYPE_CHECKING:
-    from pujax.generic.copula import Copula
-
 # Searches run in asinh(logit u / _BEND), where halving a bracket soon comes back from the far tails.
 _BEND = 8.0
 
 
-def _require_answer(copula: Copula, result: Array, points: Array | None, fault: str) -> Array:
+class Conditionals(Densities):
+    """The law of some axes given the others."""
+
+    def rosenblatt(self, u: Any) -> Array:
+        """The cdf of each coordinate given those before it, at points of shape (..., dim)."""
+        u = as_points(self, u)
+        try:
+            self.require_density()
+        except UnsupportedError as error:
+            raise UnsupportedError(f"The Rosenblatt transform needs a density. {error}") from None
+        fault = f"This {type(self).__name__} copula has no Rosenblatt transform: part of it is singular."
+        return require_answer(self, _rosenblatt(self, u), u, fault)
+
+    def inverse_rosenblatt(self, w: Any) -> Array:
+        """The inverse of `rosenblatt`: it turns independent uniforms into draws."""
+        w = as_points(self, w, "w")
+        if is_traced(w):
+            return _inverse_rosenblatt(self, jnp.where((w < 0) | (w > 1), jnp.nan, w))
+        levels = np.asarray(w)
+        if (outside := levels[(levels < 0) | (levels > 1)]).size:
+            raise ValueError(f"w must lie in [0, 1], but holds {outside[0]:g}. Pass independent uniforms.")
+        fault = (
+            f"The conditional quantiles of this {type(self).__name__} copula were not found: part of it is "
+            "singular. Use sample or sample_conditional."
+        )
+        return require_answer(self, _inverse_rosenblatt(self, w), w, fault)
+
+    def sample_conditional(self, key: Array, n: int, given: Mapping[int, Any]) -> Array:
+        """`n` draws of shape (n, dim) with the axes in `given` held at their values, as in {0: 0.995}."""
+        key, n = as_key(key), as_count(n, "n", least=0)
+        axes, levels = _read_given(self.dim, given)
+        return require_draws(self, axes, _sample_conditional(self, key, n, axes, levels))
+
+    def block_rosenblatt(self, u: Prob) -> Prob:
+        levels = [u[0]]
+        for k in range(1, self.dim):
+            # With the last axis at 1 the same program gives the denominator.
+            known, x = Prob.concatenate([u[:k], u[:k]], 1), Prob.concatenate([u[k], _top(u[k])])
+            part, whole = _last_given_rest(self.marginal(range(k + 1)), known, x).reshape(2, -1)
+            levels.append(Prob.of(conditional_level(part, whole, u[k])))
+        return Prob.stack(levels)
+
+    def block_inverse_rosenblatt(self, w: Prob) -> Prob:
+        return _extend(self, w[:1], w[1:])
+
+    def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
+        """One draw (dim, n) for each column of `values` (len(axes), n), with `axes` held at it."""
+        order = [*axes, *(k for k in range(self.dim) if k not in axes)]
+        levels = random.uniform(key, (self.dim - len(axes), values.shape[1]))
+        return _extend(self.marginal(order), values, levels)[np.argsort(order)]
+
+
+def require_answer(copula: Conditionals, result: Array, points: Array | None, fault: str) -> Array:
     if found_no_answer(copula, result, points):
         raise UnsupportedError(fault)
     return result
 
 
-def _transform(copula: Copula, method: Callable[[Prob], Prob], points: Array) -> Array:
+def _transform(copula: Conditionals, method: Callable[[Prob], Prob], points: Array) -> Array:
     """Run a hook on any points. The first coordinate passes unchanged, and one NaN spoils its whole point."""
     if points.size == 0:
         return points
@@ -58,38 +107,16 @@ def _transform(copula: Copula, method: Callable[[Prob], Prob], points: Array) ->
 
 
 @jit_wide
-def _rosenblatt(copula: Copula, u: Array) -> Array:
+def _rosenblatt(copula: Conditionals, u: Array) -> Array:
     copula = in_working_precision(copula)
     w = _transform(copula, copula.block_rosenblatt, u)
     return jnp.where(jnp.isnan(w), w, jnp.where(u <= 0, 0.0, jnp.where(u >= 1, 1.0, w)))
 
 
 @jit_wide
-def _inverse_rosenblatt(copula: Copula, w: Array) -> Array:
+def _inverse_rosenblatt(copula: Conditionals, w: Array) -> Array:
     copula = in_working_precision(copula)
     return _transform(copula, copula.block_inverse_rosenblatt, w)
-
-
-def rosenblatt(copula: Copula, u: Array) -> Array:
-    try:
-        copula.require_density()
-    except UnsupportedError as error:
-        raise UnsupportedError(f"The Rosenblatt transform needs a density. {error}") from None
-    fault = f"This {type(copula).__name__} copula has no Rosenblatt transform: part of it is singular."
-    return _require_answer(copula, _rosenblatt(copula, u), u, fault)
-
-
-def inverse_rosenblatt(copula: Copula, w: Array) -> Array:
-    if is_traced(w):
-        return _inverse_rosenblatt(copula, jnp.where((w < 0) | (w > 1), jnp.nan, w))
-    levels = np.asarray(w)
-    if (outside := levels[(levels < 0) | (levels > 1)]).size:
-        raise ValueError(f"w must lie in [0, 1], but holds {outside[0]:g}. Pass independent uniforms.")
-    fault = (
-        f"The conditional quantiles of this {type(copula).__name__} copula were not found: part of it is "
-        "singular. Use sample or sample_conditional."
-    )
-    return _require_answer(copula, _inverse_rosenblatt(copula, w), w, fault)
 
 
 def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], list[Array]]:
@@ -115,7 +142,7 @@ def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], li
 
 @partial(jit_wide, static_argnums=(2, 3))
 def _sample_conditional(
-    copula: Copula, key: Array, n: int, axes: tuple[int, ...], levels: list[Array]
+    copula: Conditionals, key: Array, n: int, axes: tuple[int, ...], levels: list[Array]
 ) -> Array:
     copula, held = in_working_precision(copula), jnp.stack(levels)[:, None]
     valid = ((held > 0) & (held < 1)).all()
@@ -130,18 +157,13 @@ def _sample_conditional(
     return stack_blocks(block, n, copula.dim)
 
 
-def sample_conditional(copula: Copula, key: Array, n: int, given: Mapping[int, Any]) -> Array:
-    axes, levels = _read_given(copula.dim, given)
-    return require_draws(copula, axes, _sample_conditional(copula, key, n, axes, levels))
-
-
-def require_draws(copula: Copula, axes: tuple[int, ...], draws: Array) -> Array:
+def require_draws(copula: Conditionals, axes: tuple[int, ...], draws: Array) -> Array:
     """`draw_given` marks an impossible condition by NaN, which becomes an error wherever it can."""
     fault = (
         f"This {type(copula).__name__} copula cannot be conditioned on these values of axes {list(axes)}: "
         "it is singular there, or their joint density is zero or too small to resolve. Give fewer axes."
     )
-    return _require_answer(copula, draws, None, fault)
+    return require_answer(copula, draws, None, fault)
 
 
 def with_rows(draws: Prob, axes: Sequence[int], values: Prob) -> Prob:
@@ -149,21 +171,9 @@ def with_rows(draws: Prob, axes: Sequence[int], values: Prob) -> Prob:
     return jax.tree.map(lambda whole, part: whole.at[np.array(axes)].set(part), draws, values)
 
 
-def log_partial_by_autodiff(copula: Copula, u: Prob, given: tuple[bool, ...]) -> Array:
-    def along(function: Callable[[Prob], Array], axis: int) -> Callable[[Prob], Array]:
-        step = jnp.zeros(u.shape).at[axis].set(1.0)
-        return lambda at: jax.jvp(function, (at,), (Prob(step, -step),))[1]
-
-    derivative: Callable[[Prob], Array] = copula.block_cdf
-    for axis in np.flatnonzero(given).tolist():
-        derivative = along(derivative, axis)
-    value = derivative(u)
-    return jnp.where(value <= 0, -jnp.inf, jnp.log(jnp.where(value <= 0, 1.0, value)))
-
-
 def conditional_level(log_part: Array, log_whole: Array, x: Prob) -> Array:
     """exp(log_part − log_whole). Under a condition of density zero any law will do; this is uniform."""
-    impossible = jnp.isneginf(log_whole)
+    impossible, log_whole = jnp.isneginf(log_whole), jnp.where(log_whole == OVERFLOWED, jnp.nan, log_whole)
     return jnp.where(impossible, x.p, jnp.exp(log_part - jnp.where(impossible, 0.0, log_whole)))
 
 
@@ -185,7 +195,7 @@ def conditional_quantile(cdf: Callable[[Prob], Array], level: Prob) -> Prob:
     return point(solve_rising(lambda z: logit(cdf(point(z)), 1.0) - target, start, low, high))
 
 
-def _last_given_rest(copula: Copula, known: Prob, x: Prob) -> Array:
+def _last_given_rest(copula: Conditionals, known: Prob, x: Prob) -> Array:
     """The log of the cdf's derivative in the `known` axes, with the last axis at `x`."""
     count = known.shape[0]
     if count > 1:
@@ -197,20 +207,10 @@ def _top(like: Prob) -> Prob:
     return just_inside(Prob.of(jnp.ones(like.shape)))
 
 
-def rosenblatt_by_partials(copula: Copula, u: Prob) -> Prob:
-    levels = [u[0]]
-    for k in range(1, copula.dim):
-        # With the last axis at 1 the same program gives the denominator.
-        known, x = Prob.concatenate([u[:k], u[:k]], 1), Prob.concatenate([u[k], _top(u[k])])
-        part, whole = _last_given_rest(copula.marginal(range(k + 1)), known, x).reshape(2, -1)
-        levels.append(Prob.of(conditional_level(part, whole, u[k])))
-    return Prob.stack(levels)
-
-
-def _extend(copula: Copula, known: Prob, levels: Prob) -> Prob:
+def _extend(copula: Conditionals, known: Prob, levels: Prob) -> Prob:
     """The `known` first axes and all later ones, each the conditional quantile at one row of `levels`."""
 
-    def following(marginal: Copula, known: Prob, level: Prob) -> Prob:
+    def following(marginal: Conditionals, known: Prob, level: Prob) -> Prob:
         partial_at = jax.jit(_last_given_rest)
         whole = partial_at(marginal, known, _top(level))
         return conditional_quantile(
@@ -221,13 +221,3 @@ def _extend(copula: Copula, known: Prob, levels: Prob) -> Prob:
         drawn = following(copula.marginal(range(known.shape[0] + 1)), known, levels[k])
         known = Prob.concatenate([known, drawn[None]])
     return known
-
-
-def inverse_rosenblatt_by_search(copula: Copula, w: Prob) -> Prob:
-    return _extend(copula, w[:1], w[1:])
-
-
-def draw_given_by_rosenblatt(copula: Copula, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
-    order = [*axes, *(k for k in range(copula.dim) if k not in axes)]
-    levels = random.uniform(key, (copula.dim - len(axes), values.shape[1]))
-    return _extend(copula.marginal(order), values, levels)[np.argsort(order)]

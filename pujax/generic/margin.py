@@ -1,11 +1,12 @@
-"""The interface of every margin. Casting, NaN and the ends of the support live here alone."""
+"""The base class of every margin. Casting, NaN and the ends of the support live here alone."""
 
-import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,13 +18,33 @@ from pujax.core.model import (
     as_key,
     in_working_precision,
     nan_unless_valid,
+    owner,
+    require_method,
 )
 from pujax.numerics import random
-from pujax.numerics.probability import Prob
+from pujax.numerics.bisection import first_root
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.autodiff import pointwise
 
 
 class Margin(Model):
-    """A distribution on the real line. The methods act on arrays of any shape, with SciPy's names."""
+    """A distribution on the real line. The methods act on arrays of any shape, with SciPy's names.
+
+    A subclass needs `point_cdf`, or `point_sf`, which keeps the digits of the upper tail. It sets `support`
+    unless that is the whole line. The density and the quantile follow.
+
+    >>> class Rayleigh(pj.margins.Margin):
+    ...     scale: jax.Array = parameter(low=0.0, exclude="low")
+    ...     support = (0.0, np.inf)
+    ...     def point_sf(self, x):
+    ...         return jnp.exp(-((x / self.scale) ** 2) / 2)
+    >>> round(float(Rayleigh(1.0).isf(np.exp(-2.0))), 4)
+    2.0
+    """
+
+    def __check_init__(self) -> None:
+        method = "point_cdf" if owner(self, "point_sf") is Margin else "point_sf"
+        require_method(self, method, Margin, "block_tails", "def point_cdf(self, x): return 1 - jnp.exp(-x)")
 
     def cdf(self, x: Any) -> Array:
         """P(X ≤ x)."""
@@ -53,17 +74,42 @@ class Margin(Model):
         """`n` independent draws."""
         return _quantile(self, random.uniform(as_key(key), (as_count(n, "n", least=0),)))
 
-    @abc.abstractmethod
+    def point_cdf(self, x: Array) -> Array:
+        """P(X ≤ x) for one x strictly inside the support."""
+        return self.cdf(x) if owner(self, "point_sf") is Margin else 1 - self.point_sf(x)
+
+    def point_sf(self, x: Array) -> Array:
+        """P(X > x) for one such x."""
+        return self.sf(x) if owner(self, "point_cdf") is Margin else 1 - self.point_cdf(x)
+
+    def point_logpdf(self, x: Array) -> Array:
+        """The log-density at one such x, by default from the slope of the smaller tail."""
+        (p, _), slopes = jax.jvp(lambda x: (self.point_cdf(x), -self.point_sf(x)), (x,), (jnp.ones_like(x),))
+        return jnp.log(jnp.maximum(jnp.where(p < 0.5, slopes[0], slopes[1]), 0.0))
+
+    def _inside(self, function: Callable[[Any, Array], Array], x: Array, below: float, above: float) -> Array:
+        low, high = self.support
+        value = pointwise(function, self, x, excused=(x <= low) | (x >= high))
+        return jnp.where(x <= low, below, jnp.where(x >= high, above, value))
+
     def block_tails(self, x: Array) -> Prob:
         """P(X ≤ x) and P(X > x), for finite x."""
+        return Prob(
+            self._inside(type(self).point_cdf, x, 0.0, 1.0), self._inside(type(self).point_sf, x, 1.0, 0.0)
+        )
 
-    @abc.abstractmethod
     def block_quantile(self, u: Prob) -> Array:
         """The quantile, for u strictly inside (0, 1)."""
 
+        def excess(x: Array) -> Array:
+            tails = self.block_tails(x)
+            return jnp.where(u.p < u.q, tails.p - u.p, u.q - tails.q)
+
+        return first_root(excess, u.shape, *self.support)
+
     def block_logpdf(self, x: Array) -> Array:
         """The log-density, for finite x. It is called only if `has_density`."""
-        raise NotImplementedError
+        return self._inside(type(self).point_logpdf, x, -math.inf, -math.inf)
 
     def atom(self, x: Array) -> tuple[Prob, Prob]:
         """P(X < x) and P(X ≤ x), which differ at an atom."""
@@ -81,7 +127,12 @@ class Margin(Model):
     @property
     def tail_index(self) -> float:
         """Moments of this order and above are infinite. It is read from concrete parameters only."""
-        return math.inf
+        if owner(self, "block_tails") is not Margin:
+            return math.inf
+        # Only quantiles are known, so it is the slope of the far tail on logarithmic scales.
+        with jax.core.eval_context():
+            near, far = np.abs(np.asarray(self.isf(float_info().eps ** 0.75 * np.array([30.0, 1.0]))))
+        return round(math.log(30) / math.log(far / near), 2) if far > near > 0 else math.inf
 
 
 @jax.jit

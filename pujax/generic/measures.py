@@ -1,23 +1,76 @@
-"""Spearman's ρ, Kendall's τ and tail dependence: the public forms, and rules that need only a cdf."""
-
-from __future__ import annotations
+"""Spearman's ρ, Kendall's τ and tail dependence, which follow from the cdf."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.copula import Densities
 from pujax.core.model import UnsupportedError, in_working_precision, is_traced, nan_unless_valid
+from pujax.generic.limits import tail_limit
 from pujax.generic.pair_grids import coarsen, differences, even_edges, pair_cdfs, pair_masses
-from pujax.generic.pairs import over_pairs, sandwich
-
-if TYPE_CHECKING:
-    from pujax.generic.copula import Copula
+from pujax.generic.pairs import on_marginals, over_pairs, sandwich
 
 _GRID_SIZE = 512
+
+
+class TailDependence(NamedTuple):
+    """The limits λ_L and λ_U: scalars in two dimensions, matrices above."""
+
+    lower: Array
+    upper: Array
+
+
+class Measures(Densities):
+    """Measures of dependence. Of the (dim, dim) matrices, only entries above the diagonal are read."""
+
+    def spearman_rho(self) -> Array:
+        """Spearman's ρ: a scalar in two dimensions, a matrix above."""
+        return _spearman_rho(self)
+
+    def kendall_tau(self) -> Array:
+        """Kendall's τ: a scalar in two dimensions, a matrix above."""
+        return _kendall_tau(self)
+
+    def tail_dependence(self) -> TailDependence:
+        """The limits `.lower` and `.upper`. `pujax.tail_concentration` gives values at a finite level."""
+        limits = _tail_dependence(self)
+        for name, limit in zip(("lower", "upper"), limits, strict=True):
+            if found_no_answer(self, limit):
+                raise UnsupportedError(
+                    f"The {name} tail dependence of this {type(self).__name__} copula is not known. "
+                    "pujax.tail_concentration gives the value at a finite level."
+                )
+        return TailDependence(*limits)
+
+    def spearman_matrix(self) -> Array:
+        def checkerboard(masses: Array) -> Array:
+            centres = (jnp.arange(len(masses)) + 0.5) / len(masses) - 0.5
+            return 12 * sandwich(centres, masses, centres)
+
+        masses = pair_masses(self, even_edges(_GRID_SIZE))
+        return over_pairs(self.dim, lambda pair: extrapolated(checkerboard, masses(pair)))
+
+    def kendall_matrix(self) -> Array:
+        masses = pair_masses(self, even_edges(_GRID_SIZE))
+        return over_pairs(self.dim, lambda pair: extrapolated(concordance, masses(pair)))
+
+    def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
+        """In two dimensions, lim P(U₁ within t x of its end, U₂ within t y of its end) / t; NaN if not known.
+
+        `upper` says which end of each axis is meant. x and y are positive, and broadcast.
+        """
+        return tail_limit(self, x, y, upper)
+
+    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
+        """The tail function of each pair at (1, 1): (True, True) gives λ_U, and (False, False) λ_L."""
+        one, upper = jnp.ones(()), (first_upper, second_upper)
+        return over_pairs(
+            self.dim, on_marginals(self, lambda pair: jnp.asarray(pair.tail_function(one, one, upper), float))
+        )
 
 
 def pairs_as_reported(matrix: Array) -> Array:
@@ -29,49 +82,38 @@ def pairs_as_reported(matrix: Array) -> Array:
     return jnp.where(above, matrix, jnp.where(above.T, matrix.swapaxes(-1, -2), 1.0))
 
 
-def as_reported(copula: Copula, matrix: Array, least: float) -> Array:
+def as_reported(copula: Measures, matrix: Array, least: float) -> Array:
     # Rounding may carry a value just out of its range; its gradient stays.
     matrix = matrix + jax.lax.stop_gradient(jnp.clip(matrix, least, 1.0) - matrix)
     return nan_unless_valid(copula, pairs_as_reported(matrix))
 
 
 @jax.jit
-def spearman_rho(copula: Copula) -> Array:
+def _spearman_rho(copula: Measures) -> Array:
     copula = in_working_precision(copula)
     return as_reported(copula, copula.spearman_matrix(), -1.0)
 
 
 @jax.jit
-def kendall_tau(copula: Copula) -> Array:
+def _kendall_tau(copula: Measures) -> Array:
     copula = in_working_precision(copula)
     return as_reported(copula, copula.kendall_matrix(), -1.0)
 
 
 @jax.jit
-def _tail_dependence(copula: Copula) -> tuple[Array, Array]:
+def _tail_dependence(copula: Measures) -> tuple[Array, Array]:
     copula = in_working_precision(copula)
     lower, upper = (as_reported(copula, copula.tail_matrix(end, end), 0.0) for end in (False, True))
     return lower, upper
 
 
-def found_no_answer(copula: Copula, result: Array, points: Array | None = None) -> bool:
+def found_no_answer(copula: Densities, result: Array, points: Array | None = None) -> bool:
     """Whether a concrete result holds a NaN that neither invalid parameters nor NaN in `points` explain."""
     if is_traced(result) or not (missing := np.isnan(result)).any():
         return False
     if points is not None:
         missing = missing & ~np.isnan(points).any(-1, keepdims=True)
     return bool(missing.any() and not np.isnan(nan_unless_valid(copula, jnp.ones(()))))
-
-
-def tail_dependence(copula: Copula) -> tuple[Array, Array]:
-    limits = _tail_dependence(copula)
-    for name, limit in zip(("lower", "upper"), limits, strict=True):
-        if found_no_answer(copula, limit):
-            raise UnsupportedError(
-                f"The {name} tail dependence of this {type(copula).__name__} copula is not known. "
-                "pujax.tail_concentration gives the value at a finite level."
-            )
-    return limits
 
 
 def _ahead(masses: Array, axis: int) -> Array:
@@ -90,21 +132,7 @@ def extrapolated(measure: Callable[[Array], Array], masses: Array) -> Array:
     return (8 * measure(masses) - 6 * measure(half) + measure(coarsen(half))) / 3
 
 
-def kendall_by_cdf(copula: Copula) -> Array:
+def kendall_by_cdf(copula: Measures) -> Array:
     """For a copula with no simpler pieces."""
     cdfs = pair_cdfs(copula, even_edges(_GRID_SIZE))
     return over_pairs(copula.dim, lambda pair: extrapolated(concordance, differences(cdfs(pair))))
-
-
-def kendall_by_quadrature(copula: Copula) -> Array:
-    masses = pair_masses(copula, even_edges(_GRID_SIZE))
-    return over_pairs(copula.dim, lambda pair: extrapolated(concordance, masses(pair)))
-
-
-def spearman_by_quadrature(copula: Copula) -> Array:
-    def checkerboard(masses: Array) -> Array:
-        centres = (jnp.arange(len(masses)) + 0.5) / len(masses) - 0.5
-        return 12 * sandwich(centres, masses, centres)
-
-    masses = pair_masses(copula, even_edges(_GRID_SIZE))
-    return over_pairs(copula.dim, lambda pair: extrapolated(checkerboard, masses(pair)))

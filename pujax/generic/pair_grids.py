@@ -3,24 +3,20 @@
 Points and edges have one row for each axis. A `Table` gives the array for one pair.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol, TypeVar, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.copula import Densities
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.pairs import Pair, all_pairs, on_marginals, sandwich
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
-
-if TYPE_CHECKING:
-    from pujax.generic.copula import Copula
 
 Table = Callable[[Pair], Array]
 _Points = TypeVar("_Points", Array, np.ndarray)
@@ -64,13 +60,13 @@ def coarsen(masses: Array) -> Array:
     return rows[..., ::2] + rows[..., 1::2]
 
 
-def pair_cdfs(copula: Copula, points: Prob) -> Table:
+def pair_cdfs(copula: Densities, points: Prob) -> Table:
     """The cdf at every combination of the pair's `points`."""
     points = just_inside(points)
     if isinstance(copula, KnowsPairCdfs):
         return copula.pair_cdfs(points)
 
-    def on_mesh(marginal: Copula, first: Prob, second: Prob) -> Array:
+    def on_mesh(marginal: Densities, first: Prob, second: Prob) -> Array:
         mesh = jax.tree.map(lambda x, y: jnp.stack([x.repeat(len(y)), jnp.tile(y, len(x))]), first, second)
         values = map_blocks(marginal.block_cdf, mesh, marginal.point_cost)
         return values.reshape(first.shape + second.shape)
@@ -161,7 +157,7 @@ def sum_over_patches(patches: Patches, value: Callable[..., Array]) -> Array:
     """Σ weight · value(local copula, start, end), one patch at a time. The corners have shape (dim,)."""
     boxes = patches.boxes
 
-    def term(item: tuple[Array, Copula | None, Prob, Prob]) -> Array:
+    def term(item: tuple[Array, Densities | None, Prob, Prob]) -> Array:
         weight, local, start, end = item
         return weight * value(patches.copula if local is None else local, start, end)
 
@@ -178,7 +174,7 @@ def sum_over_patches(patches: Patches, value: Callable[..., Array]) -> Array:
 def _of_patches(patches: Patches, edges: Prob) -> Table:
     boxes, count = patches.boxes, len(patches.boxes.weights)
 
-    def exactly(local: Copula, start: Prob, end: Prob) -> Table:
+    def exactly(local: Densities, start: Prob, end: Prob) -> Table:
         cdfs, signs = pair_cdfs(local, _reached(start, end, edges)), jnp.sign(end.minus(start))
         return lambda pair: signs[pair.first] * signs[pair.second] * differences(cdfs(pair))
 
@@ -198,7 +194,7 @@ def _of_patches(patches: Patches, edges: Prob) -> Table:
     def of_pair(pair: Pair) -> Array:
         common = None if shared is None else shared(pair)
 
-        def one(local: Copula, start: Prob, end: Prob) -> Array:
+        def one(local: Densities, start: Prob, end: Prob) -> Array:
             cdf = pair_cdfs(local, fractions)(pair) if common is None else common
             return coarsely(pair, differences(cdf), start, end)
 
@@ -220,7 +216,7 @@ def _of_piece(piece: Piece, edges: Prob) -> Table:
     return _of_grid(piece, edges)
 
 
-def pair_masses(copula: Copula, edges: Prob) -> Table:
+def pair_masses(copula: Densities, edges: Prob) -> Table:
     """The masses between `edges`, which rise from 0 to 1."""
     edges = edges.map(lambda x: jnp.broadcast_to(x, (copula.dim, x.shape[1])))
     tables = [_of_piece(piece, edges) for piece in copula.pieces(Boxes.unit(copula.dim))]

@@ -1,20 +1,16 @@
 """One compiled program for all pairs of axes, however many there are."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.copula import Densities
 from pujax.core.model import stack_alike
-
-if TYPE_CHECKING:
-    from pujax.generic.copula import Copula
 
 
 class Pair(NamedTuple):
@@ -48,11 +44,11 @@ def over_pairs(dim: int, value: Callable[[Pair], Array]) -> Array:
     return matrix + matrix.swapaxes(0, 1)
 
 
-def on_marginals(copula: Copula, function: Callable[..., Any]) -> Callable[..., Any]:
+def on_marginals(copula: Densities, function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of a pair and further arguments, which passes the pair's own copula to `function`."""
     if copula.dim == 2:
         return lambda _, *arguments: function(copula, *arguments)
-    distinct: dict[Any, tuple[int, Copula]] = {}
+    distinct: dict[Any, tuple[int, Densities]] = {}
     identities = []
     for axes in all_pairs(copula.dim):
         marginal = copula.take_axes(axes)
@@ -65,7 +61,7 @@ def on_marginals(copula: Copula, function: Callable[..., Any]) -> Callable[..., 
     for number, (members, _, _) in enumerate(groups):
         places[members, 0], places[members, 1] = number, range(len(members))
 
-    def branch(model: Copula, stacked: bool, slot: Array, *arguments: Any) -> Any:
+    def branch(model: Densities, stacked: bool, slot: Array, *arguments: Any) -> Any:
         return function(jax.tree.map(lambda x: x[slot], model) if stacked else model, *arguments)
 
     def apply(pair: Pair, *arguments: Any) -> Any:

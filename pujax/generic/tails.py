@@ -5,20 +5,19 @@
 """
 
 from collections.abc import Callable
-from functools import singledispatch
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.model import owner
 from pujax.core.pieces import Boxes, Patches, Segments
-from pujax.families.archimedean import Clayton, Gumbel, Joe
-from pujax.families.elliptical import StudentT
 from pujax.generic.copula import Copula
+from pujax.generic.measures import Measures
 from pujax.generic.pair_grids import sum_over_patches
-from pujax.generic.pairs import Pair, over_pairs
+from pujax.generic.pairs import Pair, on_marginals, over_pairs
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.special.student import student_tails
 
 Ends = tuple[Array, Array]
 
@@ -30,44 +29,19 @@ class Corner(NamedTuple):
     at: Callable[[Array, Array], Array]
 
 
-@singledispatch
 def _own_function(copula: Copula, pair: Pair, upper: Ends, x: Array, y: Array) -> Array:
-    """What follows from the coefficient alone: Λ on the diagonal, and all of it if that is 0 or 1."""
-    ends = (False, True)
-    table = jnp.array([[copula.tail_matrix(j, k)[pair.first, pair.second] for k in ends] for j in ends])
-    coefficient = table[upper[0].astype(int), upper[1].astype(int)]
+    ends, chosen = [(j, k) for j in (False, True) for k in (False, True)], 2 * upper[0] + upper[1]
+    if owner(copula, "tail_matrix") is Measures or owner(copula, "tail_function") is not Measures:
+
+        def in_corner(marginal: Copula) -> Array:
+            values = [jnp.asarray(marginal.tail_function(x, y, corner), float) for corner in ends]
+            return jax.lax.select_n(chosen.astype(jnp.int32), *jnp.broadcast_arrays(*values, x, y)[:4])
+
+        return on_marginals(copula, in_corner)(pair)
+    # The coefficient alone gives Λ on the diagonal, and all of it if that is 0 or 1.
+    coefficient = jnp.array([copula.tail_matrix(*corner)[pair.first, pair.second] for corner in ends])[chosen]
     known = (coefficient == 0) | (coefficient == 1) | (jnp.abs(x - y) <= 64 * float_info().eps * x)
     return jnp.where(known, coefficient * jnp.minimum(x, y), jnp.nan)
-
-
-def _log_norm(power: Array, x: Array, y: Array) -> Array:
-    return jnp.logaddexp(power * jnp.log(x), power * jnp.log(y)) / power
-
-
-@_own_function.register
-def _(copula: Clayton, pair: Pair, upper: Ends, x: Array, y: Array) -> Array:
-    positive = copula.theta > 0
-    lower = jnp.exp(_log_norm(-jnp.where(positive, copula.theta, 1.0), x, y))
-    across = jnp.where((copula.theta == -1) & (upper[0] != upper[1]), jnp.minimum(x, y), 0.0)
-    return jnp.where(positive & ~upper[0] & ~upper[1], lower, across)
-
-
-@_own_function.register
-def _(copula: Gumbel | Joe, pair: Pair, upper: Ends, x: Array, y: Array) -> Array:
-    # x + y − (x^θ + y^θ)^(1/θ), without cancelling the larger one.
-    small, large = jnp.minimum(x, y), jnp.maximum(x, y)
-    value = small - large * jnp.expm1(_log_norm(copula.theta, small / large, jnp.ones(())))
-    return jnp.where(upper[0] & upper[1] & (copula.theta > 1), value, 0.0)
-
-
-@_own_function.register
-def _(copula: StudentT, pair: Pair, upper: Ends, x: Array, y: Array) -> Array:
-    """Nikoloulopoulos, Joe and Li (2009)."""
-    signed = copula._off_diagonal[pair.first, pair.second] * jnp.where(upper[0] == upper[1], 1.0, -1.0)
-    rho, sides = jnp.where(jnp.abs(signed) < 1, signed, 0.0), jnp.stack(jnp.broadcast_arrays(x, y))
-    ratios = jnp.exp(jnp.minimum(jnp.log(sides / sides[::-1]) / copula.df, 40.0))
-    shares = student_tails(copula.df + 1, jnp.sqrt((copula.df + 1) / (1 - rho**2)) * (rho - ratios)).p
-    return jnp.where(jnp.abs(signed) < 1, (sides * shares).sum(0), (signed > 0) * jnp.minimum(x, y))
 
 
 def _touches(pair: Pair, upper: Ends, point: Prob) -> tuple[Array, Array]:

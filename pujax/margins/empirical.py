@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pujax.core.domains import POSITIVE, REAL
 from pujax.core.model import as_floats, is_traced
-from pujax.core.parameters import POSITIVE, REAL, Domain
+from pujax.core.parameters import constant, parameter
+from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
@@ -18,10 +20,11 @@ from pujax.numerics.ratios import exprel, log1p_over
 from pujax.numerics.xla.autodiff import forbid_gradient
 
 
+@register(name="margins.Empirical")
 class Empirical(Margin):
     """Mass 1/n on each of n `values`, as in `Empirical([3.0, 1.0, 2.0])`. It never exceeds the largest."""
 
-    values: Array
+    values: Array = constant()
 
     def __init__(self, values: Any) -> None:
         self.values = _sorted_values(values)
@@ -47,6 +50,7 @@ class Empirical(Margin):
         return self.values[_position(len(self.values), u)]
 
 
+@register(name="margins.EmpiricalPareto")
 class EmpiricalPareto(Margin):
     """The empirical distribution of `values` up to `threshold`, and a generalised Pareto tail above it.
 
@@ -55,16 +59,15 @@ class EmpiricalPareto(Margin):
     negative one a bounded tail. `fitting.fit_margins(x, "empirical-pareto")` estimates it.
     """
 
-    values: Array
-    threshold: Array
-    shape: Array
-    scale: Array
+    values: Array = constant()
+    threshold: Array = constant()
+    shape: Array = parameter(constraint=REAL)
+    scale: Array = parameter(constraint=POSITIVE)
 
     def __init__(self, values: Any, threshold: Any, shape: Any, scale: Any) -> None:
         self.values = _sorted_values(values)
         self.threshold = as_floats(threshold, "threshold")
-        self.shape = as_floats(shape, "shape")
-        self.scale = as_floats(scale, "scale")
+        self.shape, self.scale = shape, scale
         if not is_traced((self.values, self.threshold)):
             data, level = np.asarray(self.values), np.asarray(self.threshold)
             if level.ndim or not data[0] <= level < data[-1]:
@@ -72,9 +75,6 @@ class EmpiricalPareto(Margin):
                     f"EmpiricalPareto: threshold must be one number in [{data[0]:g}, {data[-1]:g}), so that "
                     f"both the body and the tail hold some of the values, but is {level}."
                 )
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"shape": REAL, "scale": POSITIVE}
 
     def is_valid(self) -> Array:
         splits = (self.values[0] <= self.threshold) & (self.threshold < self.values[-1])

@@ -1,14 +1,14 @@
 """Parametric margins."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.core.model import as_floats
-from pujax.core.parameters import POSITIVE, REAL, Domain
+from pujax.core.domains import POSITIVE, REAL
+from pujax.core.parameters import parameter
+from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.numerics.elementary import exp, log
 from pujax.numerics.probability import Prob
@@ -21,77 +21,54 @@ from pujax.numerics.xla.fusion import stored
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-class _Located(Margin):
-    """A standard law, shifted by `loc` and stretched by `scale`."""
-
-    loc: Array
-    scale: Array
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"loc": REAL, "scale": POSITIVE}
-
-    def _standardised(self, x: Array) -> Array:
-        return (x - self.loc) / self.scale
-
-
-class Normal(_Located):
+@register(name="margins.Normal")
+class Normal(Margin):
     """The normal law with mean `loc` and standard deviation `scale` > 0, as in `Normal(10, 2)`."""
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self.loc, self.scale = as_floats(loc, "loc"), as_floats(scale, "scale")
+    loc: Array = parameter(constraint=REAL, default=0.0)
+    scale: Array = parameter(constraint=POSITIVE, default=1.0)
 
     def block_tails(self, x: Array) -> Prob:
-        return normal_tails(self._standardised(x))
+        return normal_tails((x - self.loc) / self.scale)
 
     def block_quantile(self, u: Prob) -> Array:
         return self.loc + self.scale * normal_quantile(u)
 
     def block_logpdf(self, x: Array) -> Array:
-        return -(self._standardised(x) ** 2) / 2 - jnp.log(self.scale) - _LOG_ROOT_TWO_PI
+        return -(((x - self.loc) / self.scale) ** 2) / 2 - jnp.log(self.scale) - _LOG_ROOT_TWO_PI
 
 
-class StudentT(_Located):
+@register(name="margins.StudentT")
+class StudentT(Margin):
     """loc + scale · T, where T has Student's law with `df` > 0, as in `StudentT(4.5, 0, 0.01)`.
 
     The mean exists for df > 1 and the variance for df > 2.
     """
 
-    df: Array
-
-    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self.df, self.loc, self.scale = as_floats(df, "df"), as_floats(loc, "loc"), as_floats(scale, "scale")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"df": POSITIVE, **super()._domains()}
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"df": self.df, "loc": self.loc, "scale": self.scale}
+    df: Array = parameter(constraint=POSITIVE)
+    loc: Array = parameter(constraint=REAL, default=0.0)
+    scale: Array = parameter(constraint=POSITIVE, default=1.0)
 
     @property
     def tail_index(self) -> float:
         return float(self.df)
 
     def block_tails(self, x: Array) -> Prob:
-        return student_tails(self.df, self._standardised(x))
+        return student_tails(self.df, (x - self.loc) / self.scale)
 
     def block_quantile(self, u: Prob) -> Array:
         return self.loc + self.scale * student_quantile(self.df, u)
 
     def block_logpdf(self, x: Array) -> Array:
-        return student_logpdf(self.df, self._standardised(x)) - jnp.log(self.scale)
+        return student_logpdf(self.df, (x - self.loc) / self.scale) - jnp.log(self.scale)
 
 
+@register(name="margins.LogNormal")
 class LogNormal(Margin):
     """exp(mu + sigma · Z) for a standard normal Z and sigma > 0, as in `LogNormal(2.0, 0.8)`."""
 
-    mu: Array
-    sigma: Array
-
-    def __init__(self, mu: Any = 0.0, sigma: Any = 1.0) -> None:
-        self.mu, self.sigma = as_floats(mu, "mu"), as_floats(sigma, "sigma")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"mu": REAL, "sigma": POSITIVE}
+    mu: Array = parameter(constraint=REAL, default=0.0)
+    sigma: Array = parameter(constraint=POSITIVE, default=1.0)
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -113,14 +90,8 @@ class LogNormal(Margin):
 class _Shaped(Margin):
     """A law on the positive numbers with a shape and a scale."""
 
-    shape: Array
-    scale: Array
-
-    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
-        self.shape, self.scale = as_floats(shape, "shape"), as_floats(scale, "scale")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"shape": POSITIVE, "scale": POSITIVE}
+    shape: Array = parameter(constraint=POSITIVE)
+    scale: Array = parameter(constraint=POSITIVE, default=1.0)
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -134,11 +105,9 @@ class _Shaped(Margin):
         return jnp.where(x > 0, where_positive, jnp.where(x == 0, at_zero, -jnp.inf))
 
 
+@register(name="margins.Gamma")
 class Gamma(_Shaped):
     """The density ∝ x^(shape − 1) exp(−x / scale), with shape > 0 and scale > 0, as in `Gamma(2, 100)`."""
-
-    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
-        super().__init__(shape, scale)
 
     def block_tails(self, x: Array) -> Prob:
         tails = log_gamma_tails(self.shape, _positive(x / self.scale)).prob()
@@ -152,11 +121,9 @@ class Gamma(_Shaped):
         return self._log_density_from_zero(x, value)
 
 
+@register(name="margins.Weibull")
 class Weibull(_Shaped):
     """P(X > x) = exp(−(x / scale)^shape), with shape > 0 and scale > 0, as in `Weibull(0.8, 100)`."""
-
-    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
-        super().__init__(shape, scale)
 
     def block_tails(self, x: Array) -> Prob:
         hazard = jnp.where(x > 0, _positive(x / self.scale) ** self.shape, 0.0)
@@ -171,14 +138,12 @@ class Weibull(_Shaped):
         return self._log_density_from_zero(x, value)
 
 
+@register(name="margins.Pareto")
 class Pareto(_Shaped):
     """P(X > x) = (scale / x)^shape for x ≥ scale, with shape > 0 and scale > 0, as in `Pareto(2.5, 100)`.
 
     The mean exists for shape > 1 and the variance for shape > 2.
     """
-
-    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
-        super().__init__(shape, scale)
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:

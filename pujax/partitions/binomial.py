@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.model import as_count
+from pujax.core.registry import register
 from pujax.numerics.probability import Prob
 from pujax.numerics.random import uniform
 from pujax.numerics.tables.order_statistics import MOST_TABULATED, order_quantile
 from pujax.partitions.beta_cells import BetaCells
 
 
+@register
 class Binomial(BetaCells):
     """φ_i(u) = C(m − 1, i) uⁱ (1 − u)^(m − 1 − i) for i < m; (3.3) of Pfeifer et al. (2016).
 

@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.typing import ArrayLike
 
-from pujax.core.model import as_floats
-from pujax.core.parameters import POSITIVE, Domain
+from pujax.core.parameters import parameter
 from pujax.core.partition import Partition, Quadrants, Split
+from pujax.core.registry import register
 from pujax.numerics.elementary import expm1, log
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma_tails
@@ -17,6 +16,7 @@ from pujax.numerics.xla.fusion import once, stored
 from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
 
+@register
 class Gamma(Partition):
     """φ(s, u) = Lᵃ s^(a − 1) uˢ / Γ(a) with L = −ln u and a > 0; section 3 of Pfeifer et al. (2019).
 
@@ -26,13 +26,7 @@ class Gamma(Partition):
     """
 
     # The latent is ln(s / (1 + s)) = ln(w) / a, because s itself underflows when a is small.
-    a: Array
-
-    def __init__(self, a: ArrayLike) -> None:
-        self.a = as_floats(a, "a")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"a": POSITIVE}
+    a: Array = parameter(low=0.0, exclude="low", shape=())
 
     @property
     def discrete(self) -> bool:

@@ -6,6 +6,7 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from pujax.core.partition import Partition, Quadrants, Split
+from pujax.core.registry import register
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.tables import log_series
@@ -42,6 +43,7 @@ def _harmonic(x: Array) -> Array:
     return digamma(x + 1) + np.euler_gamma
 
 
+@register
 class LogSeries(Partition):
     """φ_i(u) = uⁱ / (i L) for i ≥ 1, with L = −ln(1 − u); (3.20) of Pfeifer et al. (2016).
 

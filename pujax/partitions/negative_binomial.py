@@ -1,11 +1,10 @@
 """The negative binomial partition."""
 
 from jax import Array
-from jax.typing import ArrayLike
 
-from pujax.core.model import as_floats
-from pujax.core.parameters import POSITIVE, Domain
+from pujax.core.parameters import parameter
 from pujax.core.partition import Split
+from pujax.core.registry import register
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.hypergeometric import legendre_series
@@ -13,6 +12,7 @@ from pujax.numerics.xla.fusion import reciprocal
 from pujax.partitions.beta_cells import BetaCells
 
 
+@register
 class NegativeBinomial(BetaCells):
     """φ_i(u) = C(β + i − 1, i) (1 − u)^β uⁱ for real β > 0; (3.9) of Pfeifer et al. (2016).
 
@@ -21,13 +21,7 @@ class NegativeBinomial(BetaCells):
     >>> PUCopula(NegativeBinomial(4.5), Comonotone(2))
     """
 
-    beta: Array
-
-    def __init__(self, beta: ArrayLike) -> None:
-        self.beta = as_floats(beta, "beta")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"beta": POSITIVE}
+    beta: Array = parameter(low=0.0, exclude="low", shape=())
 
     @property
     def sharpness(self) -> Array:

@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import i0e
-from jax.typing import ArrayLike
 
-from pujax.core.model import as_floats
-from pujax.core.parameters import POSITIVE, Domain
+from pujax.core.parameters import parameter
 from pujax.core.partition import Partition, Quadrants, Split
+from pujax.core.registry import register
 from pujax.numerics import random
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import LogTails, Prob
@@ -17,6 +16,7 @@ from pujax.numerics.xla.fusion import once
 from pujax.partitions.gamma_crossing import crossing
 
 
+@register
 class Poisson(Partition):
     """φ_i(u) = (1 − u)^γ (γ L)ⁱ / i! with L = −ln(1 − u) and γ > 0; (3.14) of Pfeifer et al. (2016).
 
@@ -25,13 +25,7 @@ class Poisson(Partition):
     >>> PUCopula(Poisson(6.0), Comonotone(2))
     """
 
-    gamma: Array
-
-    def __init__(self, gamma: ArrayLike) -> None:
-        self.gamma = as_floats(gamma, "gamma")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"gamma": POSITIVE}
+    gamma: Array = parameter(low=0.0, exclude="low", shape=())
 
     @property
     def sharpness(self) -> Array:

@@ -5,11 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from pujax.core.model import as_floats
-from pujax.core.parameters import Domain, Interval
+from pujax.core.parameters import parameter
 from pujax.core.partition import Partition, Quadrants
+from pujax.core.registry import register
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, polynomial
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import log_exprel, log_sigmoids, softplus
@@ -26,6 +25,7 @@ def _exp_curvature(x: Array) -> Array:
     return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)
 
 
+@register
 class Power(Partition):
     """φ(s, u) = β (s / u)^(β − 1) for s ≤ u, mirrored above, with β > 2; (14) of Pfeifer et al. (2019).
 
@@ -35,13 +35,7 @@ class Power(Partition):
     """
 
     # The latent is logit s, which keeps the digits of both ends.
-    beta: Array
-
-    def __init__(self, beta: ArrayLike) -> None:
-        self.beta = as_floats(beta, "beta")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"beta": Interval(2.0)}
+    beta: Array = parameter(low=2.0, exclude="low", shape=())
 
     @property
     def discrete(self) -> bool:

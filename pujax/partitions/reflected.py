@@ -3,9 +3,11 @@
 from jax import Array
 
 from pujax.core.partition import Partition, Quadrants, Split
+from pujax.core.registry import register
 from pujax.numerics.probability import LogTails, Prob
 
 
+@register
 class Reflected(Partition):
     """φ(s, 1 − u): what `partition` does at the upper end of an axis, this does at the lower end.
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from pujax.core.display import format_number
 from pujax.core.model import as_floats
-from pujax.generic import concentration
 from pujax.plot.canvas import DATA_COLOUR, MODEL_COLOUR, Columns, axes_for, subject, two
+from pujax.risk import concentration
 from pujax.risk.aggregation import Aggregate, totals_and_shares
 from pujax.risk.joint import Joint
 from pujax.risk.result import RiskResult, level_label

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pujax.core.parameters import arguments
+from pujax.core.registry import register
 from pujax.drivers.empirical import Empirical
 from pujax.drivers.patchwork import Patchwork
 from pujax.generic.copula import Copula, require_copula
@@ -48,6 +50,7 @@ class _BinomialCopula(PUCopula):
         return self.m if isinstance(self.m, int) else [self.m[k] for k in axes]
 
 
+@register
 class CompositeBernstein(_BinomialCopula):
     """E[target(F⁻¹_Bin(m, u₁)(U₁) / m, …)] with 1 − U from `base`; (3) of Yang et al. (2014).
 
@@ -61,14 +64,12 @@ class CompositeBernstein(_BinomialCopula):
     def __init__(self, target: Copula, base: Copula, m: int | Sequence[int] | None = None) -> None:
         super().__init__(_binomials(target, m), target, require_copula(base, "base"))
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"target": self.target, "base": self.base, "m": self.m}
-
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         assert self.base is not None
         return CompositeBernstein(self.target.take_axes(axes), self.base.take_axes(axes), self._orders(axes))
 
 
+@register
 class Bernstein(_BinomialCopula):
     """Σ target(i / m, j / m, …) Bin(i; m, u₁) Bin(j; m, u₂) ⋯; (1) of Yang et al. (2014).
 
@@ -80,13 +81,11 @@ class Bernstein(_BinomialCopula):
     def __init__(self, target: Copula, m: int | Sequence[int] | None = None) -> None:
         super().__init__(_binomials(target, m), target)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"target": self.target, "m": self.m}
-
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return Bernstein(self.target.take_axes(axes), self._orders(axes))
 
 
+@register
 class EmpiricalBeta(_BinomialCopula):
     """The Bernstein copula of raw `data` with m equal to its number of rows.
 
@@ -99,8 +98,9 @@ class EmpiricalBeta(_BinomialCopula):
         target = Patchwork(data)
         super().__init__(Binomial(target.n_rows), target)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"data": self.target._arguments()["data"]}
+    @property
+    def data(self) -> Any:
+        return arguments(self.target)["data"]
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return Bernstein(self.target.take_axes(axes), self.m)

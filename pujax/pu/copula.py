@@ -10,6 +10,7 @@ from jax import Array
 from pujax.core.model import UnsupportedError, as_count, in_working_precision, nan_unless_valid
 from pujax.core.partition import Partition
 from pujax.core.pieces import Atoms, Boxes, Patches
+from pujax.core.registry import register
 from pujax.drivers.patchwork import Patchwork
 from pujax.families.fundamental import Comonotone, Independence
 from pujax.families.rotated import Rotated
@@ -26,6 +27,7 @@ from pujax.pu.kernels import Kernel
 from pujax.pu.rectangles import rectangle_masses
 
 
+@register
 class PUCopula(Copula):
     """The law of U_k = F_k⁻¹(Q_k(W_k), Y_k), with W from `driver` and Y from `base`.
 
@@ -107,9 +109,6 @@ class PUCopula(Copula):
             if closed_form is not None:
                 return closed_form
         return self.block_log_partial(u, (True,) * self.dim)
-
-    def block_cdf(self, u: Prob) -> Array:
-        return jnp.exp(self.block_log_partial(u, (False,) * self.dim))
 
     def leave_one_out_logpdf(self, u: Prob) -> Array:
         """Point j's log-density under the other rows' cells of a patchwork driver."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.copula import log_derivative
 from pujax.core.model import stack_alike
 from pujax.core.partition import Partition
 from pujax.generic.copula import Copula
@@ -128,7 +129,7 @@ class Kernel(eqx.Module):
         """The log of the integrand."""
         if self.base is None or factors.cdf is None:
             return add_rows(factors.log)
-        coupling = self.base.log_derivative(factors.cdf.map(lambda x: x.reshape(self.dim, -1)), self.given)
+        coupling = log_derivative(self.base, factors.cdf.map(lambda x: x.reshape(self.dim, -1)), self.given)
         coupling = coupling.reshape(factors.log.shape[1:])
         return coupling + add_rows(factors.log[np.flatnonzero(self.given)]) if any(self.given) else coupling
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.copula import as_points
 from pujax.core.model import (
     Model,
     as_count,
@@ -19,18 +20,20 @@ from pujax.core.model import (
     is_traced,
     nan_unless_valid,
 )
+from pujax.core.registry import register
 from pujax.core.tables import column_names
 from pujax.generic.conditionals import require_draws
 from pujax.generic.copula import Copula, require_copula
+from pujax.generic.draws import draw_block
 from pujax.margins import Margin, SciPy
 from pujax.margins.stack import MarginStack
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.random import sobol
 from pujax.numerics.xla.blocks import block_layout, map_rows, stack_blocks
 from pujax.numerics.xla.fusion import apart, jit_wide
 
 
+@register
 class Joint(Model):
     """The law of losses X with P(X ≤ x) = copula.cdf(F₁(x₁), …, F_d(x_d)).
 
@@ -103,7 +106,7 @@ class Joint(Model):
         names = column_names(x)
         if names and self.columns and names != self.columns and sorted(names) == sorted(self.columns):
             raise ValueError(f"x has the columns {names}. Put them in the model's order, {self.columns}.")
-        return self.copula._points(x, "x")
+        return as_points(self.copula, x, "x")
 
     def _axis(self, column: int | str) -> int:
         if self.columns is not None and column in self.columns:
@@ -135,13 +138,8 @@ class StackedJoint(eqx.Module):
     def draw(self, key: Array, block: Array, size: int, qmc: bool) -> Array:
         """Block number `block` of the stream of scenarios, of shape (dim, size)."""
 
-        def uniforms(copula: Copula, key: Array, block: Array) -> Prob:
-            if qmc:
-                return copula.from_uniforms(sobol.points(key, copula.n_uniforms, block * size, size))
-            return copula.draw(random.fold_in(key, block), size)
-
         # Fused into one kernel, the copula's last step and the quantile run several times slower.
-        return self.losses(apart(uniforms, self.copula, key, block))
+        return self.losses(apart(partial(draw_block, size=size, qmc=qmc), self.copula, key, block))
 
     def losses(self, u: Prob) -> Array:
         def quantile(margin: Margin, row: Prob) -> Array:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import pujax as pj
+from pujax.generic.copula import Marginal
 
 FOLDER = Path(__file__).parent / "version_1"
 VALUES_FILE = FOLDER.with_name("version_1_values.json")
@@ -45,6 +46,7 @@ EXAMPLES = {
     "Frank": pj.Frank(-3.0),
     "Joe": pj.Joe(2.2),
     "Rotated": pj.Rotated(pj.Clayton(2.0), [True, False]),
+    "Marginal": Marginal(pj.Clayton(2.0, 3), (2, 0)),
     "Mixture": pj.Mixture([pj.Independence(2), pj.Clayton(2.0)], [1 / 3, 2 / 3]),
     "canonical.weighted_sum": pj.canonical.weighted_sum(1 / 3),
     "canonical.sum_product": pj.canonical.sum_product(),

@@ -15,9 +15,11 @@ import scipy.stats
 import pujax as pj
 from fitting import FitResult
 from pujax.core.model import Model
-from pujax.storage.kinds import KINDS, UNSAVABLE
+from pujax.core.registry import KINDS as REGISTERED
 from tests.storage.examples import DATA, EXAMPLES, FOLDER, measure, recorded
 
+KINDS = {name: kind for name, kind in REGISTERED.items() if ":" not in name}
+NOT_SAVED = {pj.Canonical, pj.margins.SciPy, pj.Copula, pj.margins.Margin}
 QUICK_TO_COMPILE = {"Joint", "MixingMatrix", "Mixture", "PUCopula", "Gaussian", "margins.EmpiricalPareto"}
 
 
@@ -33,18 +35,18 @@ def document(model, version=1):
 def test_every_public_model_has_a_kind_an_example_and_a_stored_file():
     public = {getattr(module, name) for module in (pj, pj.margins) for name in module.__all__}
     classes = {x for x in public if inspect.isclass(x) and issubclass(x, Model) and not inspect.isabstract(x)}
-    assert classes - set(UNSAVABLE) <= {kind.model for kind in KINDS.values()}
+    assert classes - NOT_SAVED <= set(KINDS.values())
     assert {f"canonical.{name}" for name in pj.canonical.__all__ if name.islower()} <= set(KINDS)
     assert set(KINDS) == set(EXAMPLES) == set(recorded()) == {file.stem for file in FOLDER.iterdir()}
     for name, model in EXAMPLES.items():
-        assert type(model) is KINDS[name].model
+        assert type(model) is KINDS[name]
 
 
 def test_the_manual_lists_every_kind_with_its_arguments():
     rows = (FOLDER.parents[2] / "docs" / "saved-models.md").read_text("utf-8").splitlines()
     for name, kind in KINDS.items():
         listed = [row.split("|")[2] for row in rows if row[:1] == "|" and f"`{name}`" in row.split("|")[1]]
-        assert all(f"`{argument}`" in listed[-1] for argument in kind.arguments)
+        assert all(f"`{argument}`" in listed[-1] for argument in inspect.signature(kind).parameters)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -90,7 +92,7 @@ class OwnCopula(pj.Independence):
     [
         (lambda: object.__new__(pj.Canonical), "function of your own"),
         (lambda: pj.Joint(pj.Independence(2), scipy.stats.gamma(2.0)), "SciPy.*pujax.margins"),
-        (OwnCopula, "only pujax's own models"),
+        (OwnCopula, "@pujax.register"),
         (lambda: FitResult(pj.Clayton(1.0), 0.0, 5, 1, 0, 0, None), r"Save its \.copula"),
         (lambda: "model.json", r"save\(model, path\)"),
         (lambda: jax.vmap(pj.Clayton)(jnp.ones(3)), "batch"),

@@ -1,7 +1,7 @@
 """What follows for all Archimedean families from having one parameter and exchangeable axes."""
 
 import abc
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.core.model import as_count, as_floats
+from pujax.core.model import as_count
 from pujax.families.rotated import by_differences
 from pujax.generic.copula import Copula
 from pujax.numerics import random
@@ -22,25 +22,21 @@ from pujax.numerics.xla.rows import add_rows, materialise
 _NODES = 96
 
 
+def logistic_tail(theta: Array, x: Array, y: Array) -> Array:
+    """x + y − (x^θ + y^θ)^(1/θ), without cancelling the larger one."""
+    small, large = jnp.minimum(x, y), jnp.maximum(x, y)
+    return jnp.where(theta == 1, 0.0, small - large * jnp.expm1(jnp.log1p((small / large) ** theta) / theta))
+
+
 class Archimedean(Copula):
     """A family supplies `block_log_partial`, `block_rosenblatt`, `_extend` and its measures."""
 
     theta: Array
-    dim: int = eqx.field(static=True)
-
-    def __init__(self, theta: Any, dim: int = 2) -> None:
-        self.theta = as_floats(theta, "theta")
-        self.dim = as_count(dim, "dim", least=2)
+    dim: int = eqx.field(static=True, default=2, converter=partial(as_count, name="dim", least=2))
 
     @abc.abstractmethod
     def _extend(self, known: Prob, w: Prob) -> Prob:
         """Further axes after the `known` ones, each the conditional quantile at one row of `w`."""
-
-    def block_logpdf(self, u: Prob) -> Array:
-        return self.block_log_partial(u, (True,) * self.dim)
-
-    def block_cdf(self, u: Prob) -> Array:
-        return jnp.exp(self.block_log_partial(u, (False,) * self.dim))
 
     def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
         """Differences of the cdf, or in two dimensions an integral wherever they would cancel."""
@@ -71,13 +67,6 @@ class Archimedean(Copula):
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return self if len(axes) == self.dim else type(self)(self.theta, len(axes))
 
-    @property
-    def n_uniforms(self) -> int:
-        return self.dim
-
-    def from_uniforms(self, w: Prob) -> Prob:
-        return self.block_inverse_rosenblatt(w)
-
     def block_inverse_rosenblatt(self, w: Prob) -> Prob:
         return Prob.concatenate([w[:1], materialise(self._extend(w[:1], w[1:]).interior())])
 
@@ -90,6 +79,9 @@ class Archimedean(Copula):
 
     def _every_pair(self, value: ArrayLike) -> Array:
         return jnp.full((self.dim, self.dim), value, float)
+
+    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
+        return self._every_pair(self.tail_function(jnp.ones(()), jnp.ones(()), (first_upper, second_upper)))
 
     def spearman_matrix(self) -> Array:
         """24 ∬ (C − uv) below the diagonal, so that the ridge of strong dependence lies on an edge."""

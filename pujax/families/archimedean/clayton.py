@@ -1,15 +1,16 @@
 """The Clayton copula. It is worked in x = −log u, in which θ = 0 and θ < 0 need no special case."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.domains import Interval
 from pujax.core.model import is_traced
-from pujax.core.parameters import Domain, Interval
+from pujax.core.parameters import parameter
+from pujax.core.registry import register
 from pujax.families.archimedean.base import Archimedean
 from pujax.numerics.elementary import log1p
 from pujax.numerics.probability import Prob, float_info
@@ -18,6 +19,7 @@ from pujax.numerics.ratios import exprel, from_hazard, log1p_over, magnitude
 from pujax.numerics.xla.rows import add_rows
 
 
+@register
 class Clayton(Archimedean):
     """C(u) = max(u₁^−θ + … + u_d^−θ − d + 1, 0)^(−1/θ), with lower tail dependence 2^(−1/θ) for θ > 0.
 
@@ -26,11 +28,9 @@ class Clayton(Archimedean):
     >>> Clayton(2.0, dim=3).logpdf([0.1, 0.2, 0.15])
     """
 
-    def __init__(self, theta: Any, dim: int = 2) -> None:
-        super().__init__(theta, dim)
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"theta": Interval(-1.0 if self.dim == 2 else 0.0, include_low=True)}
+    theta: Array = parameter(
+        constraint=lambda model: Interval(-1.0 if model.dim == 2 else 0.0, include_low=True)
+    )
 
     @property
     def has_density(self) -> bool:
@@ -91,8 +91,10 @@ class Clayton(Archimedean):
         negative = 12 * (jnp.outer(weights, weights).ravel() * first.p * (second - level.p)).sum()
         return jnp.where(self.theta < 0, negative, super().spearman_matrix())
 
-    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
-        if first_upper or second_upper:
-            return self._every_pair((self.theta == -1) & (first_upper != second_upper))
-        positive = self.theta > 0
-        return self._every_pair(jnp.where(positive, 0.5 ** (1 / jnp.where(positive, self.theta, 1.0)), 0.0))
+    def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
+        if any(upper):
+            return jnp.where((self.theta == -1) & (not all(upper)), jnp.minimum(x, y), 0.0)
+        power = -jnp.where(self.theta > 0, self.theta, 1.0)
+        return jnp.where(
+            self.theta > 0, jnp.exp(jnp.logaddexp(power * jnp.log(x), power * jnp.log(y)) / power), 0.0
+        )

@@ -1,7 +1,6 @@
 """The Frank copula. Each formula is written with (eˣ − 1) / x, so θ = 0 needs no special case."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from pujax.core.parameters import REAL, Domain, Interval
+from pujax.core.domains import REAL, Interval
+from pujax.core.parameters import parameter
+from pujax.core.registry import register
 from pujax.families.archimedean.series import SeriesArchimedean, log_stirling
 from pujax.numerics import random
 from pujax.numerics.elementary import as_float, log, log1p, polynomial
@@ -30,6 +31,7 @@ def _tilted_quantile(theta: Array, level: LogTails) -> Array:
     return jnp.where(small, log1p_over(-theta, jnp.where(small, size, 0.0)), far)
 
 
+@register
 class Frank(SeriesArchimedean):
     """C(u) = −ln(1 + ∏_k (exp(−θu_k) − 1) / (exp(−θ) − 1)^(d−1)) / θ, with no tail dependence.
 
@@ -38,11 +40,9 @@ class Frank(SeriesArchimedean):
     >>> Frank(-3.0).spearman_rho()
     """
 
-    def __init__(self, theta: Any, dim: int = 2) -> None:
-        super().__init__(theta, dim)
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"theta": REAL if self.dim == 2 else Interval(0.0, include_low=True)}
+    theta: Array = parameter(
+        constraint=lambda model: REAL if model.dim == 2 else Interval(0.0, include_low=True)
+    )
 
     def _untilt(self, level: LogTails) -> Prob:
         return Prob(_tilted_quantile(self.theta, level), _tilted_quantile(-self.theta, level.flip()))
@@ -131,5 +131,5 @@ class Frank(SeriesArchimedean):
         s, weights = self._debye_moments()
         return self._every_pair(12 * ((2 * s - 1) * weights).sum())
 
-    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
-        return self._every_pair(0.0)
+    def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
+        return jnp.zeros(())

@@ -1,13 +1,13 @@
 """The Gumbel copula."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.core.parameters import Domain, Interval
+from pujax.core.parameters import parameter
+from pujax.core.registry import register
+from pujax.families.archimedean.base import logistic_tail
 from pujax.families.archimedean.series import ABSENT, SeriesArchimedean
 from pujax.numerics import random
 from pujax.numerics.elementary import log, log1p
@@ -16,6 +16,7 @@ from pujax.numerics.random.frailties import log_exponential, log_stable
 from pujax.numerics.ratios import from_hazard, softplus
 
 
+@register
 class Gumbel(SeriesArchimedean):
     """C(u) = exp(−((−ln u₁)^θ + … + (−ln u_d)^θ)^(1/θ)), with upper tail dependence 2 − 2^(1/θ).
 
@@ -24,11 +25,7 @@ class Gumbel(SeriesArchimedean):
     >>> Gumbel(2.0).kendall_tau()
     """
 
-    def __init__(self, theta: Any, dim: int = 2) -> None:
-        super().__init__(theta, dim)
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"theta": Interval(1.0, include_low=True)}
+    theta: Array = parameter(low=1.0, shape=())
 
     def _hazard(self, log_t: Array) -> Array:
         return jnp.exp(jnp.minimum(log_t / self.theta, 40.0))
@@ -94,5 +91,5 @@ class Gumbel(SeriesArchimedean):
     def kendall_matrix(self) -> Array:
         return self._every_pair((self.theta - 1) / self.theta)
 
-    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
-        return self._every_pair(2 - 2 ** (1 / self.theta) if first_upper and second_upper else 0.0)
+    def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
+        return logistic_tail(self.theta, x, y) if all(upper) else jnp.zeros(())

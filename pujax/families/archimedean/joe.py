@@ -1,13 +1,13 @@
 """The Joe copula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma
 from jax.typing import ArrayLike
 
-from pujax.core.parameters import Domain, Interval
+from pujax.core.parameters import parameter
+from pujax.core.registry import register
+from pujax.families.archimedean.base import logistic_tail
 from pujax.families.archimedean.series import SeriesArchimedean, log_stirling
 from pujax.numerics import random
 from pujax.numerics.elementary import as_float, log, polynomial
@@ -28,6 +28,7 @@ _ZETA_EXCESS = (
 )
 
 
+@register
 class Joe(SeriesArchimedean):
     """C(u) = 1 − (1 − ∏_k (1 − (1 − u_k)^θ))^(1/θ), with upper tail dependence 2 − 2^(1/θ).
 
@@ -36,11 +37,7 @@ class Joe(SeriesArchimedean):
     >>> Joe(2.0, dim=3).cdf([0.9, 0.8, 0.95])
     """
 
-    def __init__(self, theta: Any, dim: int = 2) -> None:
-        super().__init__(theta, dim)
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"theta": Interval(1.0, include_low=True)}
+    theta: Array = parameter(low=1.0, shape=())
 
     def _generator(self, log_t: Array) -> Prob:
         return from_hazard(-log_complement(log_t) / self.theta).flip()
@@ -86,5 +83,5 @@ class Joe(SeriesArchimedean):
         slope = jnp.where(small, polynomial(_ZETA_EXCESS, -h), (digamma(2 + far) - digamma(2.0)) / far)
         return self._every_pair(1 - 2 / self.theta * slope)
 
-    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
-        return self._every_pair(2 - 2 ** (1 / self.theta) if first_upper and second_upper else 0.0)
+    def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
+        return logistic_tail(self.theta, x, y) if all(upper) else jnp.zeros(())

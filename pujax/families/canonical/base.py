@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.model import UnsupportedError, as_floats, in_working_precision, nan_unless_valid
+from pujax.core.parameters import arguments
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.elementary import log
@@ -74,14 +75,11 @@ class Case(Copula):
         ends = (Prob.of(jnp.full(known.shape, level)) for level in (0.0, 1.0))
         return Envelope(*(self._quantile(int(self.swapped), known, end.interior()).p for end in ends))
 
-    def _arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._arguments().items() if value is not False}
-
     def _pair(self, u: Prob) -> tuple[Prob, Prob]:
         return (u[1], u[0]) if self.swapped else (u[0], u[1])
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
-        return self if axes == (0, 1) else type(self)(**{**self._arguments(), "swapped": not self.swapped})
+        return self if axes == (0, 1) else type(self)(**{**arguments(self), "swapped": not self.swapped})
 
     @property
     def n_uniforms(self) -> int:

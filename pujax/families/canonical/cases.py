@@ -5,13 +5,13 @@ Throughout, a ≤ b are the two inputs in order, s is their sum, and e⁻ˣ thei
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.model import as_floats
-from pujax.core.parameters import Domain, Interval
+from pujax.core.parameters import parameter
+from pujax.core.registry import register
 from pujax.families.canonical.base import Case, Envelope, log_inside, share
 from pujax.families.canonical.laws import (
     inputs_with_sum,
@@ -47,17 +47,11 @@ def _inputs_with_product(level: Prob, position: Prob) -> Prob:
     return from_hazard(product_quantile(level) * jnp.stack([position.p, position.q]))
 
 
+@register(name="canonical.weighted_sum")
 class WeightedSum(Case):
     """U₁ and w = α U₁ + (1 − α) U₂. The density is α / min(w, α, 1 − w) between two parabolas."""
 
-    alpha: Array
-
-    def __init__(self, alpha: Any, *, swapped: bool = False) -> None:
-        self.alpha = as_floats(alpha, "alpha")
-        self.swapped = swapped
-
-    def _domains(self) -> dict[str, Domain]:
-        return {"alpha": Interval(0.0, 0.5, include_high=True)}
+    alpha: Array = parameter(low=0.0, high=0.5, exclude="low", shape=())
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
         alpha, w = self.alpha, inputs[1].towards(inputs[0], Prob.of(self.alpha))
@@ -106,6 +100,7 @@ class WeightedSum(Case):
         return jnp.full((2, 2), odds * (4 - odds) / 6)
 
 
+@register(name="canonical.sum_product")
 class SumProduct(Case):
     """U₁ + U₂ and U₁ U₂. Given the sum, b − a is uniform; given the product, log(b / a) is."""
 
@@ -147,6 +142,7 @@ class SumProduct(Case):
         return sum_level(_inputs_with_product(known, _half(level.flip())))
 
 
+@register(name="canonical.min_product")
 class MinProduct(Case):
     """min(U₁, U₂) and U₁ U₂. Given a, b is uniform; given the product, log a is."""
 
@@ -183,6 +179,7 @@ class MinProduct(Case):
         return self._outputs(Prob.stack([a, a.towards(Prob.of(1.0), level)]))[1]
 
 
+@register(name="canonical.sum_max")
 class SumMax(Case):
     """U₁ + U₂ and max(U₁, U₂). Given either, the other is uniform."""
 
@@ -220,6 +217,7 @@ class SumMax(Case):
         return sum_level(Prob.stack([Prob.of(0.0).towards(b, level), b]))
 
 
+@register(name="canonical.power_product")
 class PowerProduct(Case):
     """U₁ and (U₁ U₂)^U₃. With M ≥ m the values of −log u and −log v, C = e⁻ᴹ − m E₂(M)."""
 
@@ -312,6 +310,7 @@ class _Ratio(Case):
         return jnp.eye(2)
 
 
+@register(name="canonical.ratio_power_product")
 class RatioPowerProduct(_Ratio):
     """U₁ / U₂ and (U₁ U₂)^U₃. The product is r b², and b² is uniform, so each half is `PowerProduct`."""
 
@@ -336,6 +335,7 @@ class RatioPowerProduct(_Ratio):
         raise self._no_envelope()
 
 
+@register(name="canonical.ratio_sum")
 class RatioSum(_Ratio):
     """U₁ / U₂ and U₁ + U₂. The sum is (1 + r) b, and b² is uniform."""
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import Model, UnsupportedError, as_count, as_floats, is_traced
+from pujax.core.parameters import constant
 from pujax.families.canonical.tabulation import HostMap, reference_inputs, tabulate
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
@@ -103,8 +104,8 @@ class _GivenMargin(Model):
 class _TabulatedMargin(Model):
     """A cdf whose logit is linear between knots, and constant beyond them."""
 
-    knots: Array
-    logits: Array
+    knots: Array = constant()
+    logits: Array = constant()
 
     def _tails(self, x: Array) -> Prob:
         right = jnp.clip(jnp.searchsorted(self.knots, x), 1, len(self.knots) - 1)

@@ -1,68 +1,13 @@
-"""Correlation matrices: their domain, and their triangular factors."""
+"""Correlation matrices: their triangular factors."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.parameters import Domain
 from pujax.numerics.probability import float_info
-
-
-def _tolerance(matrix: Any) -> float:
-    """How far from valid a matrix may be, if only rounding in float32 is to blame."""
-    return 1e-6 + 2 * matrix.shape[-1] * float(jnp.finfo(matrix.dtype).eps)
-
-
-class Correlation(Domain):
-    """Symmetric positive semi-definite matrices with a unit diagonal.
-
-    The free numbers are asinh(L_ij / L_ii) of the Cholesky factor: Fisher's z in two dimensions.
-    """
-
-    def fault(self, value: np.ndarray) -> str | None:
-        if not np.isfinite(value).all():
-            return "must hold finite numbers, but holds NaN or infinity"
-        tolerance = _tolerance(value)
-        if np.abs(value - value.T).max() > tolerance:
-            i, j = np.unravel_index(np.abs(value - value.T).argmax(), value.shape)
-            return f"must be symmetric, but has {value[i, j]:g} at [{i}, {j}] and {value[j, i]:g} opposite"
-        if (wrong := np.abs(value.diagonal() - 1) > tolerance).any():
-            return (
-                f"must have 1 on its diagonal, but has {value.diagonal()[wrong][0]:g}; "
-                "divide a covariance matrix by its standard deviations first"
-            )
-        if (least := np.linalg.eigvalsh(value.astype(float))[0]) < -tolerance:
-            return (
-                f"must be positive semi-definite, but its smallest eigenvalue is {least:.6g}; "
-                "shrink the entries off the diagonal, or estimate them all from the same rows"
-            )
-        return None
-
-    def contains(self, value: Array) -> Array:
-        value, tolerance = jax.lax.stop_gradient(value), 2 * _tolerance(value)
-        factor = jnp.linalg.cholesky(value + tolerance * jnp.eye(len(value)))
-        errors = jnp.maximum(jnp.abs(value - value.T), jnp.abs(value.diagonal() - 1))
-        return (errors <= tolerance).all() & jnp.isfinite(factor).all()
-
-    def constrain(self, free: Array) -> Array:
-        dim = (1 + math.isqrt(1 + 8 * len(free))) // 2
-        rows = jnp.eye(dim).at[np.tril_indices(dim, -1)].set(jnp.sinh(free))
-        rows = rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
-        return as_matrix(jnp.matmul(rows, rows.T, precision="highest"))
-
-    def unconstrain(self, value: Array) -> Array:
-        factor = jnp.linalg.cholesky(value)
-        return jnp.arcsinh(factor / factor.diagonal()[:, None])[np.tril_indices(len(value), -1)]
-
-
-def as_matrix(corr: Array) -> Array:
-    """A scalar or a matrix as an exactly symmetric matrix with an exact unit diagonal."""
-    dim = len(corr) if corr.ndim else 2
-    return jnp.where(np.eye(dim, dtype=bool), 1.0, (corr + corr.T) / 2)
 
 
 def is_singular(corr: np.ndarray) -> bool:

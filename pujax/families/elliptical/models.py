@@ -5,17 +5,16 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.domains import POSITIVE, Correlation, Interval, as_matrix
 from pujax.core.model import UnsupportedError, as_floats, is_traced
-from pujax.core.parameters import POSITIVE, Domain, Interval
+from pujax.core.parameters import arguments, parameter
+from pujax.core.registry import register
 from pujax.families.elliptical.correlation import (
-    Correlation,
-    as_matrix,
     inverse_factor,
     is_singular,
     lower_factor,
@@ -30,12 +29,16 @@ from pujax.numerics.special import student
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, times
 
+_ONE_CORRELATION = Interval(-1.0, 1.0, include_low=True, include_high=True)
+
 
 class Elliptical(Copula):
     """The copula of L Z, where Z follows a spherical law and L Lᵀ = corr."""
 
-    corr: Array
-    dim: int = eqx.field(static=True)
+    dim: int
+    corr: Array = parameter(
+        constraint=lambda model: Correlation() if model.corr.ndim > 1 else _ONE_CORRELATION
+    )
 
     def __init__(self, corr: Any) -> None:
         self.corr = as_floats(corr, "corr")
@@ -50,13 +53,6 @@ class Elliptical(Copula):
     @property
     @abc.abstractmethod
     def _law(self) -> Law: ...
-
-    def _domains(self) -> dict[str, Domain]:
-        scalar = Interval(-1.0, 1.0, include_low=True, include_high=True)
-        return {"corr": Correlation() if self.corr.ndim > 1 else scalar}
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._domains()}
 
     @property
     def _matrix(self) -> Array:
@@ -89,10 +85,6 @@ class Elliptical(Copula):
             )
         return draws
 
-    @property
-    def n_uniforms(self) -> int:
-        return self.dim
-
     def _correlate(self, spherical: Array, log_scale: Array) -> Prob:
         return self._law.tails(times(lower_factor(self._matrix), spherical), log_scale).interior()
 
@@ -121,7 +113,7 @@ class Elliptical(Copula):
             return self
         index = np.array(axes)
         corr = self.corr if is_traced(self.corr) else np.asarray(self.corr)
-        return type(self)(**{**self._arguments(), "corr": corr[index[:, None], index]})
+        return type(self)(**{**arguments(self), "corr": corr[index[:, None], index]})
 
     def block_rosenblatt(self, u: Prob) -> Prob:
         x, log_scale = self._law.scores(u)
@@ -173,6 +165,7 @@ class Elliptical(Copula):
         return jnp.where(np.eye(self.dim, dtype=bool), 0.0, jnp.clip(matrix, -1.0, 1.0))
 
 
+@register
 class Gaussian(Elliptical):
     """The copula of a multivariate normal law: C(u) = Φ_corr(Φ⁻¹(u₁), …, Φ⁻¹(u_d)).
 
@@ -196,6 +189,7 @@ class Gaussian(Elliptical):
         return jnp.where(self._off_diagonal == (1 if first_upper == second_upper else -1), 1.0, 0.0)
 
 
+@register
 class StudentT(Elliptical):
     """The copula of a multivariate t law with any real `df` > 0; `corr` is as for `Gaussian`.
 
@@ -204,14 +198,11 @@ class StudentT(Elliptical):
     >>> StudentT(0.7, df=4.5).tail_dependence()
     """
 
-    df: Array
+    df: Array = parameter(constraint=POSITIVE)
 
     def __init__(self, corr: Any, df: Any) -> None:
         super().__init__(corr)
         self.df = as_floats(df, "df")
-
-    def _domains(self) -> dict[str, Domain]:
-        return {**super()._domains(), "df": POSITIVE}
 
     @property
     def _law(self) -> Law:
@@ -241,3 +232,11 @@ class StudentT(Elliptical):
         rho = self._off_diagonal * (1 if first_upper == second_upper else -1)
         depth = safe_root(-jnp.log1p((jnp.where(rho > -1, rho, 0.0) - 1) / 2))
         return jnp.where(rho > -1, 2 * student.depth_tails(self.df + 1, depth).q, 0.0)
+
+    def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
+        """Nikoloulopoulos, Joe and Li (2009)."""
+        signed = self._off_diagonal[0, 1] * (1 if upper[0] == upper[1] else -1)
+        rho, sides = jnp.where(jnp.abs(signed) < 1, signed, 0.0), jnp.stack(jnp.broadcast_arrays(x, y))
+        ratios = jnp.exp(jnp.minimum(jnp.log(sides / sides[::-1]) / self.df, 40.0))
+        shares = student.student_tails(self.df + 1, jnp.sqrt((self.df + 1) / (1 - rho**2)) * (rho - ratios)).p
+        return jnp.where(jnp.abs(signed) < 1, (sides * shares).sum(0), (signed > 0) * jnp.minimum(x, y))

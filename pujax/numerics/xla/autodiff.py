@@ -59,3 +59,42 @@ def with_forward_partials(
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def pointwise(
+    function: Callable[..., Array], model: Any, *points: Array, excused: Array, own_axes: int = 0
+) -> Array:
+    """The number `function(model, *point)` at `points` that broadcast, but for their last `own_axes` axes.
+
+    For formulas that nobody guarded. Where the value is not finite or the point is `excused`, a derivative
+    that is not finite counts as zero; plain reverse mode would carry it into every sum, even with no weight.
+    """
+    leaves, structure = jax.tree.flatten(model)
+    ranks = [own_axes] * len(points) + [jnp.ndim(leaf) for leaf in leaves]
+    axes = [f"({','.join(f'a{k}x{axis}' for axis in range(rank))})" for k, rank in enumerate(ranks)]
+
+    def one(*arrays: Array) -> Array:
+        return function(jax.tree.unflatten(structure, arrays[len(points) :]), *arrays[: len(points)])
+
+    @jax.custom_jvp
+    def everywhere(_: Array, *arrays: Array) -> Array:
+        return jnp.vectorize(one, signature=f"{','.join(axes)}->()")(*arrays)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        moving = [k for k, tangent in enumerate(tangents[1:]) if not isinstance(tangent, SymbolicZero)]
+
+        def with_slopes(*arrays: Array) -> tuple[Array, ...]:
+            value, slopes = jax.value_and_grad(one, moving)(*arrays)
+            return value, *slopes
+
+        signature = f"{','.join(axes)}->{','.join(['()', *(axes[k] for k in moving)])}"
+        value, *slopes = jnp.vectorize(with_slopes, signature=signature)(*primals[1:])
+        change = jnp.zeros_like(value)
+        for k, slope in zip(moving, slopes, strict=True):
+            own = tuple(range(value.ndim, slope.ndim))
+            dropped = jnp.expand_dims(primals[0] | ~jnp.isfinite(value), own) & ~jnp.isfinite(slope)
+            change += (jnp.where(dropped, 0.0, slope) * tangents[k + 1]).sum(own)
+        return everywhere(*primals), change
+
+    everywhere.defjvp(rule, symbolic_zeros=True)
+    return everywhere(excused, *points, *leaves)

@@ -11,8 +11,8 @@ from pujax.core.model import as_floats, in_working_precision, is_traced
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import varying_table
 from pujax.families.rotated import orthant
-from pujax.generic.copula import Copula, TailDependence
-from pujax.generic.measures import as_reported, pairs_as_reported
+from pujax.generic.copula import Copula
+from pujax.generic.measures import TailDependence, as_reported, pairs_as_reported
 from pujax.generic.pairs import gram, on_marginals, over_pairs
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks

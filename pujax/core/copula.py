@@ -1,0 +1,237 @@
+"""The first thing that every copula can do: give its cdf and that cdf's derivatives.
+
+A user writes `point_cdf`. The library calls the `block_` routes, which follow from it unless a family has
+better ones. They see a `Prob` of shape (dim, n) strictly inside the cube: the long axis comes last because
+that is the one XLA vectorises. Casting, batching, shape errors and the cube's edges are handled here, once.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import (
+    DefinitionError,
+    Model,
+    UnsupportedError,
+    as_count,
+    as_floats,
+    in_working_precision,
+    nan_unless_valid,
+    owner,
+    require_method,
+)
+from pujax.core.pieces import Boxes, Patches, Piece
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import LOG_ZERO
+from pujax.numerics.xla.autodiff import pointwise
+from pujax.numerics.xla.blocks import map_rows
+from pujax.numerics.xla.fusion import jit_wide
+
+# The logarithm that stands for a formula's overflow near the cube's surface: 0 in an integral, NaN by itself.
+OVERFLOWED = -(2.0**80)
+# Each further derivative of a cdf doubles the program.
+_MOST_DERIVATIVES = 8
+
+
+class Densities(Model):
+    """A cdf on the unit cube, with its density, its partial derivatives and its marginals."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def dim(self) -> int:
+            """The number of axes: an attribute, a static field or a property of each model."""
+
+    def __check_init__(self) -> None:
+        if not isinstance(getattr(self, "dim", None), int | np.integer) or self.dim < 2:
+            raise DefinitionError(
+                f"{type(self).__name__} needs dim, its number of axes, two or more. Write `dim = 2` in the "
+                "class."
+            )
+        route = "block_cdf" if owner(self, "block_log_partial") is Densities else "block_log_partial"
+        require_method(self, "point_cdf", Densities, route, "def point_cdf(self, u): return u[0] * u[1]")
+
+    def logpdf(self, u: Any) -> Array:
+        """The log-density at points of shape (..., dim); −inf outside the unit cube."""
+        self.require_density()
+        return _logpdf(self, as_points(self, u))
+
+    def pdf(self, u: Any) -> Array:
+        """The density at points of shape (..., dim); 0 outside the unit cube."""
+        self.require_density()
+        return _pdf(self, as_points(self, u))
+
+    def cdf(self, u: Any) -> Array:
+        """The cdf at points of shape (..., dim), which are first clamped to the unit cube."""
+        return _cdf(self, as_points(self, u))
+
+    def marginal(self, axes: Sequence[int]) -> Any:
+        """The copula of two or more distinct `axes`, in the order given."""
+        chosen = as_axes(self, axes)
+        return self if chosen == tuple(range(self.dim)) else self.take_axes(chosen)
+
+    def point_cdf(self, u: Array) -> Array:
+        """The cdf at one point of shape (dim,), strictly inside the cube."""
+        return self.cdf(u)
+
+    def point_logpdf(self, u: Array) -> Array:
+        """The log-density at one such point. Write it where the derivative of `point_cdf` cancels."""
+        return self.logpdf(u)
+
+    @property
+    def has_density(self) -> bool:
+        """Set it to False if part of the mass is singular."""
+        return True
+
+    def require_density(self) -> None:
+        if not self.has_density:
+            raise UnsupportedError(
+                f"This {type(self).__name__} copula has no density: part of its mass is singular, on a set "
+                "of volume zero. Use cdf or sample, or smooth it as the driver of a PUCopula."
+            )
+
+    def block_cdf(self, u: Prob) -> Array:
+        if owner(self, "point_cdf") is Densities:
+            return jnp.exp(self.block_log_partial(u, (False,) * self.dim))
+        return _by_points(type(self).point_cdf, self, u, "point_cdf", is_log=False)
+
+    def block_logpdf(self, u: Prob) -> Array:
+        """It is called only if `has_density`."""
+        if owner(self, "point_logpdf") is Densities:
+            return self.block_log_partial(u, (True,) * self.dim)
+        return _by_points(type(self).point_logpdf, self, u, "point_logpdf")
+
+    def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
+        """The log of the cdf's derivative in the `given` axes."""
+        if owner(self, "point_cdf") is Densities:
+            return _log_slope(self.block_cdf, u, given, lambda axis: Prob(axis, -axis))
+
+        def at_point(model: Densities, point: Array) -> Array:
+            return _log_slope(model.point_cdf, point, given, lambda axis: axis)
+
+        return _by_points(at_point, self, u, "point_cdf")
+
+    @property
+    def point_cost(self) -> int:
+        """About how many values one point occupies while it is evaluated; it sets the block size."""
+        return self.dim
+
+    @abc.abstractmethod
+    def take_axes(self, axes: tuple[int, ...]) -> Any:
+        """`marginal`, for axes that are checked already."""
+
+    def pieces(self, boxes: Boxes) -> list[Piece]:
+        """This copula scaled into each of `boxes`, in the simplest pieces it has."""
+        return [Patches(boxes, self)]
+
+
+def as_points(copula: Densities, u: Any, name: str = "u") -> Array:
+    points = as_floats(u, name)
+    if points.shape[-1:] != (copula.dim,):
+        raise ValueError(
+            f"{name} must have shape (..., {copula.dim}) for this copula, but has shape {points.shape}. "
+            "Put one point in each row."
+        )
+    return points
+
+
+def as_axes(copula: Densities, axes: Sequence[int]) -> tuple[int, ...]:
+    chosen = tuple(as_count(axis, "each of axes", least=0) for axis in axes)
+    if len(chosen) < 2 or len(set(chosen)) < len(chosen) or max(chosen) >= copula.dim:
+        raise ValueError(f"axes must be two or more distinct axes in 0..{copula.dim - 1}, but is {axes}.")
+    return chosen
+
+
+def log_derivative(copula: Densities, u: Prob, given: tuple[bool, ...]) -> Array:
+    """`block_log_partial`, or the log-density or the log of the cdf if all axes or none are given."""
+    if all(given):
+        return copula.block_logpdf(u)
+    if any(given):
+        return copula.block_log_partial(u, given)
+    return jnp.log(jnp.maximum(copula.block_cdf(u), float_info().tiny))
+
+
+def _log_slope(
+    cdf: Callable[[Any], Array], u: Any, given: tuple[bool, ...], tangent: Callable[[Array], Any]
+) -> Array:
+    if sum(given) > _MOST_DERIVATIVES:
+        raise UnsupportedError(
+            f"This needs the cdf's derivative in {sum(given)} axes, and pujax takes at most "
+            f"{_MOST_DERIVATIVES}. Write point_logpdf for the density, or from_uniforms for draws."
+        )
+
+    def along(function: Callable[[Any], Array], axis: int) -> Callable[[Any], Array]:
+        return lambda at: jax.jvp(function, (at,), (tangent(jnp.zeros(u.shape).at[axis].set(1.0)),))[1]
+
+    for axis in np.flatnonzero(given).tolist():
+        cdf = along(cdf, axis)
+    value = cdf(u)
+    return jnp.where(value <= 0, -jnp.inf, jnp.log(jnp.where(value <= 0, 1.0, value)))
+
+
+def _by_points(
+    function: Callable[[Any, Array], Array], copula: Densities, u: Prob, name: str, is_log: bool = True
+) -> Array:
+    def checked(copula: Densities, point: Array) -> Array:
+        if (value := jnp.asarray(function(copula, point), float)).shape:
+            raise DefinitionError(
+                f"{type(copula).__name__}.{name} must give one number for one point, but gives shape "
+                f"{value.shape}. For a batch of parameters, use jax.vmap."
+            )
+        return value
+
+    points = u.p + jax.lax.stop_gradient(jnp.clip(u.p, float_info().tiny, 1 - float_info().epsneg) - u.p)
+    near_surface = (jnp.minimum(u.p, u.q) < 1e-3).any(0)
+    value = pointwise(checked, copula, points.T, excused=near_surface, own_axes=1)
+    return jnp.where(near_surface & ~(value < jnp.inf), OVERFLOWED, value) if is_log else value
+
+
+def _evaluate(copula: Densities, method: str, u: Array) -> Array:
+    """Run `block_logpdf` or `block_cdf` on any points, with those off the open cube moved just inside it."""
+    copula = in_working_precision(copula)
+    if u.size == 0:
+        return jnp.zeros(u.shape[:-1])
+
+    def block(points: Array) -> Array:
+        edge = float_info().eps ** 2
+        missing = jnp.isnan(points)
+        p = jnp.where(missing, 0.5, points)
+        low, high = p < float_info().tiny, p >= 1
+        p = jnp.where(low, edge, jnp.where(high, 1.0, p))
+        value = getattr(copula, method)(Prob(p, jnp.where(high, edge, 1 - p)))
+        if method == "block_cdf":
+            value = jnp.where(low.any(0), 0.0, jnp.where(value > 1, 1.0, jnp.where(value < 0, 0.0, value)))
+        else:
+            value = jnp.where(value > OVERFLOWED, value, jnp.where(value < LOG_ZERO / 2, -jnp.inf, jnp.nan))
+            value = jnp.where(((points < 0) | (points > 1)).any(0), -jnp.inf, value)
+        return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))
+
+    return map_rows(block, u.reshape(-1, copula.dim), copula.point_cost).reshape(u.shape[:-1])
+
+
+def _is_little_work(copula: Densities, u: Array) -> bool:
+    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
+
+
+_jit_at_points = partial(jit_wide, is_small=_is_little_work)
+
+
+@_jit_at_points
+def _logpdf(copula: Densities, u: Array) -> Array:
+    return _evaluate(copula, "block_logpdf", u)
+
+
+@_jit_at_points
+def _pdf(copula: Densities, u: Array) -> Array:
+    return jnp.exp(_logpdf(copula, u))
+
+
+@_jit_at_points
+def _cdf(copula: Densities, u: Array) -> Array:
+    return _evaluate(copula, "block_cdf", u)

@@ -1,0 +1,62 @@
+"""Draws, by inverting each conditional cdf in turn unless a family has a better way."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from pujax.core.model import as_count, as_key, in_working_precision, is_built_in, nan_unless_valid, walk
+from pujax.generic.conditionals import Conditionals, require_answer
+from pujax.numerics import random
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.random import sobol
+from pujax.numerics.xla.blocks import stack_blocks
+from pujax.numerics.xla.fusion import jit_wide
+
+
+class Draws(Conditionals):
+    """Pseudo-random and quasi-random draws."""
+
+    def sample(self, key: Array, n: int, *, qmc: bool = False) -> Array:
+        """`n` draws of shape (n, dim), strictly inside (0, 1). `qmc=True` uses scrambled Sobol points."""
+        draws = _sample(self, as_key(key), as_count(n, "n", least=0), bool(qmc))
+        if all(is_built_in(type(part)) for _, part in walk(self)):
+            return draws
+        fault = (
+            f"Some draws of this {type(self).__name__} were not found: a formula of your own, or its "
+            "derivative, overflows or gives NaN. Write it in logarithms, and try pujax.testing on it."
+        )
+        return require_answer(self, draws, None, fault)
+
+    @property
+    def n_uniforms(self) -> int:
+        """How many independent uniforms `from_uniforms` turns into one draw."""
+        return self.dim
+
+    def from_uniforms(self, w: Prob) -> Prob:
+        """Draws (dim, n) from uniforms (n_uniforms, n), the most important uniforms first."""
+        return self.block_inverse_rosenblatt(w)
+
+    def draw(self, key: Array, n: int) -> Prob:
+        """Pseudo-random draws (dim, n). Override it where something beats inversion."""
+        return self.from_uniforms(random.uniform(key, (self.n_uniforms, n)))
+
+
+def draw_block(copula: Draws, key: Array, index: Array, size: int, qmc: bool) -> Prob:
+    """Block number `index` of the key's stream."""
+    if qmc:
+        return copula.from_uniforms(sobol.points(key, copula.n_uniforms, index * size, size))
+    return copula.draw(random.fold_in(key, index), size)
+
+
+@partial(jit_wide, is_small=lambda copula, key, n, qmc: n * copula.dim <= 2**15, static_argnums=(2, 3))
+def _sample(copula: Draws, key: Array, n: int, qmc: bool) -> Array:
+    copula = in_working_precision(copula)
+
+    def block(index: Array, size: int) -> Array:
+        inside = jnp.clip(
+            draw_block(copula, key, index, size, qmc).p, float_info().tiny, 1 - float_info().epsneg
+        )
+        return nan_unless_valid(copula, inside)
+
+    return stack_blocks(block, n, copula.dim)

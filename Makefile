@@ -1,18 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-slow test-compiled lint notebooks bench
 
 demo: $(VENV)/.with-plot
 	$(BIN)/pujax fit --example storm-flood --model negative-binomial --driver matrix
 	$(BIN)/pujax risk --example natural-perils --draws 1000000
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
+	$(PYTEST) -m "not slow and not default_compiler"
 
 test-slow: $(VENV)/.with-dev
-	$(BIN)/pytest -n 2 --dist loadgroup -m slow
+	$(PYTEST) -m "slow and not default_compiler"
+
+test-compiled: $(VENV)/.with-dev
+	$(PYTEST) --default-compiler -m default_compiler
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Data-driven copulas in JAX. The names in `__all__` are the public API."""
 
-from pujax import canonical, datasets, margins, plot
+from pujax import canonical, datasets, margins, plot, testing
 from pujax.core.model import UnsupportedError
 from pujax.core.parameters import constant, parameter
 from pujax.core.partition import Partition
@@ -84,5 +84,6 @@ __all__ = [
     "register",
     "save",
     "tail_concentration",
+    "testing",
     "value_at_risk",
 ]

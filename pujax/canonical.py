@@ -25,7 +25,7 @@ __all__ = [
 def weighted_sum(alpha: Any) -> cases.WeightedSum:
     """Case 1: the copula of U₁ and α U₁ + (1 − α) U₂, for 0 < α ≤ 1/2.
 
-    >>> weighted_sum(1 / 3).spearman_rho()  # 0.425
+    >>> canonical.weighted_sum(1 / 3).spearman_rho()  # 0.425
     """
     return cases.WeightedSum(alpha)
 

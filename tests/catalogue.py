@@ -9,6 +9,7 @@ import pytest
 
 import pujax as pj
 from pujax import canonical
+from tests import own_models
 
 STORM_FLOOD = pj.datasets.storm_flood().values
 TIED = np.array([[3, 1, 2], [3, 4, 1], [0, 2, 5], [6, 6, 6], [1, 2, 3], [6, 9, 8], [4, 0, 3.0]])
@@ -19,11 +20,15 @@ M2, W2, PI2 = pj.Comonotone(2), pj.Countermonotone(), pj.Independence(2)
 
 
 class Entry(NamedTuple):
-    """`error` is the documented accuracy of the cdf. `quick` entries run in `make test`, and all in CI."""
+    """`error` is the documented accuracy of the cdf. `quick` entries run in `make test`, and all in CI.
+
+    A gradient is that of the computed value, however rough that is, unless `gradient_error` says otherwise.
+    """
 
     build: Callable[[], pj.Copula]
     quick: bool = False
     error: float = 1e-7
+    gradient_error: float = 1e-6
 
 
 def pu(partitions, driver, base=None, **options):
@@ -38,6 +43,10 @@ def per_row():
     return pj.Patchwork(TIED[:, :2], [pj.Gaussian(0.2 * k - 0.5) for k in range(6)] + [PI2])
 
 
+def frank_per_row():
+    return pj.Patchwork(TIED[:, :2], [pj.Frank(2.0 * k - 5) for k in range(7)])
+
+
 CATALOGUE = {
     "independence": Entry(lambda: pj.Independence(3), quick=True),
     "comonotone": Entry(lambda: pj.Comonotone(3), quick=True),
@@ -49,6 +58,7 @@ CATALOGUE = {
     "gumbel": Entry(lambda: pj.Gumbel(1.8)),
     "frank": Entry(lambda: pj.Frank(-4.0)),
     "joe": Entry(lambda: pj.Joe(2.2, dim=3)),
+    "own-fgm": Entry(lambda: own_models.FGM(0.5), quick=True),
     "rotated": Entry(lambda: pj.Rotated(pj.Clayton(2.0), (True, False))),
     "mixture": Entry(lambda: pj.Mixture([pj.Clayton(2.0), pj.Frank(-3.0)], [0.7, 0.3])),
     "gaussian-mixture": Entry(
@@ -75,8 +85,11 @@ CATALOGUE = {
     "poisson-matrix": pu(lambda: pj.Poisson(1.9), lambda: pj.MixingMatrix(P)),
     "binomial-low-rank": pu(lambda: pj.Binomial(4), lambda: pj.LowRankMatrix([0.5, 0.4], FACTORS)),
     "gamma-gaussian": pu(lambda: pj.Gamma(3.0), lambda: pj.Gaussian(0.5), error=1e-5),
-    "poisson-gaussian-patches": pu(lambda: pj.Poisson(3.0), per_row, error=1e-4),
-    "gamma-clayton-3": pu(lambda: pj.Gamma(3.0), lambda: pj.Clayton(1.5, dim=3), error=3e-3),
+    "poisson-patches": pu(lambda: pj.Poisson(3.0), frank_per_row, error=1e-4),
+    # The gradient holds the quasi-random points still and a difference moves them, giving two estimates.
+    "gamma-clayton-3": pu(
+        lambda: pj.Gamma(3.0), lambda: pj.Clayton(1.5, dim=3), error=1e-4, gradient_error=4e-3
+    ),
     "gamma-with-base": pu(lambda: pj.Gamma(2.5), lambda: M2, lambda: pj.Frank(3.0)),
     "poisson-matrix-with-base": pu(
         lambda: pj.Poisson(1.9), lambda: pj.MixingMatrix(P, PI2), lambda: pj.Frank(3.0), error=1e-4

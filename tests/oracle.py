@@ -1,13 +1,15 @@
-"""The papers' formulas in NumPy and SciPy: brute-force sums and adaptive quadrature, sharing no code."""
+"""The papers' formulas in SciPy and mpmath: brute-force sums and adaptive quadrature, sharing no code."""
 
 import itertools
 from functools import cache
+from inspect import signature
 
+import mpmath as mp
 import numpy as np
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, special, stats
+from scipy.optimize import elementwise
 
 import pujax as pj
-from pujax.core.parameters import arguments as constructor_arguments
 
 
 class Axis:
@@ -151,7 +153,7 @@ class Power(Axis):
         return np.r_[special.expit(np.arange(-26, 26, 0.1)), self.edge(u)]
 
     def latent(self, w):
-        found = optimize.elementwise.find_root(lambda s, w: self.edge(s) - w, (1e-15, 1 - 1e-15), args=(w,))
+        found = elementwise.find_root(lambda s, w: self.edge(s) - w, (1e-15, 1 - 1e-15), args=(w,))
         return np.where(found.success, found.x, np.clip(w, 1e-15, 1 - 1e-15))
 
     def norm(self, s):
@@ -181,12 +183,10 @@ class Reflected(Axis):
 
 
 def axis(partition):
-    import scipy.optimize.elementwise  # noqa: F401
-
     if isinstance(partition, pj.Reflected):
         return Reflected(axis(partition.partition))
-    arguments = [np.asarray(value).item() for value in constructor_arguments(partition).values()]
-    return globals()[type(partition).__name__](*arguments)
+    family = globals()[type(partition).__name__]
+    return family(*[np.asarray(getattr(partition, name)).item() for name in signature(family).parameters])
 
 
 def nodes(cuts, order=8):
@@ -232,3 +232,27 @@ def matrix(axes, p, u, factor):
             start, end = ([edge[i + step] for edge, i in zip(edges, index, strict=True)] for step in (0, 1))
             total += p[index] * box(axes, start, end, u, factor)
     return total
+
+
+def exactly(formula, points):
+    with mp.workdps(60):
+        return np.array([float(formula(mp.mpf(u), mp.mpf(v))) for u, v in points])
+
+
+def diagonal_logpdf(family, parameter, points):
+    """The closed forms of the bivariate diagonal."""
+    t = mp.mpf(parameter)
+
+    def negative_binomial(u, v):
+        series = mp.hyp2f1(1 - t, -1 - t, 1, u * v)
+        return (t + 1) * ((1 - u) * (1 - v)) ** t * (1 - u * v) ** (-2 * t - 1) * series
+
+    def poisson(u, v):
+        bessel = mp.besseli(0, 2 * mp.sqrt(t * (1 + t) * mp.log(1 - u) * mp.log(1 - v)))
+        return (1 + t) * ((1 - u) * (1 - v)) ** t * bessel
+
+    def gamma(u, v):
+        return (mp.log(u) * mp.log(v)) ** t * mp.hyperu(t, 2 * t + 2, -mp.log(u * v)) / mp.gamma(t + 1)
+
+    density = {pj.NegativeBinomial: negative_binomial, pj.Poisson: poisson, pj.Gamma: gamma}[family]
+    return exactly(lambda u, v: mp.log(density(u, v)), points)

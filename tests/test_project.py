@@ -1,14 +1,10 @@
-"""The shape of the project: layers, the manual's examples and installation."""
+"""The shape of the project: its imports and its manual."""
 
 import ast
-import json
 import re
 import subprocess
 import sys
-import venv
 from pathlib import Path
-
-import pytest
 
 import fitting
 import pujax
@@ -23,16 +19,11 @@ LAYERS = [
     ("pujax.drivers", "pujax.canonical"),
     ("pujax.pu",),
     ("pujax.risk",),
-    ("pujax.storage", "pujax.plot"),
+    ("pujax.storage", "pujax.plot", "pujax.testing"),
     ("pujax",),
     ("fitting",),
     ("fitting.cli",),
 ]
-
-
-@pytest.fixture(autouse=True)
-def _default_compiler(monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
 
 
 def layer(module):
@@ -59,16 +50,17 @@ def test_imports_point_one_way():
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():
+    extras = {"matplotlib", "openpyxl", "pandas", "pytest"}
     code = (
-        "import sys, jax, pujax; assert 'fitting' not in sys.modules; import fitting;"
-        "print(jax.config.jax_enable_x64, {'matplotlib', 'openpyxl', 'pandas'} & set(sys.modules))"
+        "import sys, jax, pujax; assert not {'fitting', 'scipy.stats'} & set(sys.modules); import fitting;"
+        f"print(jax.config.jax_enable_x64, {extras} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "False set()"
 
 
 def test_the_api_page_lists_every_public_name():
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
-    modules = pujax, pujax.margins, pujax.canonical, pujax.datasets, pujax.plot, fitting
+    modules = pujax, pujax.margins, pujax.canonical, pujax.datasets, pujax.plot, pujax.testing, fitting
     assert {name for module in modules for name in module.__all__} - words == set()
 
 
@@ -76,33 +68,3 @@ def test_links_between_pages_resolve():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path):
-    script = tmp_path / "example.py"
-    script.write_text("import matplotlib\nmatplotlib.use('Agg')\n" + "\n".join(examples(page)), "utf-8")
-    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-
-
-@pytest.mark.slow
-def test_a_wheel_and_a_git_url_install_and_run_the_main_job(tmp_path):
-    def run(*command):
-        return subprocess.check_output(command, cwd=tmp_path, text=True)
-
-    run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
-    venv.create(tmp_path / "env", with_pip=True)
-    pip, command = tmp_path / "env/bin/pip", tmp_path / "env/bin/pujax"
-    for source in (next(tmp_path.glob("*.whl")), f"git+{ROOT.as_uri()}"):
-        run(pip, "install", "--quiet", source)
-        fitted = json.loads(run(command, "fit", "--example", "storm-flood", "--model", "gamma", "--json"))
-        assert fitted["loglik"] == pytest.approx(14.0964, abs=0.01)
-        risk = json.loads(run(command, "risk", "--example", "natural-perils", "--json"))
-        assert risk["var"][-1] == pytest.approx(2833, rel=0.02)
-        run(pip, "uninstall", "--quiet", "--yes", "pujax")

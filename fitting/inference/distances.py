@@ -68,7 +68,7 @@ def expected_grid_distance(
 ) -> MeanDistance:
     """The mean `grid_distance` from `copula` to `estimator(draws)`, over samples of `n` draws: (16).
 
-    >>> expected_grid_distance(lambda u: u, pujax.Gaussian(0.7), 50, key=key)  # the empirical copula: 0.044
+    >>> expected_grid_distance(lambda u: u, pujax.Gaussian(0.7), 50, key=key)  # the empirical copula: 0.04
     """
     if not callable(estimator):
         raise ValueError(f"estimator must be a function from draws to a copula, but is {estimator!r}.")

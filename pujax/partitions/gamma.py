@@ -22,7 +22,7 @@ class Gamma(Partition):
 
     The diagonal copula has the upper tail dependence of `NegativeBinomial(a)`. Draws are smooth in `a`.
 
-    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(19)))
+    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(2)))
     """
 
     # The latent is ln(s / (1 + s)) = ln(w) / a, because s itself underflows when a is small.

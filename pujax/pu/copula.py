@@ -35,7 +35,7 @@ class PUCopula(Copula):
     independence, the density is (2.10) of Pfeifer et al. (2016) or (4) and (5) of Pfeifer et al. (2019),
     and exists for every driver. With another base it exists if the base has one.
 
-    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(19)))
+    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(2)))
     >>> PUCopula([NegativeBinomial(1.0), Poisson(2.0)], Comonotone(2))
     """
 

@@ -43,7 +43,8 @@ def aggregate_risk(
     amounts (n, dim) that are then summed. `qmc=True` uses 16 independently scrambled Sobol
     sequences. `mesh` spreads the work over devices without changing the result.
 
-    >>> risk = aggregate_risk(joint, jax.random.key(0), 1_000_000, levels=(0.99, 0.995))
+    >>> joint = Joint(Clayton(2.0), margins.LogNormal(0, 1))
+    >>> risk = aggregate_risk(joint, jax.random.key(0), 100_000, levels=(0.99, 0.995))
     >>> risk.var, risk.es, risk.contributions
     """
     if not isinstance(joint, Joint):

@@ -46,7 +46,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     A file that is damaged, foreign or from a newer version raises `ValueError`.
 
-    >>> copula = load("model.json")
+    >>> save(Clayton(2.0), "model.json")
+    >>> load("model.json").theta  # 2
     """
     with open(os.path.expanduser(path), "rb") as file:
         data = None if os.fstat(file.fileno()).st_size > MAX_BYTES else file.read(MAX_BYTES + 1)

@@ -169,7 +169,7 @@ def test_float32():
     with jax.enable_x64(False):
         rho = diagonal(pj.NegativeBinomial(2.34)).spearman_rho()
     assert rho.dtype == np.float32
-    assert rho == pytest.approx(0.6887577, abs=1e-5)
+    assert rho == pytest.approx(0.6887577, abs=1e-5)  # references.rank_correlations
 
 
 def test_tail_concentration_of_a_model():

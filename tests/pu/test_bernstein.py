@@ -115,6 +115,7 @@ def test_theorem_2_2_tail_dependence():
     [(10, [0.00361, 0.01104, 0.02513]), (20, [0.00203, 0.00562, 0.01309]), (40, [0.00108, 0.00283, 0.00669])],
 )
 def test_table_2_1(m, want):
+    """The paper's table holds simulation error, so these values come from `references.table_2_1`."""
     u, target = np.array(list(itertools.product(np.arange(1, 101) / 100, repeat=2))), pj.Gaussian(0.7)
     found = [abs(composite(target, frechet(*base), m, u) - target.cdf(u)).mean() for base in np.eye(3)]
     assert_allclose(found, want, atol=1e-5)
@@ -128,8 +129,10 @@ def test_a_true_copula_when_m_does_not_divide_n():
 
 def test_the_empirical_beta_copula_keeps_its_axes():
     copula = pj.EmpiricalBeta([[1, 2], [2, 3], [3, 1]])
-    assert_allclose(copula.cdf([[0.2, 0.7], [0.7, 0.2]]), [0.142016, 0.091616])
-    assert_allclose(copula.pdf([0.2, 0.7]), 1.2876)
+    ranks, u = np.array([[1, 2], [2, 3], [3, 1]]), np.array([[0.2, 0.7], [0.7, 0.2]])
+    laws = stats.beta(ranks, 4 - ranks)
+    assert_allclose(copula.cdf(u), laws.cdf(u[:, None]).prod(2).mean(1))
+    assert_allclose(copula.pdf(u), laws.pdf(u[:, None]).prod(2).mean(1))
 
 
 @slow

@@ -92,6 +92,13 @@ def test_one_gaussian_per_row_singular_ones_included():
     assert_allclose(found, [1, -1, 6 / np.pi * np.arcsin(0.25)], atol=0.03)
 
 
+def test_empirical_draws_are_its_rows_equally_often():
+    u = np.asarray(pj.pseudo_observations(DATA))
+    hits = (np.asarray(pj.Empirical(u).sample(jax.random.key(1), 20_000))[:, None] == u).all(2)
+    assert hits.any(1).all()
+    assert stats.chisquare(hits.sum(0)).pvalue > 1e-3
+
+
 def test_a_matrix_with_empty_rows_and_no_tail():
     copula = pj.MixingMatrix([[0.1, 0, 0.3], [0, 0, 0], [0.6, 0, 0]])
     assert_allclose(copula.pdf([[0.2, 0.2], [0.2, 0.9], [0.9, 0.9]]), [0.1 / 0.28, 0.3 / 0.12, 0])

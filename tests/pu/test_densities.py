@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -22,25 +21,8 @@ INNER = np.array([[1e-9, 1e-9], [0.001, 0.9], [0.35, 0.4], [0.8, 0.2], [0.94, 0.
 LOCALS = {"rook": None, "upper": pj.Comonotone(2), "lower": pj.Countermonotone()}
 
 
-def exactly(formula, points=CORNERS):
-    with mp.workdps(60):
-        return np.array([float(formula(mp.mpf(u), mp.mpf(v))) for u, v in points])
-
-
-def diagonal_formula(family, t):
-    def negative_binomial(u, v):
-        series = mp.hyp2f1(1 - t, -1 - t, 1, u * v)
-        return (t + 1) * ((1 - u) * (1 - v)) ** t * (1 - u * v) ** (-2 * t - 1) * series
-
-    def poisson(u, v):
-        bessel = mp.besseli(0, 2 * mp.sqrt(t * (1 + t) * mp.log(1 - u) * mp.log(1 - v)))
-        return (1 + t) * ((1 - u) * (1 - v)) ** t * bessel
-
-    def gamma(u, v):
-        return (mp.log(u) * mp.log(v)) ** t * mp.hyperu(t, 2 * t + 2, -mp.log(u * v)) / mp.gamma(t + 1)
-
-    density = {pj.NegativeBinomial: negative_binomial, pj.Poisson: poisson, pj.Gamma: gamma}[family]
-    return exactly(lambda u, v: mp.log(density(u, v)))
+def exactly(formula):
+    return oracle.exactly(formula, CORNERS)
 
 
 @pytest.mark.parametrize("family", [pj.NegativeBinomial, pj.Poisson, pj.Gamma])
@@ -49,7 +31,9 @@ def test_diagonals_hold_in_the_corners(family, shared):
     """One shared partition takes the closed form, and a list of two the general integral."""
     for t in (0.05, 0.8, 2.2, 3.0, 17.3, 61.7):
         copula = pj.PUCopula(family(t) if shared else [family(t)] * 2, pj.Comonotone(2))
-        assert_allclose(copula.logpdf(CORNERS), diagonal_formula(family, mp.mpf(t)), rtol=1e-7, atol=1e-7)
+        assert_allclose(
+            copula.logpdf(CORNERS), oracle.diagonal_logpdf(family, t, CORNERS), rtol=1e-7, atol=1e-7
+        )
 
 
 def power_diagonal(beta, u, v):
@@ -245,14 +229,16 @@ def test_a_gaussian_driver_matches_direct_quadrature():
 
 
 @slow
-@pytest.mark.parametrize(("base", "tolerance"), [(0.0, 0.03), (0.5, 0.2)])
-def test_a_kernel_narrower_than_the_grid_gains_and_loses_no_mass(base, tolerance):
+@pytest.mark.parametrize(("base", "flat", "sloped"), [(0.0, 1e-9, (2e-4, 0.03)), (0.5, 3e-4, (0.03, 0.05))])
+def test_a_kernel_narrower_than_the_grid_gains_and_loses_no_mass(base, flat, sloped):
+    """The grid holds a flat driver exactly, so any error is the kernel's. A sloped one adds its steps."""
     points = np.random.default_rng(0).uniform(0.2, 0.8, (16, 2))
-    for a in (300.0, 1e5):
-        copula = pj.PUCopula(pj.Gamma(a), pj.Gaussian(0.7), pj.Gaussian(base) if base else None)
-        errors = copula.logpdf(points) - gamma_over_gaussian(a, 0.7, points, base)
-        assert np.abs(errors).max() < tolerance
-        assert abs(errors.mean()) < tolerance / 5
+    for rho, tolerances in ((0.0, (flat, flat)), (0.7, sloped)):
+        for a, tolerance in zip((300.0, 1e5), tolerances, strict=True):
+            copula = pj.PUCopula(pj.Gamma(a), pj.Gaussian(rho), pj.Gaussian(base) if base else None)
+            errors = copula.logpdf(points) - gamma_over_gaussian(a, rho, points, base)
+            assert np.abs(errors).max() < tolerance
+            assert abs(errors.mean()) < 0.005
 
 
 @slow

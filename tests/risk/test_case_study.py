@@ -1,4 +1,4 @@
-"""The 19 areas of Pfeifer et al. (2019), against independent simulations of ten million scenarios."""
+"""The 19 areas of Pfeifer et al. (2019), against the ten million scenarios of `references.case_study`."""
 
 import jax
 import numpy as np
@@ -22,9 +22,8 @@ ROWS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "upper" else pytest.param(name, marks=pytest.mark.slow) for name in ROWS]
-)
+@pytest.mark.default_compiler
+@pytest.mark.parametrize("name", ROWS)
 def test_value_at_risk_table(name):
     build, expected = ROWS[name]
     risk = pj.aggregate_risk(pj.Joint(build(), fitting.fit_margins(X, "lognormal")), jax.random.key(0), 10**6)

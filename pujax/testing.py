@@ -1,0 +1,154 @@
+"""Checks for a model of your own. Each raises an `AssertionError` that names the first broken law.
+
+They use public methods alone, in the working precision, at fixed points and with fixed keys.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pujax.core.model import UnsupportedError
+from pujax.generic.copula import Copula
+from pujax.generic.margin import Margin
+from pujax.numerics.probability import float_info
+
+__all__ = ["check_copula", "check_margin"]
+
+_DRAWS = 20_000
+_LEVELS = np.array([1e-6, 0.01, 0.2, 0.37, 0.5, 0.83, 0.995, 1.0])
+_SINGULAR = "If part of the mass is singular, as that of min(u, v) is, write `has_density = False`."
+
+
+def check_copula(copula: Copula, tolerance: float = 1e-4, n: int = 512) -> None:
+    """Check the cdf, the draws and the density against the laws of a copula and against each other.
+
+    `tolerance` is the absolute error allowed in the cdf, and a tenth of the relative error allowed in the
+    density. Points are evaluated `n` at a time; fewer make the check quicker and less searching.
+
+    >>> testing.check_copula(Clayton(2.0))
+    """
+    dim, rng, cdf = copula.dim, np.random.default_rng(7), _in_blocks(copula.cdf, n)
+    on_axis = np.eye(dim, dtype=bool)[:, None]
+    grounded = cdf(np.where(on_axis, 1e-30, _LEVELS[1::2, None]))
+    _require(grounded, tolerance, "The cdf must be grounded: 0 where any coordinate is 0.")
+    margins = cdf(np.where(on_axis, _LEVELS[:, None], 1.0))
+    _require(abs(margins - _LEVELS), tolerance, "The margins must be uniform: C(1, …, u, …, 1) = u.")
+
+    free = min(dim, 8)  # A rectangle has 2^free corners.
+    edges = np.sin(np.linspace(0, np.pi / 2, max(3, int((2 * n) ** (1 / free)) + 1))[1:]) ** 2
+    masses = cdf(np.array(list(itertools.product(*[edges] * free, *[[1.0]] * (dim - free)))))
+    masses = masses.reshape((len(edges),) * free)
+    for axis in range(free):
+        masses = np.diff(masses, axis=axis, prepend=0)
+    rounding = 2**free * 30 * float_info().eps
+    _require(-masses, tolerance / 10 + rounding, "Every rectangle must have a non-negative mass.")
+
+    draws, u = _uniform_draws(copula, tolerance), rng.uniform(0.12, 0.88, (n, dim)) ** (2 / dim)
+    seen, due = np.array([(draws <= point).all(1).mean() for point in u]), cdf(u)
+    noise = np.sqrt(2 * math.log(800 * n) * (due * (1 - due) + 1 / _DRAWS) / _DRAWS)
+    _require(abs(seen - due), noise + tolerance, "The draws must agree with the cdf.")
+    if not copula.has_density:
+        return
+
+    # E c / (1 + c) over uniform points is E 1 / (1 + c) over draws, and both are bounded whatever c is.
+    pdf = _in_blocks(lambda points: np.exp(copula.logpdf(points)), n)
+    parts = 1 / (1 + pdf(np.array([rng.uniform(size=(2 * n, dim)), np.resize(draws, (2 * n, dim))])))
+    _require(np.isnan(parts), 0, f"The density must be non-negative and not NaN. {_SINGULAR}")
+    noise = 5 * np.sqrt(parts.var(1).sum() / (2 * n)) + 1 / n + 10 * tolerance
+    _require(abs(parts.mean(1).sum() - 1), noise, f"The density must have total mass one. {_SINGULAR}")
+    if dim <= 4:  # Above that, rounding drowns a difference of the cdf. Only draws find a singular part.
+        inner = draws[(abs(draws - 0.5) < 0.42).all(1)]
+        _check_derivative(cdf, pdf, np.r_[inner[: n // 2], u][:n], 10 * tolerance)
+
+
+def check_margin(margin: Margin, tolerance: float = 1e-4) -> None:
+    """Check that the cdf, sf, quantiles and density describe one law, which may have atoms.
+
+    >>> testing.check_margin(margins.LogNormal(0.0, 1.0))
+    """
+    x = _inside(np.linspace(-0.99, 0.99, 4001) * math.log(float_info().max), -math.inf, math.inf)
+    below = np.asarray(margin.cdf(x), float)
+    known = (abs(x) < 1e4) | ~np.isnan(below)  # A right formula may overflow far out.
+    steps = np.diff(below[known], prepend=0, append=1)
+    _require(np.r_[-steps, steps[[0, -1]]], tolerance, "The cdf must rise from 0 to 1.")
+
+    p = np.r_[0.001, np.linspace(0.02, 0.98, 49), 0.999]
+    quantiles = np.asarray([margin.ppf(p), margin.isf(1 - p)], float)
+    x = np.r_[x[abs(x) < 1e4], quantiles[np.isfinite(quantiles)]]
+    _require(abs(margin.cdf(x) + margin.sf(x) - 1), tolerance, "sf must be the complement of the cdf.")
+    gap = 16 * float_info().eps * abs(quantiles) + 4 * float_info().tiny
+    before, after = np.asarray(margin.cdf([quantiles - gap, quantiles + gap]), float)
+    _require(np.maximum(before - p, p - after), tolerance, "ppf and isf must invert the cdf.")
+    if margin.has_density:
+        start, end = (quantiles + gap)[0, :-1], (quantiles - gap)[0, 1:]
+        x = np.linspace(start, end, 1024, axis=1)[start < end]
+        mass, error = _integral(np.asarray(margin.pdf(x), float), x)
+        due = (before[0, 1:] - after[0, :-1])[start < end]
+        _require(abs(mass - due), tolerance / 10 + error, "The pdf must be the derivative of the cdf.")
+
+
+def _require(miss: Any, allowed: Any, law: str) -> None:
+    miss, allowed = (np.ravel(x) for x in np.broadcast_arrays(np.asarray(miss, float), allowed))
+    if not (miss <= allowed).all():
+        worst = np.argmax(miss - allowed)
+        raise AssertionError(f"{law} It misses by {miss[worst]:.3g}, where {allowed[worst]:.3g} is allowed.")
+
+
+def _in_blocks(method: Callable[[np.ndarray], Any], n: int) -> Callable[[np.ndarray], np.ndarray]:
+    """`method` on any points, `n` at a time, so that it is compiled once."""
+
+    def evaluate(u: np.ndarray) -> np.ndarray:
+        count, dim = u[..., 0].size, u.shape[-1]
+        values = np.concatenate([method(block) for block in np.resize(u, (-(-count // n), n, dim))])
+        return values[:count].astype(float).reshape(u.shape[:-1])
+
+    return evaluate
+
+
+def _uniform_draws(copula: Copula, tolerance: float) -> np.ndarray:
+    try:
+        draws = np.asarray(copula.sample(jax.random.key(1), _DRAWS), float)
+    except UnsupportedError as error:
+        raise AssertionError(f"Every draw must be a number. {error}") from error
+    distance = abs(np.sort(draws, 0).T - (np.arange(_DRAWS) + 0.5) / _DRAWS)
+    noise = math.sqrt(math.log(2000 * copula.dim) / (2 * _DRAWS))  # Dvoretzky–Kiefer–Wolfowitz, at 0.1 %.
+    _require(distance, noise + tolerance, "The draws must have uniform margins.")
+    return draws
+
+
+def _check_derivative(cdf: Callable[..., Any], pdf: Callable[..., Any], u: Any, tolerance: float) -> None:
+    dim, eps = u.shape[1], max(float(float_info().eps), 1e-14)
+    step, signs = eps ** (1 / (dim + 2)), np.array(list(itertools.product((-1, 1), repeat=dim)))
+    found, density = cdf(u[:, None] + step * signs) @ signs.prod(1) / (2 * step) ** dim, pdf(u)
+    allowed = tolerance * (1 + found) + 30 * eps / step**dim
+    excess = abs(found - density) / allowed
+    # A jump or a sharp bend parts the two as well, so the worst points get the density's mean over their box.
+    offsets = step * np.random.default_rng(0).uniform(-1, 1, (max(128, 2 * len(u)), dim))
+    for k in filter(lambda k: not excess[k] <= 1, np.argsort(excess)[[-1, -2, -3, -len(u) // 4]]):
+        inside, around = pdf(u[k] + np.array([offsets, 1.5 * offsets]))
+        noise = 5 * inside.std() / len(inside) ** 0.5 + 10 * np.ptp(around) / len(inside)
+        law = f"The density must be the derivative of the cdf, but is not at {u[k].round(4)}. {_SINGULAR}"
+        _require(abs(found[k] - inside.mean()), allowed[k] + noise, law)
+
+
+def _onto(t: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The real line, mapped onto (low, high) so that both ends are approached geometrically."""
+    if math.isinf(low):
+        return np.sinh(t) if math.isinf(high) else high - np.exp(-t)
+    return low + (np.exp(t) if math.isinf(high) else (high - low) / (1 + np.exp(-t)))
+
+
+def _inside(t: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The distinct values of `_onto` that lie strictly inside after rounding to the working precision."""
+    x = np.unique(_onto(t, low, high).astype(float_info().dtype)).astype(float)
+    return x[(low < x) & (x < high)]
+
+
+def _integral(values: np.ndarray, x: np.ndarray) -> tuple[Any, Any]:
+    """The trapezoidal rule on the last axis, and a bound on its error that holds at jumps and kinks too."""
+    error = abs(np.diff(values, 2)) * (x[..., 2:] - x[..., :-2]) / 4
+    return np.trapezoid(values, x), error.sum(-1)

@@ -15,8 +15,8 @@ from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe, log_likelihood
 from fitting.cli.reports import column_labels, data_line, dependence, model_fields
 from fitting.cli.session import print_json
+from pujax import Table
 from pujax.core import display
-from pujax.core.tables import Table
 
 
 @click.command()

@@ -11,8 +11,8 @@ import click
 from fitting.cli.recipes import DRIVERS, MODELS
 from fitting.estimators.margins import FAMILIES
 from fitting.reader.table import read_table, select_columns
-from pujax import datasets
-from pujax.core.tables import Table, varying_table
+from pujax import Table, datasets
+from pujax.core.tables import varying_table
 
 MAX_DRAWS = 1_000_000_000
 _EXAMPLES = {"natural-perils": datasets.natural_perils, "storm-flood": datasets.storm_flood}

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import pujax
-from pujax.core.tables import Table
+from pujax import Table
 from pujax.storage.atomic import replacing
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

@@ -153,7 +153,7 @@ class Recipe:
         try:
             return fitting.fit_margins(x, self.margins[0] if len(self.margins) == 1 else self.margins)
         except ValueError as error:
-            raise ValueError(f"{str(error).replace(' of x:', ':')} The flag is --margins.") from None
+            raise ValueError(f"{error} The flag is --margins.") from None
 
     def fit_copula(self, x: Any, key: Array) -> FitResult:
         """The copula of the losses `x`. If nothing was fitted, its log-likelihood is left as NaN."""

@@ -6,8 +6,8 @@ import pujax
 from fitting import FitResult
 from fitting.cli.recipes import Recipe
 from fitting.core.result import warn
+from pujax import Table
 from pujax.core import display
-from pujax.core.tables import Table
 
 
 def column_labels(model: pujax.Joint | pujax.Copula) -> tuple[str, ...]:

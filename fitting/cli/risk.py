@@ -19,9 +19,8 @@ from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe
 from fitting.cli.reports import data_line, dependence, model_fields
 from fitting.cli.session import print_json
-from fitting.inference.resampling import nan_if_failed
+from pujax import Table
 from pujax.core import display
-from pujax.core.tables import Table
 from pujax.risk.result import level_label
 
 
@@ -203,7 +202,7 @@ def _resample(
             warnings.simplefilter("ignore", UserWarning)
             margins, result = recipe.fit_margins(x), recipe.fit_copula(x, key)
             risk = pujax.aggregate_risk(pujax.Joint(result.copula, margins), key, scenarios, levels)
-        return nan_if_failed(result, {"var": risk.var, "es": risk.es})
+        return result.nan_if_failed({"var": risk.var, "es": risk.es})
 
     return fitting.bootstrap(statistic, table, key=key, n_resamples=count)
 

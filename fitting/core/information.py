@@ -4,6 +4,7 @@ With H the observed information, the covariance is H⁻¹ + H⁻¹ V H⁻¹. V i
 W(u) = Σ_k E[1{u_k ≤ U_k} ∂²ℓ/∂θ∂u_k], the effect of one row on the others' ranks; known margins have V = 0.
 """
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,11 @@ from jax import Array
 
 from fitting.core.likelihood import Likelihood, weighted
 from fitting.core.parameters import names
+from pujax import Copula
 from pujax.core.model import is_traced
 from pujax.core.ranks import rank_bounds
-from pujax.generic.copula import Copula
+
+_product = partial(jnp.matmul, precision="highest")
 
 
 class StandardErrors(eqx.Module):
@@ -94,15 +97,9 @@ def _standard_errors(fit: StandardErrors, ranks: bool | Array, robust: bool) -> 
     covariance = _product(inverse, _product(jnp.where(kept, middle, 0.0), inverse))
 
     parameters, errors = likelihood.parameters, {}
-    jacobians, labels = (
-        jax.jacfwd(lambda x: list(parameters.values(x).values()))(fit.free),
-        names(parameters.template),
-    )
+    jacobians = jax.jacfwd(lambda x: list(parameters.values(x).values()))(fit.free)
+    labels = names(parameters.template)
     for (path, span), jacobian in zip(parameters.spans().items(), jacobians, strict=True):
         variance = (_product(jacobian, covariance) * jacobian).sum(-1)
         errors[labels[path]] = jnp.where(held[span].any(), jnp.nan, jnp.sqrt(variance))
     return errors
-
-
-def _product(a: Any, b: Any) -> Array:
-    return jnp.matmul(a, b, precision="highest")

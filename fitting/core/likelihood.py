@@ -10,10 +10,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core.parameters import Parameters
+from pujax import Copula, Rotated
 from pujax.core.model import as_floats, is_traced, nan_unless_valid
 from pujax.core.tables import uniform_table, varying_table
-from pujax.families.rotated import Rotated
-from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.blocks import map_blocks

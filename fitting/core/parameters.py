@@ -5,6 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.domains import REAL, Domain, Interval, Simplex
-from pujax.core.model import Model, Path, as_floats, in_working_precision, is_traced, nan_unless_valid, walk
+from fitting.core.solution import Tolerances, small_jit
+from pujax.core.domains import Correlation, Domain, Interval, Simplex
+from pujax.core.model import Path, as_floats, in_working_precision, is_traced, nan_unless_valid, walk
 from pujax.core.parameters import domains as own_domains
-from pujax.core.partition import Partition
-from pujax.generic.copula import Copula
+from pujax.margins import Margin
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.fusion import once
 
-Fixed = str | Iterable[str] | Mapping[str, Any] | None
+Fixed = str | Iterable[str | Path] | Mapping[str, Any] | None
 
 # Beyond this size a free coordinate may be on its way to the edge of its domain.
 FAR = 4.0
@@ -52,7 +53,15 @@ def names(model: Any) -> dict[Path, str]:
     return {path: str(path[-1]) if plain.count(path[-1]) == 1 else ".".join(map(str, path)) for path in paths}
 
 
-def _matches(name: str, path: Path) -> bool:
+def by_label(model: Any) -> dict[str, tuple[Path, Domain]]:
+    known = domains(model)
+    return {name: (path, known[path]) for path, name in names(model).items()}
+
+
+def _matches(name: Any, path: Path) -> bool:
+    """A string matches anywhere in the path, and a path only from the root."""
+    if not isinstance(name, str):
+        return isinstance(name, tuple) and path[: len(name)] == name
     return f".{re.sub(r'[][.]+', '.', name).strip('.')}." in f".{'.'.join(map(str, path))}."
 
 
@@ -62,8 +71,8 @@ def _hold(model: Any, fixed: Fixed) -> tuple[Any, set[Path]]:
     known, held, values = domains(model), set(), {}
     fields = [(*path, field.name) for path, part in walk(model) for field in dataclasses.fields(part)]
     for name in [fixed] if isinstance(fixed, str) else wanted:
-        found = [path for path in known if isinstance(name, str) and _matches(name, path)]
-        constant = isinstance(name, str) and any(_matches(name, path) for path in fields)
+        found = [path for path in known if _matches(name, path)]
+        constant = any(_matches(name, path) for path in fields)
         if not found and (isinstance(fixed, Mapping) or not constant):
             raise ValueError(
                 f"fixed names {name!r}, which is no parameter of this model. "
@@ -75,15 +84,19 @@ def _hold(model: Any, fixed: Fixed) -> tuple[Any, set[Path]]:
     return replace(model, values), held
 
 
-def _checked(given: Any, name: str, domain: Domain, current: Array) -> Array:
+def _checked(given: Any, name: Any, domain: Domain, current: Array) -> Array:
     value = as_floats(given, f"fixed[{name!r}]")
-    if value.ndim == 0 and current.shape == (2, 2):
+    if value.ndim == 0 and current.shape == (2, 2) and isinstance(domain, Correlation):
         value = jnp.where(np.eye(2, dtype=bool), 1.0, value)
     if value.shape != current.shape:
         raise ValueError(f"fixed[{name!r}] must have shape {current.shape}, but has shape {value.shape}.")
     if not is_traced(value) and (fault := domain.fault(np.asarray(value))):
         raise ValueError(f"fixed[{name!r}] {fault}.")
     return value
+
+
+def _is_real(domain: Domain) -> bool:
+    return isinstance(domain, Interval) and math.isinf(domain.low) and math.isinf(domain.high)
 
 
 class _Chart(NamedTuple):
@@ -102,12 +115,12 @@ class _Chart(NamedTuple):
         if isinstance(self.domain, Interval | Simplex):
             free = jnp.clip(free, -limit, limit)
         return self.domain.constrain(
-            self.origin + self.unit * (jnp.sinh(free) if self.domain == REAL else free)
+            self.origin + self.unit * (jnp.sinh(free) if _is_real(self.domain) else free)
         )
 
     def to_free(self, value: Array) -> Array:
         free = (self.domain.unconstrain(value) - self.origin) / self.unit
-        return (jnp.arcsinh(free) if self.domain == REAL else free).ravel()
+        return (jnp.arcsinh(free) if _is_real(self.domain) else free).ravel()
 
     def to_start(self, value: Array) -> Array:
         """As `to_free`, but off the boundary and the plateau beside it, where no gradient leads away."""
@@ -115,7 +128,7 @@ class _Chart(NamedTuple):
             return self.to_free(jnp.maximum(value, 0.01 / len(value)))
         free = self.to_free(value)
         if isinstance(self.domain, Interval):
-            return jnp.clip(free, -7.0 if self.domain == REAL else -FAR, 7.0)
+            return jnp.clip(free, -7.0 if _is_real(self.domain) else -FAR, 7.0)
         return jnp.where(self.domain.contains(self.to_value(free)) & jnp.isfinite(free).all(), free, 0.0)
 
 
@@ -127,26 +140,28 @@ class Parameters(eqx.Module):
     """
 
     template: Any
+    units: list[Any]
     paths: tuple[Path, ...] = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, model: Any, fixed: Fixed = None) -> None:
         self.template, held = _hold(model, fixed)
-        self.paths = tuple(path for path in domains(model) if path not in held)
+        free = {path: domain for path, domain in domains(model).items() if path not in held}
+        self.paths = tuple(free)
+        self.shapes = tuple(_free_shape(domain, follow(model, path)) for path, domain in free.items())
+        self.units = [_unit(self.template, path) for path in self.paths]
 
     @property
     def size(self) -> int:
         """The number of degrees of freedom."""
-        return sum(math.prod(shape) for shape in self._shapes().values())
+        return sum(map(math.prod, self.shapes))
 
     @property
-    def held(self) -> list[str]:
-        """The dotted paths of the parameters that are not free."""
-        return [".".join(map(str, path)) for path in domains(self.template) if path not in self.paths]
+    def held(self) -> list[Path]:
+        """The parameters that are not free, in a form that `fixed` takes."""
+        return [path for path in domains(self.template) if path not in self.paths]
 
-    def without(self, name: str) -> "Parameters":
-        """These parameters with one more name held."""
-        return Parameters(self.template, [*self.held, name])
-
+    @small_jit
     def start(self) -> Array:
         """The free vector of the template, moved inside if it is on the edge of its domain."""
         parts = [
@@ -163,33 +178,60 @@ class Parameters(eqx.Module):
         spans = self.spans()
         return {chart.path: once(chart.to_value(free[spans[chart.path]])) for chart in self._charts()}
 
+    def by_name(self, model: Any, free: Array, at_edge: Array) -> dict[str, Any]:
+        """The `estimates` and `at_edge` of a result, named as in `model`, which has the template's paths."""
+        labels = names(model)
+        return {
+            "estimates": {labels[path]: value for path, value in self.values(free).items()},
+            "at_edge": {labels[path]: at_edge[span].any() for path, span in self.spans().items()},
+        }
+
+    @small_jit
+    def vanished(self, free: Array) -> Array:
+        """The coordinates of weights of which one is next to 0. The last has no coordinate of its own."""
+        known, values, found = domains(self.template), self.values(free), jnp.zeros(free.shape, bool)
+        for path, span in self.spans().items():
+            if isinstance(known[path], Simplex):
+                found = found.at[span].set(values[path].min() < Tolerances.default().gradient ** 0.5)
+        return found
+
     def spans(self) -> dict[Path, slice]:
         """Where each parameter sits in the free vector."""
-        sizes = [math.prod(shape) for shape in self._shapes().values()]
+        sizes = list(map(math.prod, self.shapes))
         ends = np.cumsum(sizes, dtype=int).tolist()
         return {path: slice(end - size, end) for path, size, end in zip(self.paths, sizes, ends, strict=True)}
 
-    def _shapes(self) -> dict[Path, tuple[int, ...]]:
-        known = domains(self.template)
-        return {path: _free_shape(known[path], follow(self.template, path)) for path in self.paths}
-
     def _charts(self) -> Iterator[_Chart]:
         known = domains(self.template)
-        for path, shape in self._shapes().items():
-            owner = follow(self.template, path[:-1])
-            if isinstance(owner, Copula | Partition):
+        for path, shape, unit in zip(self.paths, self.shapes, self.units, strict=True):
+            if unit is None:
                 yield _Chart(path, known[path], shape)
             else:
-                yield _margin_chart(in_working_precision(owner), path, known[path], shape)
+                origin = known[path].unconstrain(jnp.asarray(follow(self.template, path), float))
+                yield _Chart(path, known[path], shape, jnp.nan_to_num(origin, posinf=FAR, neginf=-FAR), unit)
 
 
 def _free_shape(domain: Domain, value: Array) -> tuple[int, ...]:
     return value.shape if isinstance(domain, Interval) else jax.eval_shape(domain.unconstrain, value).shape
 
 
-def _margin_chart(margin: Model, path: Path, domain: Domain, shape: tuple[int, ...]) -> _Chart:
-    """Margins carry the data's units, so they move relative to their start, and a location by its scale."""
-    origin = domain.unconstrain(getattr(margin, str(path[-1])))
-    is_location = path[-1] in ("loc", "mu")
-    unit = getattr(margin, "scale", getattr(margin, "sigma", 1.0)) if is_location else 1.0
-    return _Chart(path, domain, shape, jnp.nan_to_num(origin, posinf=FAR, neginf=-FAR), unit)
+def _unit(model: Any, path: Path) -> Any:
+    """Margins carry the data's units, so they move relative to their start. Other models have `None`."""
+    owner, name = follow(model, path[:-1]), path[-1]
+    if not isinstance(owner, Margin):
+        return None
+    return _real_unit(owner, name) if _is_real(domains(owner)[name,]) else np.float32(1.0)
+
+
+@functools.partial(small_jit, static_argnums=1)
+def _real_unit(margin: Margin, name: str) -> Array:
+    """The change of a parameter that moves some quantile of the margin by about a standard deviation."""
+    margin = jax.lax.stop_gradient(in_working_precision(margin))
+    levels = np.array([NormalDist().cdf(z) for z in range(-2, 3)])
+
+    def quantiles(value: Array) -> tuple[Array, Array]:
+        return (replace(margin, {(name,): value}).ppf(levels),) * 2
+
+    slopes, points = jax.jacfwd(quantiles, has_aux=True)(getattr(margin, name))
+    unit = jnp.abs(jnp.gradient(points) / jnp.moveaxis(slopes, 0, -1)).min(-1)  # type: ignore[operator]
+    return jnp.where((unit > 0) & (unit < math.inf), unit, 1.0)

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core import report
-from fitting.core.parameters import domains, follow, names
+from fitting.core import report, spearman
+from fitting.core.parameters import by_label, follow, names
 from fitting.core.records import Records
 from fitting.core.solution import Solution, Status
-from pujax.core.display import Report
-from pujax.core.domains import REAL, Domain, Interval, Simplex
-from pujax.core.model import UnsupportedError, is_traced
-from pujax.generic.copula import Copula, require_copula
+from pujax import Copula, UnsupportedError
+from pujax.core import display
+from pujax.core.domains import REAL, Correlation, Domain, Interval, Simplex
+from pujax.core.model import is_traced
+from pujax.generic.copula import require_copula
 
 
 class FitWarning(UserWarning):
@@ -128,7 +129,10 @@ class FitResult(eqx.Module):
     @property
     def message(self) -> str:
         """How the fit ended, and what to do if it failed."""
-        return report.outcome(self)
+        if np.ndim(self.status):
+            return report.batch_outcome(self.status)
+        edges = {name: self.parameters[name] for name, flag in (self.at_edge or {}).items() if flag}
+        return report.outcome(Status(int(self.status)), int(self.n_steps), edges)
 
     def standard_errors(self, **options: Any) -> dict[str, Array]:
         """Standard errors on the natural scale, keyed and shaped like `parameters`.
@@ -143,10 +147,9 @@ class FitResult(eqx.Module):
             )
         if np.ndim(self.status):
             return jax.jit(jax.vmap(lambda one: one.standard_errors(**options)))(self)
-        found = self.errors(**options)
-        failed = self.status > Status.BOUNDARY.value
+        found = self.nan_if_failed(self.errors(**options))
         order = [name for name in self.parameters if name in found]
-        errors = {name: jnp.where(failed, jnp.nan, found[name]) for name in (*order, *found)}
+        errors = {name: found[name] for name in (*order, *found)}
         if not is_traced(errors) and (missing := [k for k, v in errors.items() if np.isnan(v).any()]):
             cause = "The data do not determine them." if self.converged else self.message
             warn(f"There are no standard errors for {', '.join(missing)}. {cause}")
@@ -161,16 +164,28 @@ class FitResult(eqx.Module):
 
     def spearman_rho(self) -> tuple[float, float]:
         """Spearman's ρ of the model and of the data; above two dimensions, the means over all pairs."""
-        model, data = report.spearman_pairs(self)
+        model, data = self._spearman_pairs()
         return float(model.mean()), float(data.mean())
 
     def notes(self) -> list[str]:
         """Everything that should make a reader doubt this fit, as sentences."""
-        return report.notes(self)
+        return self._doubts() + self._spearman_verdict()[1]
 
-    def summary(self) -> Report:
+    def summary(self) -> display.Report:
         """A report with estimates, standard errors, criteria, and Spearman's ρ of model and data."""
-        return report.summary(self)
+        if np.ndim(self.status):
+            return self._brief()
+        result, (lines, far_apart) = self._on_host(), self._spearman_verdict()
+        has_errors = result.errors is not None and result.status <= Status.BOUNDARY
+        spreads = result._spreads if has_errors else None
+        table, left_out = report.estimates(result.model, result.parameters, result.columns, spreads)
+        method = getattr(result.errors, "description", None) if table and has_errors else None
+        candidates = None if result.candidates is None else result.candidates.grid()
+        return result._report(lines, [table, method, left_out, candidates], far_apart)
+
+    def nan_if_failed(self, tree: Any) -> Any:
+        """`tree`, or NaN if the search broke off. A boundary still counts as an estimate."""
+        return jax.tree.map(lambda leaf: jnp.where(self.status > Status.BOUNDARY.value, jnp.nan, leaf), tree)
 
     def warn_unless_converged(self) -> "FitResult":
         """Return this result, after a `FitWarning` if it is concrete and did not converge."""
@@ -186,20 +201,54 @@ class FitResult(eqx.Module):
         return jax.tree.map(lambda leaf: leaf[index], self)._on_host()
 
     def __repr__(self) -> str:
-        return "FitResult(traced)" if is_traced(self) else str(report.brief(self))
+        return "FitResult(traced)" if is_traced(self) else str(self._brief())
 
     def _repr_html_(self) -> str:
-        return report.brief(self).html
+        return self._brief().html
+
+    def _brief(self) -> display.Report:
+        """What can be said without computing anything."""
+        if np.ndim(self.status):
+            return display.report(f"Batch of fits by {self.method}", self.message)
+        return self._on_host()._report([], [], [])
+
+    def _report(self, more_facts: list, parts: list, more_doubts: list[str]) -> display.Report:
+        facts = [
+            *([("Columns", ", ".join(self.columns))] if self.columns else []),
+            ("Rows", self.n_rows),
+            ("Parameters", self.n_parameters),
+            ("Log-likelihood", f"{self.loglik:,.4f}"),
+            ("AIC", f"{self.aic:,.2f}"),
+            ("BIC", f"{self.bic:,.2f}"),
+            ("Converged", f"yes, in {self.n_steps} steps" if self.converged else "no"),
+        ]
+        head = display.model_text(self.model), display.Grid(None, facts + more_facts)
+        warned = [f"Warning: {doubt}" for doubt in self._doubts() + more_doubts]
+        return display.report(f"Fit by {self.method}", *head, *parts, *warned)
+
+    def _doubts(self) -> list[str]:
+        return [*([] if np.all(self.converged) else [self.message]), *self.remarks]
+
+    def _spearman_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.data is None or np.ndim(self.status):
+            raise UnsupportedError("Spearman's ρ is compared for a single fit that kept its data.")
+        return spearman.by_pair(self.copula, self.data, self.weights)
+
+    def _spearman_verdict(self) -> tuple[list[tuple[str, Any]], list[str]]:
+        try:
+            return spearman.verdict(*self._spearman_pairs(), len(self.data))
+        except UnsupportedError:
+            return [], []
+
+    def _spreads(self) -> dict[str, tuple]:
+        """Errors and 95 % intervals, with no warning: the summary shows a missing error as an empty cell."""
+        errors = self.errors() if self.errors else {}
+        return {name: (errors[name], *ends) for name, ends in self._intervals(errors, 0.95).items()}
 
     def _intervals(self, errors: dict[str, Array], level: float) -> dict[str, ConfidenceInterval]:
-        known, values = domains(self.model), self.parameters
-        ranges = {name: known[path] for path, name in names(self.model).items()}
-        z = NormalDist().inv_cdf((1 + level) / 2)
-        return {
-            k: _wald(_entry_range(ranges.get(k, REAL)), values[k], errors[k], z)
-            for k in errors
-            if k in values
-        }
+        ranges = {name: _entry_range(domain) for name, (_, domain) in by_label(self.model).items()}
+        values, z = self.parameters, NormalDist().inv_cdf((1 + level) / 2)
+        return {k: _wald(ranges.get(k, REAL), values[k], errors[k], z) for k in errors if k in values}
 
     def _on_host(self) -> "FitResult":
         """Plain Python numbers and a history without padding, for one concrete fit."""
@@ -221,11 +270,9 @@ def copula_of(estimate: Any) -> Copula:
 
 def _entry_range(domain: Domain) -> Interval:
     """Entry by entry, weights lie in (0, 1) and correlations in (−1, 1)."""
-    return (
-        domain
-        if isinstance(domain, Interval)
-        else Interval(0.0 if isinstance(domain, Simplex) else -1.0, 1.0)
-    )
+    if isinstance(domain, Simplex | Correlation):
+        return Interval(0.0 if isinstance(domain, Simplex) else -1.0, 1.0)
+    return domain if isinstance(domain, Interval) else REAL
 
 
 @functools.partial(jax.jit, static_argnums=0)

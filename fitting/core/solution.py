@@ -1,12 +1,18 @@
 """What every solver returns, and when it may stop."""
 
 import enum
+from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.fusion import jit_wide
+
+# For the bookkeeping around a solver, which takes far longer to compile than to run.
+small_jit = partial(jit_wide, is_small=lambda *_: True)
 
 
 class Status(enum.IntEnum):
@@ -23,10 +29,10 @@ class Solution(NamedTuple):
     """The best point found. `history` has the objective at the start and after each step, then NaN."""
 
     free: Any
-    value: Array
-    status: Array
-    n_steps: Array
-    history: Array | np.ndarray
+    value: Any
+    status: Any
+    n_steps: Any
+    history: Any
 
 
 class Tolerances(NamedTuple):
@@ -36,7 +42,16 @@ class Tolerances(NamedTuple):
     acceptable: float  # the gradient that still counts as converged once no step makes progress
     noise: float  # how far rounding and quadrature can move the objective
     jitter: float = 2e-5  # how far it can jump where an approximate rule changes its nodes
+    resolution: float = 0.0  # the shortest move that the gradient can still guide
 
     @staticmethod
     def default() -> "Tolerances":
         return Tolerances(1e-7, 1e-4, 1e-8) if float_info().bits == 64 else Tolerances(1e-5, 3e-3, 2e-5)
+
+    def down_to(self, gradient: float) -> "Tolerances":
+        """These tolerances with another aim for the gradient."""
+        return self._replace(gradient=gradient, acceptable=max(gradient, self.acceptable))
+
+
+def select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

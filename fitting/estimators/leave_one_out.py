@@ -12,7 +12,7 @@ from fitting.core.likelihood import Likelihood, Rows
 from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import FitResult
 from fitting.estimators.maximum_likelihood import maximize
-from pujax.core.partition import Partition
+from pujax import Partition
 from pujax.core.tables import column_names, varying_table
 
 
@@ -40,13 +40,14 @@ def fit_patchwork(
     # A reflected partition turns its axis over, so the driver sees that column upside down.
     signs = np.array([-1.0 if partition.reflected else 1.0 for partition in axes])
     copula = pujax.PUCopula(checked, pujax.Patchwork(values * signs, local))
-    parameters = Parameters(copula, fixed).without("driver")
+    parameters = Parameters(copula, fixed)
+    parameters = Parameters(parameters.template, [*parameters.held, ("driver",)])
     rows = Rows(jnp.asarray(pujax.pseudo_observations(values)))
     result = maximize(Likelihood(parameters, rows, leave_one_out=True), optimizer, max_steps)
-    whole_numbers = any(partition.cells is not None for partition in axes)
+    remark = "The number of cells was not fitted; fitting.select_bernstein chooses the binomial m."
     return result.replace(
         errors=None,
         method="leave-one-out likelihood",
         columns=column_names(x),
-        remarks=("The binomial m was not fitted; fitting.select_bernstein chooses it.",) * whole_numbers,
+        remarks=(remark,) * any(partition.cells is not None for partition in axes),
     ).warn_unless_converged()

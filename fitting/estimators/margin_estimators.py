@@ -1,4 +1,4 @@
-"""Maximum likelihood for one column. These problems are tiny, so NumPy and SciPy beat any compilation."""
+"""Maximum likelihood for the named margins. It is a tiny problem, for which the host beats any compiling."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 
 from pujax import margins
 from pujax.core.model import is_traced
+from pujax.margins import Margin
 
 _DF_RANGE = (0.5, 1000.0)
 _FEWEST_EXCESSES = 5
@@ -18,35 +19,15 @@ class NoEstimateError(ValueError):
     """The family does not suit the data; the message is the end of a sentence."""
 
 
-class Estimate(NamedTuple):
-    """A fitted margin, and the maximum of the likelihood if it has a density."""
-
-    margin: margins.Margin
-    loglik: Any = None
-
-
 class Estimator(NamedTuple):
-    fit: Callable[..., Estimate]
-    n_parameters: int = 0
+    fit: Callable[..., Margin]
     positive: bool = False
     traceable: bool = False
 
 
-def _normal_loglik(x: Any) -> Any:
-    return -len(x) / 2 * (_log(2 * math.pi * x.var()) + 1)
-
-
-def _log(x: Any) -> Any:
-    return jnp.log(x) if is_traced(x) else np.log(x)
-
-
-def _normal(x: Any) -> Estimate:
-    return Estimate(margins.Normal(x.mean(), x.std(ddof=1)), _normal_loglik(x))
-
-
-def _lognormal(x: Any) -> Estimate:
-    logs = _log(x)
-    return Estimate(margins.LogNormal(logs.mean(), logs.std(ddof=1)), _normal_loglik(logs) - logs.sum())
+def _lognormal(x: Any) -> Margin:
+    logs = jnp.log(x) if is_traced(x) else np.log(x)
+    return margins.LogNormal(logs.mean(), logs.std(ddof=1))
 
 
 def _positive_root(function: Callable[[float], float]) -> float:
@@ -58,29 +39,21 @@ def _positive_root(function: Callable[[float], float]) -> float:
     return math.exp(brentq(lambda t: function(math.exp(t)), math.log(1e-6), math.log(1e10), xtol=1e-14))
 
 
-def _gamma(x: np.ndarray) -> Estimate:
-    from scipy.special import digamma, gammaln
+def _gamma(x: np.ndarray) -> Margin:
+    from scipy.special import digamma
 
     gap = -np.log(x / x.mean()).mean()
     shape = _positive_root(lambda a: math.log(a) - digamma(a) - gap)
-    loglik = len(x) * (shape * (math.log(shape) - gap - 1) - gammaln(shape)) - np.log(x).sum()
-    return Estimate(margins.Gamma(shape, x.mean() / shape), loglik)
+    return margins.Gamma(shape, x.mean() / shape)
 
 
-def _weibull(x: np.ndarray) -> Estimate:
+def _weibull(x: np.ndarray) -> Margin:
     logs = np.log(x / x.max())
     shape = _positive_root(lambda k: np.average(logs, weights=np.exp(k * logs)) - logs.mean() - 1 / k)
-    log_mean_power = math.log(np.exp(shape * logs).mean())
-    loglik = len(x) * (math.log(shape) - log_mean_power + shape * logs.mean() - 1) - np.log(x).sum()
-    return Estimate(margins.Weibull(shape, x.max() * math.exp(log_mean_power / shape)), loglik)
+    return margins.Weibull(shape, x.max() * np.exp(shape * logs).mean() ** (1 / shape))
 
 
-def _pareto(x: np.ndarray) -> Estimate:
-    shape = 1 / np.log(x / x.min()).mean()
-    return Estimate(margins.Pareto(shape, x.min()), len(x) * (math.log(shape) - 1) - np.log(x).sum())
-
-
-def _student(x: np.ndarray) -> Estimate:
+def _student(x: np.ndarray) -> Margin:
     from scipy.optimize import minimize
     from scipy.special import betaln, digamma
 
@@ -107,21 +80,10 @@ def _student(x: np.ndarray) -> Estimate:
             f"its likelihood has no maximum with df > {_DF_RANGE[0]}, as happens when many values are tied. "
             "Use the empirical or empirical-pareto margin."
         )
-    margin = margins.StudentT(math.exp(best.x[0]), centre + spread * best.x[1], spread * math.exp(best.x[2]))
-    return Estimate(margin, -len(x) * (best.fun + math.log(spread)))
+    return margins.StudentT(math.exp(best.x[0]), centre + spread * best.x[1], spread * math.exp(best.x[2]))
 
 
-def chance_of_negative(margin: margins.Margin) -> float:
-    """P(X < 0) under a fitted parametric margin."""
-    from scipy.special import ndtr, stdtr
-
-    if not isinstance(margin, margins.Normal | margins.StudentT):
-        return 0.0
-    score = -float(margin.loc) / float(margin.scale)
-    return stdtr(float(margin.df), score) if isinstance(margin, margins.StudentT) else ndtr(score)
-
-
-def _empirical_pareto(x: np.ndarray, tail_fraction: float) -> Estimate:
+def _empirical_pareto(x: np.ndarray, tail_fraction: float) -> Margin:
     """The tail's likelihood is profiled over θ = shape / scale, for which shape = mean log(1 + θ y)."""
     from scipy.optimize import minimize_scalar
 
@@ -145,21 +107,22 @@ def _empirical_pareto(x: np.ndarray, tail_fraction: float) -> Estimate:
 
     grid = np.linspace(-12, 30, 169)
     start = grid[np.argmin([profile(point)[0] for point in grid])]
-    options = {"xatol": 1e-10}
-    best = minimize_scalar(
-        lambda point: profile(point)[0], bounds=(start - 0.25, start + 0.25), options=options
+    near = (start - 0.25, start + 0.25)
+    _, shape, scale = profile(
+        minimize_scalar(lambda at: profile(at)[0], bounds=near, options={"xatol": 1e-10}).x
     )
-    _, shape, scale = profile(best.x)
-    return Estimate(margins.EmpiricalPareto(ordered, threshold, shape, scale * excess[-1]))
+    return margins.EmpiricalPareto(ordered, threshold, shape, scale * excess[-1])
 
 
-ESTIMATORS = {
-    "lognormal": Estimator(_lognormal, 2, positive=True, traceable=True),
-    "normal": Estimator(_normal, 2, traceable=True),
-    "gamma": Estimator(_gamma, 2, positive=True),
-    "weibull": Estimator(_weibull, 2, positive=True),
-    "pareto": Estimator(_pareto, 2, positive=True),
-    "t": Estimator(_student, 3),
-    "empirical": Estimator(lambda x: Estimate(margins.Empirical(x)), traceable=True),
+WITH_DENSITY = {
+    "lognormal": Estimator(_lognormal, positive=True, traceable=True),
+    "normal": Estimator(lambda x: margins.Normal(x.mean(), x.std(ddof=1)), traceable=True),
+    "gamma": Estimator(_gamma, positive=True),
+    "weibull": Estimator(_weibull, positive=True),
+    "pareto": Estimator(lambda x: margins.Pareto(1 / np.log(x / x.min()).mean(), x.min()), positive=True),
+    "t": Estimator(_student),
+}
+ESTIMATORS = WITH_DENSITY | {
+    "empirical": Estimator(margins.Empirical, traceable=True),
     "empirical-pareto": Estimator(_empirical_pareto),
 }

@@ -9,9 +9,12 @@ from jax import Array
 
 from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import warn
+from fitting.core.solution import Tolerances
 from fitting.solvers.descent import minimize
+from fitting.solvers.objective import Objective
+from pujax import Copula
 from pujax.core.model import as_floats, is_traced
-from pujax.generic.copula import Copula, require_copula
+from pujax.generic.copula import require_copula
 from pujax.numerics.probability import float_info
 
 
@@ -64,9 +67,8 @@ def _mismatch(free: Array, args: tuple[Parameters, Array]) -> Array:
 @jax.jit
 def _match(parameters: Parameters, target: Array) -> tuple[Copula, Array, Array]:
     tolerance, allowed = (1e-14, 1e-6) if float_info().bits == 64 else (1e-8, 3e-4)
-    free = minimize(
-        _mismatch, parameters.start(), (parameters, target), tolerance=tolerance, forward=parameters.size <= 2
-    ).free
+    limits = Tolerances.default().down_to(tolerance)
+    free = minimize(Objective(_mismatch, (parameters, target)), parameters.start(), limits=limits).free
     reached = _rho(parameters.model(free), target)
     met = (jnp.abs(reached - target) <= allowed).all()
     return parameters.model(jnp.where(met | (target.ndim > 0), free, jnp.nan)), reached, met

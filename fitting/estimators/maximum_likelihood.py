@@ -1,11 +1,11 @@
 """Maximum likelihood for the parameters of any copula or joint law."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -13,21 +13,19 @@ from jax.sharding import Mesh
 
 from fitting.core.information import StandardErrors
 from fitting.core.likelihood import Likelihood, censoring_capacity, checked_rows, loss, random_rows
-from fitting.core.parameters import Fixed, Parameters, names
+from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import FitResult
-from fitting.core.solution import Tolerances
-from fitting.solvers.boundary import flag_boundary
-from fitting.solvers.descent import minimize, require_optimizer, select
-from fitting.solvers.kinks import finish_at_kinks
+from fitting.core.solution import Tolerances, small_jit
+from fitting.solvers.descent import Optimizer, wander
+from fitting.solvers.objective import Objective
+from fitting.solvers.search import search
+from pujax import Copula, Empirical, Patchwork, PUCopula
 from pujax.core.model import as_count, as_key, is_traced, walk
 from pujax.core.parameters import arguments
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names
-from pujax.drivers.empirical import Empirical
-from pujax.drivers.patchwork import Patchwork
-from pujax.generic.copula import Copula
+from pujax.numerics import random
 from pujax.numerics.xla import sharding
-from pujax.pu.copula import PUCopula
 
 
 def fit(
@@ -66,20 +64,20 @@ def fit(
     _require_enough_rows(parameters.size, *rows.values.shape)
     _refuse_own_rows(parameters, rows.values)
     likelihood = Likelihood(parameters, rows, censoring_capacity(rows), mesh)
-    start, tolerance = None, None
+    start, limits = parameters.start(), Tolerances.default()
     if batch_size is not None:
         if key is None:
             raise ValueError(
                 "batch_size draws random rows, so it needs a key, such as key=jax.random.key(0)."
             )
-        steps = 300 if max_steps is None else as_count(max_steps, "max_steps")
-        size = min(as_count(batch_size, "batch_size"), len(rows.values))
-        start = _minibatch_start(likelihood, as_key(key), require_optimizer(optimizer), size, steps)
+        steps, n = 300 if max_steps is None else as_count(max_steps, "max_steps"), len(rows.values)
+        batches = _Minibatches(loss, (likelihood, as_key(key)), min(as_count(batch_size, "batch_size"), n))
+        start = wander(batches, start, optimizer or _decaying_adam(steps), steps)
         # Passes over all rows are dear, so they stop once far inside the sampling error.
-        tolerance = max(Tolerances.default().gradient, min(1e-5, 0.003 / len(rows.values) ** 0.5))
+        limits = limits.down_to(max(limits.gradient, min(1e-5, 0.003 / n**0.5)))
         optimizer, max_steps = None, None
     columns = column_names(u) or getattr(copula, "columns", None)
-    result = maximize(likelihood, optimizer, max_steps, start, tolerance).replace(columns=columns)
+    result = maximize(likelihood, optimizer, max_steps, start, limits).replace(columns=columns)
     if not is_traced(result) and not np.isfinite(result.loglik):
         result.copula.require_density()
     return result.warn_unless_converged()
@@ -87,44 +85,40 @@ def fit(
 
 def maximize(
     likelihood: Likelihood,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     max_steps: int | None = None,
     start: Array | None = None,
-    tolerance: float | None = None,
+    limits: Tolerances | None = None,
 ) -> FitResult:
     """The fit of a checked problem. It does not warn."""
-    parameters, size = likelihood.parameters, likelihood.parameters.size
+    parameters = likelihood.parameters
     if max_steps is None:
-        max_steps = min(100 * (size + 1), 3000) if optimizer is None else 5000
-    forward = size <= 2
-    solution = minimize(
-        loss,
-        _start(parameters) if start is None else start,
-        likelihood,
-        optimizer=optimizer,
-        max_steps=max_steps,
-        tolerance=tolerance,
-        forward=forward,
-        # The bar paces itself by the clock, on which the processes of a cluster would disagree.
-        progress="Fitting" if likelihood.mesh is None else None,
-    )
-    if optimizer is None:
-        solution = finish_at_kinks(solution, likelihood, max_steps, forward)
-    solution, at_edge = flag_boundary(loss, solution, likelihood, parameters)
+        max_steps = min(100 * (parameters.size + 1), 3000) if optimizer is None else 5000
+    start, limits = parameters.start() if start is None else start, limits or Tolerances.default()
+    objective, kinks = Objective(loss, likelihood), optimizer is None and _has_kinks(parameters.template)
+    solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks)
     if likelihood.mesh is not None and not is_traced(solution):
         solution, at_edge = jax.device_put(jax.device_get((solution, at_edge)))
-    model, estimates, edges = _unpack(parameters, solution.free, at_edge)
     return FitResult.of(
-        model,
-        solution,
-        likelihood.rows.total_weight,
-        size,
+        solution=solution,
+        n_rows=likelihood.rows.total_weight,
+        n_parameters=parameters.size,
         data=likelihood.rows.values,
         weights=likelihood.rows.weights,
-        estimates=estimates,
-        at_edge=edges,
         errors=StandardErrors(dataclasses.replace(likelihood, mesh=None), solution.free, at_edge),
+        **_unpack(parameters, solution.free, at_edge),
     )
+
+
+@small_jit
+def _unpack(parameters: Parameters, free: Array, at_edge: Array) -> dict[str, Any]:
+    return {"model": parameters.model(free), **parameters.by_name(parameters.template, free, at_edge)}
+
+
+def _has_kinks(model: Any) -> bool:
+    """There is one wherever the edge of a cell passes an edge of the driver, such as a rank."""
+    axes = [one for _, part in walk(model) if isinstance(part, PUCopula) for one in part.each_partition()]
+    return any(one.discrete and (one.cells is None or jax.tree.leaves(one)) for one in axes)
 
 
 def _require_enough_rows(size: int, n: int, dim: int) -> None:
@@ -159,40 +153,21 @@ def _same_ranks(first: np.ndarray, second: np.ndarray) -> bool:
     return in_same_order or np.array_equal(*(ranks[np.lexsort(ranks.T)] for ranks in (high, other_high)))
 
 
-@jax.jit
-def _start(parameters: Parameters) -> Array:
-    return parameters.start()
+class _Minibatches(Objective):
+    """`args` are a likelihood and a key. Each step sees `size` random rows of its own."""
 
+    size: int = eqx.field(static=True, default=1)
 
-@jax.jit
-def _unpack(parameters: Parameters, free: Array, at_edge: Array) -> tuple[Any, dict, dict]:
-    labels = names(parameters.template)
-    estimates = {labels[path]: value for path, value in parameters.values(free).items()}
-    edges = {labels[path]: at_edge[span].any() for path, span in parameters.spans().items()}
-    return parameters.model(free), estimates, edges
-
-
-@eqx.filter_jit
-def _minibatch_start(
-    likelihood: Likelihood, key: Array, optimizer: optax.GradientTransformation | None, size: int, steps: int
-) -> Array:
-    """The mean of the last third of `steps` stochastic steps."""
-    rule = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.9)
-    )
-    room = tuple(count and size for count in likelihood.capacity)
-
-    def step(state: tuple[Array, Any], key: Array) -> tuple[tuple[Array, Any], Array]:
-        free, memory = state
-        index = random_rows(key, size, len(likelihood.rows.values))
-        batch = Likelihood(likelihood.parameters, jax.tree.map(lambda x: x[index], likelihood.rows), room)
-        value, gradient = jax.value_and_grad(loss)(free, batch)
-        updates, onward = rule.update(
-            gradient, memory, free, value=value, grad=gradient, value_fn=lambda x: loss(x, batch)
+    def at_step(self, step: Array) -> Objective:
+        whole, key = self.args
+        index = random_rows(random.fold_in(key, step), self.size, len(whole.rows.values))
+        room = tuple(count and self.size for count in whole.capacity)
+        return Objective(
+            loss, Likelihood(whole.parameters, jax.tree.map(lambda x: x[index], whole.rows), room)
         )
-        state = select(jnp.isfinite(value + updates.sum()), (free + updates, onward), state)
-        return state, state[0]
 
-    start = likelihood.parameters.start()
-    _, path = jax.lax.scan(step, (start, rule.init(start)), jax.random.split(key, steps))
-    return path[2 * steps // 3 :].mean(0)
+
+@functools.cache
+def _decaying_adam(steps: int) -> optax.GradientTransformation:
+    """One object for each length, since a new optimizer compiles again."""
+    return optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.9)

@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 
 from fitting.core.result import FitResult, copula_of
 from fitting.inference.replicates import replicate, uncached
-from fitting.inference.resampling import drop_failures
+from pujax import Copula
 from pujax.core.model import as_count, as_floats, as_key, is_traced
 from pujax.core.tables import uniform_table
-from pujax.generic.copula import Copula, require_copula
+from pujax.generic.copula import require_copula
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.blocks import map_rows
 
@@ -75,7 +75,7 @@ def expected_grid_distance(
     points = as_floats(_grid(require_copula(copula, "copula").dim, size, alpha), "grid")
     shared = (uncached(estimator), copula, as_count(n, "n", least=2), points, copula.cdf(points))
     count = as_count(n_repeats, "n_repeats", least=2)
-    distances, _ = drop_failures(replicate(_one_distance, shared, as_key(key), count, mesh, "Simulating"))
+    distances, _ = replicate(_one_distance, shared, as_key(key), count, mesh, "Simulating")
     return MeanDistance(float(distances.mean()), float(distances.std(ddof=1) / len(distances) ** 0.5))
 
 

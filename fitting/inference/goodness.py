@@ -12,24 +12,21 @@ from jax.sharding import Mesh
 from fitting.core.information import StandardErrors
 from fitting.core.likelihood import Likelihood, Rows
 from fitting.core.parameters import Fixed, Parameters
+from fitting.core.report import Summarised
 from fitting.core.result import FitResult, copula_of, warn
 from fitting.estimators.maximum_likelihood import fit, maximize
 from fitting.inference.distances import empirical_cdf
 from fitting.inference.replicates import replicate, uncached
-from fitting.inference.resampling import drop_failures, nan_if_failed
+from pujax import Copula, Empirical, GaussianMixture, Patchwork
 from pujax.core import display
 from pujax.core.model import as_count, as_floats, as_key, walk
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import varying_table
-from pujax.drivers.empirical import Empirical
 from pujax.drivers.matrix import BlockAndTail
-from pujax.drivers.patchwork import Patchwork
-from pujax.families.gaussian_mixture import GaussianMixture
-from pujax.generic.copula import Copula
 
 
 @dataclass(frozen=True, repr=False)
-class GoodnessOfFit:
+class GoodnessOfFit(Summarised):
     """A small `p_value` says that the data do not come from the family of the fitted `copula`."""
 
     statistic: float
@@ -50,12 +47,6 @@ class GoodnessOfFit:
             display.Grid(None, facts),
             f"Warning: {self.n_failed} more resamples failed and were left out." if self.n_failed else None,
         )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().html
 
 
 class Ranks(NamedTuple):
@@ -95,8 +86,8 @@ def goodness_of_fit(
     if np.isnan(statistic):
         raise ValueError("The fitted copula's cdf is NaN, so it cannot be tested. Try another start.")
     pattern = Ranks(*(as_floats(np.sort(ranks, axis=0), "x") for ranks in scaled))
-    found = replicate(_resampled_statistic, (copula, estimator, pattern), key, count, mesh, "Goodness of fit")
-    replicates, n_failed = drop_failures(found)
+    shared = (copula, estimator, pattern)
+    replicates, n_failed = replicate(_resampled_statistic, shared, key, count, mesh, "Goodness of fit")
     # Few rows allow few values of S, and rounding must not decide between equal ones.
     p_value = (1 + (replicates >= statistic * (1 - 1e-5)).sum()) / (1 + len(replicates))
     return GoodnessOfFit(statistic, float(p_value), copula, replicates, n_failed)
@@ -112,7 +103,7 @@ def _check_refittable(copula: Copula) -> None:
         warn(f"A matrix or clusters are not refitted, so they must not come from x. {remedy}")
 
 
-def _held_in(result: FitResult) -> list[str]:
+def _held_in(result: FitResult) -> list[Any]:
     errors = result.errors
     if type(errors) is not StandardErrors or result.weights is not None or errors.likelihood.capacity:
         raise ValueError(
@@ -138,4 +129,4 @@ def _resampled_statistic(shared: tuple[Copula, Any, Ranks], key: Array) -> Array
     else:
         result = maximize(Likelihood(estimator, Rows(ranks.average))) if estimator.size else copula
     statistic = _statistic(copula_of(result), ranks.highest)
-    return nan_if_failed(result, statistic) if isinstance(result, FitResult) else statistic
+    return result.nan_if_failed(statistic) if isinstance(result, FitResult) else statistic

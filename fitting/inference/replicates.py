@@ -6,12 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from pujax.core.model import is_traced
+from fitting.core.result import warn
 from pujax.core.progress import progress_bar
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
@@ -26,14 +25,13 @@ def uncached(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def replicate(
     experiment: Experiment, shared: Any, key: Array, count: int, mesh: Mesh | None, description: str
-) -> Any:
+) -> tuple[Any, int]:
     """Stack `experiment(shared, fold_in(key, i))` for i < `count`; the devices do not change the keys.
 
-    An experiment that JAX cannot trace runs in a Python loop, where a `ValueError` gives NaN.
+    Outcomes that hold a NaN are left out, and counted. An experiment that JAX cannot trace runs in a
+    Python loop, where a `ValueError` fails likewise.
     """
     per_call = sharding.device_count(mesh) * (20 if jax.default_backend() == "cpu" else 256)
-    if is_traced((shared, key)):
-        return _compiled(experiment, shared, key, jnp.arange(count, dtype=jnp.uint32), mesh)
     calls = -(-count // per_call)
     chunks = np.arange(calls * -(-count // calls), dtype=np.uint32).reshape(calls, -1)
     try:
@@ -43,13 +41,26 @@ def replicate(
             raise ValueError(
                 "With mesh= the function must work under jax.jit. Write it with jax.numpy, or leave out mesh."
             ) from error
-        return _looped(experiment, shared, key, count, description)
+        return _drop_failures(_looped(experiment, shared, key, count, description))
     parts = []
     with progress_bar(chunks.size, description, "sample") as bar:
         for indices in chunks:
             parts.append(jax.device_get(_compiled(experiment, shared, key, indices, mesh)))
             bar.update(len(indices))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    return _drop_failures(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
+
+
+def _drop_failures(replicates: Any) -> tuple[Any, int]:
+    """The replicates without those that hold a NaN, and how many those were."""
+    leaves = jax.tree.leaves(replicates)
+    failed = np.any([np.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves], axis=0)
+    if (~failed).sum() < 2:
+        raise ValueError(
+            f"{failed.sum()} of {len(failed)} resamples failed or gave NaN, which leaves too few."
+        )
+    if failed.any():
+        warn(f"{failed.sum()} of {len(failed)} resamples failed or gave NaN. The rest may be biased.")
+    return jax.tree.map(lambda leaf: leaf[~failed], replicates), int(failed.sum())
 
 
 @eqx.filter_jit

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core.likelihood import random_rows
-from fitting.core.result import ConfidenceInterval, FitResult, as_level, warn
-from fitting.core.solution import Status
+from fitting.core.report import Summarised
+from fitting.core.result import ConfidenceInterval, FitResult, as_level
 from fitting.inference.replicates import replicate, uncached
 from pujax.core import display
 from pujax.core.model import as_count, as_floats, as_key, is_traced
@@ -22,7 +21,7 @@ from pujax.numerics import random
 
 
 @dataclass(frozen=True, repr=False)
-class BootstrapResult:
+class BootstrapResult(Summarised):
     """`estimate` is the statistic of the data; each leaf of `replicates` has one row per good resample."""
 
     estimate: Any
@@ -62,12 +61,6 @@ class BootstrapResult:
             f"Warning: {self.n_failed} more failed and were left out." if self.n_failed else None,
         )
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().html
-
 
 def bootstrap(
     statistic: Callable[..., Any],
@@ -105,26 +98,8 @@ def bootstrap(
     takes_key = _takes_key(statistic)
     estimate = jax.device_get(_evaluate(statistic, takes_key, values, own_key))
     shared = (uncached(statistic), takes_key, values, model)
-    replicates, n_failed = drop_failures(replicate(_resample, shared, resample_key, count, mesh, "Bootstrap"))
+    replicates, n_failed = replicate(_resample, shared, resample_key, count, mesh, "Bootstrap")
     return BootstrapResult(estimate, replicates, level, n_failed)
-
-
-def drop_failures(replicates: Any) -> tuple[Any, int]:
-    """The replicates without those that hold a NaN, and how many those were."""
-    leaves = jax.tree.leaves(replicates)
-    failed = np.any([np.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves], axis=0)
-    if (~failed).sum() < 2:
-        raise ValueError(
-            f"{failed.sum()} of {len(failed)} resamples failed or gave NaN, which leaves too few."
-        )
-    if failed.any():
-        warn(f"{failed.sum()} of {len(failed)} resamples failed or gave NaN. The rest may be biased.")
-    return jax.tree.map(lambda leaf: leaf[~failed], replicates), int(failed.sum())
-
-
-def nan_if_failed(result: FitResult, tree: Any) -> Any:
-    """A boundary is a proper estimate in a resample; a search that broke off is not."""
-    return jax.tree.map(lambda leaf: jnp.where(result.status > Status.BOUNDARY.value, jnp.nan, leaf), tree)
 
 
 def _takes_key(statistic: Callable[..., Any]) -> bool:
@@ -138,7 +113,7 @@ def _takes_key(statistic: Callable[..., Any]) -> bool:
 def _evaluate(statistic: Callable[..., Any], takes_key: bool, sample: Array, key: Array) -> Any:
     value = statistic(sample, key) if takes_key else statistic(sample)
     if isinstance(value, FitResult):
-        value = nan_if_failed(value, value.parameters)
+        value = value.nan_if_failed(value.parameters)
     if not jax.tree.leaves(value):
         raise ValueError(f"statistic must return one or more numbers, but returned {value!r}.")
     return jax.tree.map(lambda leaf: as_floats(leaf, "The result of statistic"), value)

@@ -13,12 +13,13 @@ from fitting.core.likelihood import censoring_capacity, checked_rows, row_loglik
 from fitting.core.records import Records
 from fitting.core.result import FitResult, FitWarning, warn
 from fitting.estimators.maximum_likelihood import fit
+from pujax import Copula
 from pujax.core import display
 from pujax.core.model import Model, as_count, as_key, walk
 from pujax.core.progress import progress_bar
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import varying_table
-from pujax.generic.copula import Copula, require_copula
+from pujax.generic.copula import require_copula
 
 
 class CrossValidation(NamedTuple):

@@ -15,6 +15,10 @@ MAX_COLUMNS = 2_000
 notice = logging.getLogger("fitting.read_table").warning
 
 
+class RefusedError(ValueError):
+    """The file can be read, but is too large or lacks what was asked for."""
+
+
 @dataclass(frozen=True)
 class Sheet:
     """The rows that hold anything. `delimiter` is `None` for a workbook."""
@@ -37,12 +41,12 @@ class Sheet:
 
 def check_size(rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS:
-        raise ValueError(
+        raise RefusedError(
             f"The table has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
             "Put one observation in each row, and save only the columns to be modelled."
         )
     if rows * columns > MAX_CELLS:
-        raise ValueError(
+        raise RefusedError(
             f"The table has more than the limit of {MAX_CELLS:,} cells. Save fewer rows or columns, "
             "or load it with pandas or Polars and pass the frame to pujax in Python."
         )

@@ -14,7 +14,7 @@ from fitting.reader.layout import locate, unique_names
 from fitting.reader.sheet import MAX_BYTES, Sheet, describe_rows, listing, notice, quoted
 from fitting.reader.text import decode, read_text
 from fitting.reader.workbook import read_workbook
-from pujax.core.tables import Table
+from pujax import Table
 
 _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _OTHER_FORMATS = {

@@ -1,28 +1,28 @@
-"""One optimisation loop for every estimator. It runs under `jit` and `vmap`, and says how it ended."""
+"""The one gradient-descent loop, on Optax. It runs under `jit` and `vmap`, and says how it ended."""
 
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fitting.core.solution import Solution, Status, Tolerances
+from fitting.core.solution import Solution, Status, Tolerances, select, small_jit
+from fitting.solvers.objective import Envelope, Objective
 from pujax.core.model import as_count, is_traced
 from pujax.core.progress import progress_bar
 from pujax.numerics.probability import float_info
 
-Objective = Callable[[Any, Any], Array]
+Optimizer: TypeAlias = optax.GradientTransformation | None
 
 # Free parameters are logarithms or the like. A longer step could cross the optimum and land on the
 # plateau near a boundary, where the gradient vanishes.
 _LONGEST_MOVE = 2.0
 _SHORT_MOVE = 0.02
 _FEW_PARAMETERS = 6
+_MOST_STEPS_PER_CALL = 64
 _PATIENCE = 16
 _RUNNING = -1
 
@@ -48,7 +48,7 @@ class _Secant(NamedTuple):
 
 class _State(NamedTuple):
     best: _Point
-    trial: Array
+    trial: Any
     memory: Any
     idle: Array
     evaluations: Array
@@ -59,59 +59,42 @@ class _State(NamedTuple):
 def minimize(
     objective: Objective,
     start: Any,
-    args: Any = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     max_steps: int = 1000,
-    tolerance: Any = None,
-    forward: bool = False,
-    progress: str | None = None,
+    limits: Tolerances | None = None,
 ) -> Solution:
-    """Minimise `objective(free, args)` over the pytree `free`. The objective should be of order 1.
-
-    A step is one evaluation of value and gradient, and `tolerance` bounds the gradient's largest entry.
-    `forward` uses forward-mode derivatives, which are cheaper for one or two parameters. `progress`
-    names a progress bar. With a module-level objective, new arrays in `start` and `args` never recompile.
-    """
-    require_optimizer(optimizer)
-    max_steps = as_count(max_steps, "max_steps")
-    tolerance = as_scalar(Tolerances.default().gradient if tolerance is None else tolerance)
-    state = _begin(start, optimizer, max_steps)
-
-    def advance(state: _State, until: int) -> _State:
-        return _advance(objective, start, args, state, as_scalar(until), tolerance, optimizer, forward)
-
-    if progress is None or is_traced((state, args)):
-        return _finish(start, advance(state, max_steps + 1))
-    with progress_bar(None, progress) as bar:
+    """Minimise over a pytree, by L-BFGS or `optimizer`. A step is one evaluation of value and gradient."""
+    limits = limits or Tolerances.default()
+    state = _begin(start, require_optimizer(optimizer), as_count(max_steps, "max_steps"))
+    if is_traced((objective, state)):
+        return _finish(start, _advance(objective, state, len(state.history), limits, optimizer))
+    # Stepping from Python costs little with few parameters, and lets all models share one compiled step.
+    by_step = optimizer is None and (state.best.x.size <= _FEW_PARAMETERS or isinstance(objective, Envelope))
+    with progress_bar(None, "Fitting") as bar:
         stride = 1
-        while not is_traced(state) and int(state.status) == _RUNNING:
-            began, done = time.monotonic(), int(state.evaluations)
-            if optimizer is None and state.trial.size <= _FEW_PARAMETERS:
-                point = evaluate(objective, start, args, state.trial, forward)
-                state = _shared_step(state, point, tolerance)
+        while int(state.status) == _RUNNING:
+            if by_step:
+                state = _shared_step(state, *objective.with_gradient(state.trial), limits)
             else:
-                state = jax.block_until_ready(advance(state, done + stride))
-                stride *= 4 if time.monotonic() - began < 0.1 else 1
-            bar.update(0 if is_traced(state) else int(state.evaluations) - done)
-    return _finish(start, advance(state, max_steps + 1) if is_traced(state) else state)
+                stride = min(2 * stride, _MOST_STEPS_PER_CALL)
+                state = _advance(objective, state, stride, limits, optimizer)
+            bar.update(stride)
+    return _finish(start, state)
 
 
-def require_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
+def wander(objective: Objective, start: Any, optimizer: optax.GradientTransformation, steps: int) -> Any:
+    """Where `steps` steps lead. The values of a stochastic objective cannot tell which point was best."""
+    state = _begin(start, require_optimizer(optimizer), steps)
+    return _advance(objective, state, steps, Tolerances.default(), optimizer).trial
+
+
+def require_optimizer(optimizer: Any) -> Optimizer:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"optimizer must be an Optax optimizer, such as optax.adam(0.05), but is {optimizer!r}."
         )
     return optimizer
-
-
-def as_scalar(value: Any) -> Array:
-    """An array, so that `filter_jit` traces the number and does not compile once for each value."""
-    return value if isinstance(value, Array) else jax.device_put(float_info().dtype.type(value))
-
-
-def select(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def _lbfgs(size: int) -> optax.GradientTransformation:
@@ -127,91 +110,78 @@ def _lbfgs(size: int) -> optax.GradientTransformation:
     return optax.GradientTransformation(lambda x: _Secant(x, x), secant)  # type: ignore[arg-type]
 
 
-@eqx.filter_jit
-def _begin(start: Any, optimizer: optax.GradientTransformation | None, max_steps: int) -> _State:
-    x = ravel_pytree(start)[0].astype(float)
-    zero = jnp.zeros((), jnp.int32)
+@partial(small_jit, static_argnums=(1, 2))
+def _begin(start: Any, optimizer: Optimizer, max_steps: int) -> _State:
+    start = jax.tree.map(lambda leaf: leaf.astype(float), start)
+    x, zero = ravel_pytree(start)[0], jnp.zeros((), jnp.int32)
     # The search starts as a step from the origin, so an impossible start backs off towards it.
     best = _Point(jnp.zeros_like(x), jnp.asarray(jnp.inf, float), jnp.zeros_like(x))
     memory = (optimizer or _lbfgs(x.size)).init(x)
-    return _State(best, x, memory, zero, zero, zero + _RUNNING, jnp.full(max_steps + 1, jnp.nan, float))
+    return _State(best, start, memory, zero, zero, zero + _RUNNING, jnp.full(max_steps + 1, jnp.nan, float))
 
 
-@eqx.filter_jit
+@small_jit
 def _finish(start: Any, state: _State) -> Solution:
     found = jnp.isfinite(state.best.value)
-    free = select(found, ravel_pytree(start)[1](state.best.x), start)
+    free = select(found, ravel_pytree(state.trial)[1](state.best.x), start)
     return Solution(
         free, jnp.where(found, state.best.value, jnp.nan), state.status, state.evaluations - 1, state.history
     )
 
 
-@eqx.filter_jit
-def evaluate(objective: Objective, start: Any, args: Any, x: Array, forward: bool) -> _Point:
-    """Value and gradient at the flat vector `x`, which has the layout of `start`."""
-
-    def twice(y: Array) -> tuple[Array, Array]:
-        value = objective(ravel_pytree(start)[1](y), args)
-        return value, value
-
-    if x.size == 0:
-        return _Point(x, twice(x)[0], x)
-    if forward and x.size == 1:
-        value, slope = jax.jvp(lambda y: twice(y)[0], (x,), (jnp.ones_like(x),))
-        return _Point(x, value, slope[None])
-    gradient, value = (jax.jacfwd if forward else jax.grad)(twice, has_aux=True)(x)
-    return _Point(x, value, gradient)
-
-
-@eqx.filter_jit
+@partial(jax.jit, static_argnums=(3, 4))
 def _advance(
-    objective: Objective,
-    start: Any,
-    args: Any,
-    state: _State,
-    until: Array,
-    tolerance: Array,
-    optimizer: optax.GradientTransformation | None,
-    forward: bool,
+    objective: Objective, state: _State, steps: int, limits: Tolerances, optimizer: Optimizer
 ) -> _State:
     """The objective appears once, and a line search is no inner loop that a batch would wait for."""
-
-    def value_of(x: Array) -> Array:
-        return objective(ravel_pytree(start)[1](x), args)
+    until = state.evaluations + steps
 
     def step(state: _State) -> _State:
-        point = evaluate(objective, start, args, state.trial, forward)
-        return _step(state, point, tolerance, optimizer, value_of)
+        own = objective.at_step(state.evaluations)
+        value, gradient = own.with_gradient(state.trial)
+        return _step(state, value, gradient, limits, optimizer, own.value)
 
     return jax.lax.while_loop(lambda s: (s.status == _RUNNING) & (s.evaluations < until), step, state)
 
 
 def _step(
     state: _State,
-    point: _Point,
-    tolerance: Array,
-    optimizer: optax.GradientTransformation | None = None,
-    value_of: Callable[[Array], Array] | None = None,
+    value: Array,
+    gradient: Array,
+    limits: Tolerances,
+    optimizer: Optimizer = None,
+    value_of: Any = None,
 ) -> _State:
-    limits = Tolerances.default()
+    """The next trial, and whether to stop, from the value and gradient at this one."""
+    x, unravel = ravel_pytree(state.trial)
+    point, by_default = _Point(x, value, gradient), optimizer is None
     if optimizer is None:
         new = _quasi_newton_step(state, point, limits)
-        shown = new.best.value
     else:
-        new, shown = _optax_step(state, point, limits, optimizer, value_of), point.value
-    at_kink = _straddles_minimum(state.best, point, limits) & (optimizer is None)
-    acceptable = at_kink | (new.best.steepness <= jnp.maximum(limits.acceptable, tolerance))
-    drowned = acceptable & _jitters(state.best, point, limits) & (optimizer is None)
-    stuck = new.idle >= jnp.where(
-        acceptable & jnp.isfinite(new.best.value) & (optimizer is None), 3, _PATIENCE
-    )
+        new = _optax_step(state, point, limits, optimizer, lambda y: value_of(unravel(y)))
+    at_kink = by_default & _straddles_minimum(state.best, point, limits)
+    acceptable = at_kink | (new.best.steepness <= limits.acceptable)
+    drowned = by_default & acceptable & _jitters(state.best, point, limits)
+    stuck = new.idle >= jnp.where(by_default & acceptable & jnp.isfinite(new.best.value), 3, _PATIENCE)
+    stuck |= (new.best.x != x).any() & (jnp.abs(x - new.best.x).max(initial=0.0) < limits.resolution)
     ended = stuck | at_kink | drowned | (state.evaluations >= len(state.history) - 1)
-    diverged = ~jnp.isfinite(new.best.value) | (stuck & ~point.finite & (optimizer is not None))
+    diverged = ~jnp.isfinite(new.best.value) | (stuck & ~point.finite & (not by_default))
     failure = jnp.where(stuck, Status.STALLED, Status.MAX_STEPS)
     verdict = jnp.where(diverged, Status.NOT_FINITE, jnp.where(acceptable, Status.CONVERGED, failure))
-    status = jnp.where(ended | (~diverged & (new.best.steepness <= tolerance)), verdict, _RUNNING)
-    history = state.history.at[state.evaluations].set(shown)
-    return new._replace(evaluations=state.evaluations + 1, status=status.astype(jnp.int32), history=history)
+    status = jnp.where(ended | (~diverged & (new.best.steepness <= limits.gradient)), verdict, _RUNNING)
+    history = state.history.at[state.evaluations].set(new.best.value if by_default else value)
+    return _State(
+        new.best,
+        unravel(new.trial),
+        new.memory,
+        new.idle,
+        state.evaluations + 1,
+        status.astype(jnp.int32),
+        history,
+    )
+
+
+_shared_step = small_jit(_step, static_argnums=3)
 
 
 def _straddles_minimum(first: _Point, second: _Point, limits: Tolerances) -> Array:
@@ -240,15 +210,13 @@ def _jitters(first: _Point, second: _Point, limits: Tolerances) -> Array:
     )
 
 
-# Stepping from Python costs little with few parameters, and lets all models share one compiled step.
-_shared_step = jax.jit(_step)
-
-
 def _quasi_newton_step(state: _State, point: _Point, limits: Tolerances) -> _State:
     """Accept `point` and propose an L-BFGS step from it, or reject it and propose a shorter one."""
     best = state.best
     if point.x.size == 0:
-        return state._replace(best=select(point.finite, point, best), idle=state.idle + _PATIENCE)
+        return state._replace(
+            best=select(point.finite, point, best), trial=point.x, idle=state.idle + _PATIENCE
+        )
     first = ~jnp.isfinite(best.value)
     move = point.x - best.x
     slope, new_slope = (best.gradient * move).sum(), (point.gradient * move).sum()
@@ -293,7 +261,7 @@ def _optax_step(
     point: _Point,
     limits: Tolerances,
     optimizer: optax.GradientTransformation,
-    value_of: Callable[[Array], Array] | None,
+    value_of: Any,
 ) -> _State:
     """Follow the optimizer wherever it goes, and remember the best point on its way."""
     best = state.best

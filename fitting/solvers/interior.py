@@ -8,16 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from fitting.core.solution import Solution, Status
-from fitting.solvers.descent import select
+from fitting.core.solution import Solution, Status, select
 from pujax.numerics.probability import float_info
 
 MOST_STEPS = 80
 _MOST_ROWS_IN_FLOAT32 = 5000
 
-
-def product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
+product = partial(jnp.matmul, precision="highest")
 
 
 class Links(NamedTuple):
@@ -163,25 +160,14 @@ def solve(program: Program, max_steps: int = MOST_STEPS) -> tuple[Solution, Arra
         # This bounds how far the value is above the minimum.
         gap = at.slack.sum() + jnp.abs(reduced - at.slack).sum()
         onward = jax.lax.cond(gap <= wanted, lambda: at, lambda: _step(program, at, density, reduced))
-        return (
-            onward,
-            select(gap < least, at, best),
-            jnp.fmin(gap, least),
-            count + 1,
-            history.at[count].set(value),
-        )
+        best, history = select(gap < least, at, best), history.at[count].set(value)
+        return onward, best, jnp.fmin(gap, least), count + 1, history
 
     def unfinished(state: tuple) -> Array:
         return (state[2] > wanted) & (state[3] <= max_steps) & jnp.isfinite(state[0].x.sum())
 
     start = _Iterate(program.start, jnp.full(size, 0.3 / size), jnp.zeros_like(program.targets))
-    state = (
-        start,
-        start,
-        jnp.asarray(jnp.inf, float),
-        jnp.int32(0),
-        jnp.full(max_steps + 1, jnp.nan, float),
-    )
+    state = start, start, jnp.asarray(jnp.inf, float), jnp.int32(0), jnp.full(max_steps + 1, jnp.nan, float)
     _, best, gap, count, history = jax.lax.while_loop(unfinished, advance, state)
     stopped = jnp.where(count > max_steps, Status.MAX_STEPS, Status.STALLED)
     failure = jnp.where(jnp.isfinite(gap), stopped, Status.NOT_FINITE)

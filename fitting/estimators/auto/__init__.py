@@ -1,5 +1,1 @@
 """A copula chosen and averaged for prediction."""
-
-from fitting.estimators.auto.stacking import fit_auto
-
-__all__ = ["fit_auto"]

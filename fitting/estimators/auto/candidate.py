@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from pujax.generic.copula import Copula
+from pujax import Copula
 
 _LOWEST_LOG = -700.0
 
@@ -26,13 +26,18 @@ class Candidate(NamedTuple):
     fit: Callable[[np.ndarray, np.ndarray], list[Fitted]]
 
 
-def log_densities(logpdf: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
-    """`logpdf` in chunks of a fixed size. A row that it cannot explain counts heavily against it."""
+def in_chunks(function: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
+    """`function` of the rows, joined on its last axis. Chunks of a fixed size compile only once."""
     size = 512 if len(u) <= 20_000 else 16_384
     padded = np.full((-(-len(u) // size) * size, u.shape[1]), 0.5, jnp.result_type(float))
     padded[: len(u)] = u
-    parts = [logpdf(padded[start : start + size]) for start in range(0, len(u), size)]
-    logs = np.concatenate([np.asarray(part, np.float64) for part in parts])[: len(u)]
+    parts = [function(padded[start : start + size]) for start in range(0, len(u), size)]
+    return np.concatenate(parts, axis=-1, dtype=np.float64)[..., : len(u)]
+
+
+def log_densities(logpdf: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
+    """A row that `logpdf` cannot explain counts heavily against it."""
+    logs = in_chunks(logpdf, u)
     return np.where(np.isfinite(logs), np.maximum(logs, _LOWEST_LOG), _LOWEST_LOG)
 
 

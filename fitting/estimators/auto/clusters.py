@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from fitting.estimators.auto.candidate import Candidate, Fitted, plain
-from pujax.families.gaussian_mixture import GaussianMixture
+from pujax import GaussianMixture
 
 # Every candidate has this many components in all, so they share one compiled density.
 _POOLED = 32
@@ -32,8 +32,9 @@ def _moments(z: np.ndarray, weights: np.ndarray, law: tuple[np.ndarray, ...]) ->
     for start in range(0, len(z), _BLOCK_ROWS):
         features = _features(z[start : start + _BLOCK_ROWS])
         claims = (terms.reshape(shares.size, -1) @ features.T).reshape(*shares.shape, -1)
-        claims = np.exp(np.maximum(claims - claims.max(1, keepdims=True), -60.0))
-        claims *= (weights[:, start : start + _BLOCK_ROWS] / claims.sum(1))[:, None]
+        # The exponentials are most of the work, and a row's shares need few digits.
+        claims = np.exp(np.maximum((claims - claims.max(1, keepdims=True)).astype(np.float32), -60))
+        claims = claims * (weights[:, start : start + _BLOCK_ROWS] / claims.sum(1))[:, None]
         sums += (claims.reshape(shares.size, -1) @ features).reshape(sums.shape)
     return sums
 

@@ -3,21 +3,28 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 from scipy import special
 
+from fitting.core.solution import small_jit
 from fitting.estimators.auto.candidate import Candidate, Fitted, held_out, log_densities, peak, plain
-from pujax.families.archimedean import Clayton, Frank, Gumbel, Joe
-from pujax.families.elliptical import Gaussian, StudentT
-from pujax.families.fundamental import Comonotone, Independence
-from pujax.families.rotated import Rotated
-from pujax.generic.copula import Copula
+from pujax import (
+    Clayton,
+    Comonotone,
+    Copula,
+    Frank,
+    Gamma,
+    Gaussian,
+    Gumbel,
+    Independence,
+    Joe,
+    Poisson,
+    PUCopula,
+    Rotated,
+    StudentT,
+)
 from pujax.numerics.probability import float_info
-from pujax.partitions.gamma import Gamma
-from pujax.partitions.poisson import Poisson
-from pujax.pu.copula import PUCopula
 
 # The log of τ / (1 − τ), roughly: Kendall's τ runs from 0.01 to 0.99.
 _LOG_STRENGTHS = np.linspace(-4.5, 4.5, 16)
@@ -40,7 +47,7 @@ def _frank(strength: float, dim: int) -> Copula:
     return Frank(6 * strength, dim)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(small_jit, static_argnums=0)
 def _family_logpdf(family: _Family, strength: float, u: Array) -> Array:
     return family(strength, u.shape[1]).logpdf(u)
 

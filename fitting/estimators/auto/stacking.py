@@ -10,10 +10,10 @@ from fitting.core.records import Records
 from fitting.core.result import FitResult
 from fitting.core.solution import Solution, Status
 from fitting.estimators.auto.candidate import Candidate, held_out
+from pujax import Mixture
 from pujax.core.model import as_floats, as_key, is_traced
 from pujax.core.progress import progress_bar
 from pujax.core.tables import column_names, describe_column, uniform_table
-from pujax.families.mixture import Mixture
 
 _FOLDS = 5
 _LEAST_ROWS = 10

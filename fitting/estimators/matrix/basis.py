@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax import Comonotone, Copula, Partition, PUCopula
 from pujax.core.pieces import Boxes
-from pujax.families.fundamental import Comonotone
-from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
-from pujax.pu.copula import PUCopula
 from pujax.pu.integrate import log_integral
 from pujax.pu.intervals import log_interval_mean
 from pujax.pu.kernels import Kernel

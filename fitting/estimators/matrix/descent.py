@@ -1,25 +1,20 @@
 """Gradient steps on all unknowns at once: for a user's optimizer, low rank, and large blocks."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from fitting.core.solution import Solution, Status, Tolerances
+from fitting.core.solution import Solution, Status, Tolerances, small_jit
 from fitting.estimators.matrix import basis
-from fitting.estimators.matrix.problem import LOW_RANK_FLOOR, Problem, Roots, Tables
-from fitting.estimators.matrix.search import search_family
-from fitting.solvers.boundary import flag_boundary
-from fitting.solvers.descent import minimize
+from fitting.estimators.matrix.problem import LOW_RANK_FLOOR, Found, Problem, Roots, Tables
+from fitting.solvers.descent import Optimizer, minimize
 from fitting.solvers.interior import product
-from pujax.core.model import as_floats, is_traced
-from pujax.core.progress import progress_bar
+from fitting.solvers.objective import Envelope, Objective
+from fitting.solvers.search import flag_boundary, search
+from pujax.core.model import is_traced
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import map_blocks
 
@@ -28,18 +23,33 @@ _CLUSTERED_ROWS = 4096
 # A low-rank fit ends when so many steps raise the log-likelihood per row by less than so much.
 _ROUND, _LEAST_GAIN = 60, 5e-5
 
+_Unknowns = tuple[Array, Roots]
 
-def _loss(unknowns: tuple[Array, Roots], args: tuple[Problem, list[Tables] | None]) -> Array:
-    problem, kept = args
+
+def _loss(unknowns: _Unknowns, problem: Problem) -> Array:
     sides = problem.sides(*unknowns)
-    return (problem.roughness(sides) ** 2).sum() - (problem.shares * problem.by_row(sides, kept)).sum()
+    return (problem.roughness(sides) ** 2).sum() - (problem.shares * problem.by_row(sides)).sum()
 
 
 def _family_loss(free: Array, args: tuple[Problem, Roots]) -> Array:
-    return _loss((free, args[1]), (args[0], None))
+    return _loss((free, args[1]), args[0])
 
 
-@eqx.filter_jit
+def _matrix_loss(roots: Roots, args: tuple[Problem, Array, list[Tables]]) -> Array:
+    problem, free, kept = args
+    sides = problem.sides(free, roots)
+    return (problem.roughness(sides) ** 2).sum() - problem.mean_at_fixed_family(sides, kept)
+
+
+_held_loss = jax.jit(_matrix_loss)
+
+
+def _at_family(problem: Problem, free: Array) -> Objective:
+    """The objective of the matrix alone, for which the cells' densities are computed only once."""
+    return Objective(_matrix_loss, (problem, free, _all_tables(problem, free)))
+
+
+@jax.jit
 def _all_tables(problem: Problem, free: Array) -> list[Tables]:
     families = problem.families(free)
     cost = problem.table_cost(families[0])
@@ -49,8 +59,8 @@ def _all_tables(problem: Problem, free: Array) -> list[Tables]:
     )
 
 
-@eqx.filter_jit
-def _by_row(problem: Problem, unknowns: tuple[Array, Roots], kept: list[Tables] | None) -> Array:
+@jax.jit
+def _by_row(problem: Problem, unknowns: _Unknowns, kept: list[Tables] | None) -> Array:
     return problem.by_row(problem.sides(*unknowns), kept)
 
 
@@ -69,7 +79,7 @@ def _clusters(points: Array, count: int, key: Array) -> Array:
     return members(jax.lax.fori_loop(0, 10, recentre, first))
 
 
-@eqx.filter_jit
+@small_jit
 def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
     """Independence; but that is a saddle point for low rank, which starts from clusters of the rows."""
     count = problem.n_sides
@@ -93,20 +103,12 @@ def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
     )
 
 
-def _tolerance(problem: Problem) -> float:
-    return max(3 * Tolerances.default().gradient, 1e-6 if problem.rank is None else 2e-5)
+def _limits(problem: Problem) -> Tolerances:
+    usual = Tolerances.default()
+    return usual.down_to(max(3 * usual.gradient, 1e-6 if problem.rank is None else 2e-5))
 
 
-def _matrix_loss(roots: Roots, args: tuple[Problem, Array, list[Tables]]) -> Array:
-    problem, free, kept = args
-    sides = problem.sides(free, roots)
-    return (problem.roughness(sides) ** 2).sum() - problem.mean_at_fixed_family(sides, kept)
-
-
-_compiled_loss = eqx.filter_jit(_loss)
-
-
-@eqx.filter_jit
+@small_jit
 def _rescaled(problem: Problem, free: Array, roots: Roots) -> Roots:
     """The same matrix, from roots that need no scaling. Far from those the problem is badly conditioned."""
     ratios = jnp.stack([side.ratios for side in problem.sides(free, roots)])
@@ -114,114 +116,68 @@ def _rescaled(problem: Problem, free: Array, roots: Roots) -> Roots:
     return roots._replace(cells=jnp.sqrt(jnp.maximum(ratios - floor, floor / 100)))
 
 
-def _in_rounds(
-    roots: Roots, args: tuple[Problem, Array, list[Tables]], max_steps: int, slack: float
-) -> Solution:
-    """L-BFGS with restarts, until the gradient is small or a whole round gains next to nothing."""
-    (problem, free, _), before = args, np.inf
+def _in_rounds(objective: Objective, roots: Roots, max_steps: int, slack: float) -> Solution:
+    """Restart the descent until the gradient is small or a whole round gains next to nothing."""
+    (problem, free, _), before = objective.args, np.inf
     history: list[float] = []
     length, least_gain = min(_ROUND, max_steps), slack * _LEAST_GAIN / (1 if problem.rank else 50)
-    with progress_bar(None, "Fitting") as bar:
-        while True:
-            last = minimize(_matrix_loss, roots, args, max_steps=length, tolerance=_tolerance(problem))
-            steps, value = int(last.n_steps), float(last.value)
-            history.extend(np.asarray(last.history)[bool(history) : steps + 1])
-            bar.update(steps)
-            settled = before - value < least_gain or (steps < length and last.status == Status.CONVERGED)
-            if settled or len(history) > max_steps or not np.isfinite(value) or not steps:
-                break
-            roots, before = _rescaled(problem, free, last.free), value
-    status = Status.CONVERGED if settled else max(int(last.status), Status.MAX_STEPS)
-    return last._replace(
-        status=jnp.int32(status), n_steps=jnp.int32(len(history) - 1), history=np.array(history)
-    )
+    while True:
+        last = minimize(objective, roots, max_steps=length, limits=_limits(problem))
+        steps, value = int(last.n_steps), float(last.value)
+        history.extend(np.asarray(last.history)[bool(history) : steps + 1])
+        settled = before - value < least_gain or (steps < length and int(last.status) == Status.CONVERGED)
+        if settled or len(history) > max_steps or not np.isfinite(value) or not steps:
+            status = Status.CONVERGED if settled else max(int(last.status), Status.MAX_STEPS)
+            return Solution(last.free, value, int(status), len(history) - 1, np.array(history))
+        roots, before = _rescaled(problem, free, last.free), value
 
 
 def solve_matrix(
-    problem: Problem,
-    start: tuple[Array, Roots],
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    slack: float = 1.0,
-) -> tuple[Solution, Array, Array]:
-    """As `solve`, with the family parameters held, so that the densities are computed only once.
-
-    `slack` multiplies the gain at which the default optimizer stops.
-    """
-    free, roots = start
-    kept = _all_tables(problem, free)
-    args, options = (problem, free, kept), {"max_steps": max_steps, "tolerance": _tolerance(problem)}
-    if optimizer is None and not is_traced((roots, args)):
-        solution = _in_rounds(roots, args, max_steps, slack)
+    problem: Problem, start: _Unknowns, optimizer: Optimizer, max_steps: int, slack: float = 1.0
+) -> Found:
+    """As `solve`, with the family parameters held. `slack` multiplies the gain at which L-BFGS stops."""
+    (free, roots), objective = start, _at_family(problem, start[0])
+    if optimizer is None and not is_traced((roots, objective)):
+        solution = _in_rounds(objective, roots, max_steps, slack)
     else:
-        solution = minimize(_matrix_loss, roots, args, optimizer=optimizer, progress="Fitting", **options)  # type: ignore[arg-type]
+        solution = minimize(
+            objective, roots, optimizer=optimizer, max_steps=max_steps, limits=_limits(problem)
+        )
     solution = solution._replace(free=(free, solution.free))
-    return solution, _by_row(problem, solution.free, kept), jnp.zeros(free.shape, bool)
+    return Found(solution, _by_row(problem, solution.free, objective.args[2]), np.zeros(free.shape, bool))
 
 
-def _solve_in_turn(
-    problem: Problem, start: tuple[Array, Roots], max_steps: int
-) -> tuple[Solution, Array, Any]:
+def _solve_in_turn(problem: Problem, start: _Unknowns, max_steps: int) -> Found:
     """A whole matrix fit at each value of the family, since the densities are too dear for every step."""
-    fits: list[tuple[Solution, Array, Array]] = []
+    fits: list[Found] = []
     # The search wants an objective of order 1, and a row's log-likelihood grows with the columns.
     unit = len(problem.shape) - 1
 
-    def best() -> tuple[Solution, Array, Array]:
-        return min(fits, key=lambda fit: np.nan_to_num(float(fit[0].value), nan=np.inf))
+    def hold(free: Array, _: None) -> Callable[[Array], Array]:
+        roots = fits[0].solution.free[1] if fits else start[1]
+        new = solve_matrix(problem, (free, roots), None, max_steps, unit)
+        fits[:] = [min([*fits, new], key=lambda fit: np.nan_to_num(fit.solution.value, nan=np.inf))]
+        return lambda at: _held_loss(new.solution.free[1], _at_family(problem, at).args) / unit
 
-    def envelope(free: np.ndarray) -> Callable[[np.ndarray], float]:
-        roots = best()[0].free[1] if fits else start[1]
-        fits.append(solve_matrix(problem, (as_floats(free, "free"), roots), None, max_steps, unit))
-        found = fits[-1][0].free[1]
-        fits[:] = [best()]
-
-        def held(free: np.ndarray) -> float:
-            at = as_floats(free, "free")
-            return float(_compiled_loss((at, found), (problem, _all_tables(problem, at)))) / unit
-
-        return held
-
-    first, tolerance = np.asarray(start[0], float), max(3e-3, 3 * Tolerances.default().acceptable)
-    family, at_edge = search_family(envelope, first, 40 * (len(first) + 1), tolerance)
-    matrix, by_row, _ = best() if unit == 1 else solve_matrix(problem, best()[0].free, None, max_steps)
-    history = np.append(family.history[:-1] * unit, matrix.value)
-    status = jnp.maximum(family.status, matrix.status)
-    return matrix._replace(status=status, n_steps=family.n_steps, history=history), by_row, at_edge
+    slope = max(3e-3, 3 * Tolerances.default().acceptable)
+    limits = Tolerances(slope / 10, slope, slope / 1000, resolution=0.01)
+    family, at_edge = search(Envelope(hold), problem.parameters, start[0], 40 * (start[0].size + 1), limits)
+    matrix, by_row, _ = (
+        fits[0] if unit == 1 else solve_matrix(problem, fits[0].solution.free, None, max_steps)
+    )
+    history = np.append(np.asarray(family.history)[: int(family.n_steps)] * unit, matrix.value)
+    status = max(int(family.status), matrix.status)
+    return Found(Solution(matrix.free, matrix.value, status, family.n_steps, history), by_row, at_edge)
 
 
-def solve(
-    problem: Problem,
-    start: tuple[Array, Roots],
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-) -> tuple[Solution, Array, Array]:
-    """The solution, whose `free` is shaped like `start`; the rows' log-densities; the family's edges."""
+def solve(problem: Problem, start: _Unknowns, optimizer: Optimizer, max_steps: int) -> Found:
     if not start[0].size:
         return solve_matrix(problem, start, optimizer, max_steps)
     if optimizer is None and not is_traced((problem, start)):
         return _solve_in_turn(problem, start, max_steps)
-    solution = minimize(
-        _loss,
-        start,
-        (problem, None),
-        optimizer=optimizer,
-        max_steps=max_steps,
-        tolerance=_tolerance(problem),
-        progress="Fitting",
-    )
+    objective = Objective(_loss, problem)
+    solution = minimize(objective, start, optimizer=optimizer, max_steps=max_steps, limits=_limits(problem))
     free, roots = solution.free
-    family, at_edge = flag_boundary(
-        _family_loss, solution._replace(free=free), (problem, roots), problem.parameters
-    )
-    return solution._replace(status=family.status), _by_row(problem, solution.free, None), at_edge
-
-
-def thinned(problem: Problem, n: int, key: Array) -> Problem:
-    """The same objective, estimated from `n` random rows."""
-    chosen = jax.random.choice(key, len(problem.rows.values), (n,), replace=False)
-    rows = jax.tree.map(lambda x: x[chosen], problem.rows)
-    weights = problem.shares[chosen]
-    return dataclasses.replace(
-        problem, rows=rows._replace(weights=weights * problem.rows.total_weight / weights.sum())
-    )
+    held = Objective(_family_loss, (problem, roots))
+    family, at_edge = flag_boundary(held, problem.parameters, solution._replace(free=free))
+    return Found(solution._replace(status=family.status), _by_row(problem, solution.free, None), at_edge)

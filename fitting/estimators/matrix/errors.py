@@ -11,9 +11,10 @@ from fitting.core.likelihood import Rows
 from fitting.core.parameters import Parameters
 from fitting.estimators.matrix import profile
 from fitting.estimators.matrix.problem import Problem
-from fitting.estimators.matrix.search import difference_step, slopes
 from fitting.solvers import interior
-from pujax.core.model import UnsupportedError, as_floats, is_traced
+from fitting.solvers.objective import difference_step, with_slopes
+from pujax import UnsupportedError
+from pujax.core.model import as_floats, is_traced
 
 
 class _Expansion(eqx.Module):
@@ -32,18 +33,18 @@ class _Expansion(eqx.Module):
         return interior.product(move, linear) - (move * interior.product(self.curvature, move)).sum() / 2
 
 
-def _terms(problem: Problem, free: np.ndarray) -> list[np.ndarray]:
+def _terms(problem: Problem, free: Any) -> list[Any]:
     """At the best matrix: the rows' log-densities, the objective's slopes, and the rows' slopes in u."""
-    solution, multipliers = interior.solve(profile.program(problem, as_floats(free, "free")))
+    solution, multipliers = interior.solve(profile.program(problem, free))
     u, step = np.asarray(problem.rows.values), difference_step()
 
     def by_row(values: np.ndarray) -> np.ndarray:
         moved = eqx.tree_at(lambda old: old.rows.values, problem, as_floats(values, "u"))
-        return np.asarray(profile.program(moved, as_floats(free, "free")).by_row(solution.free))
+        return np.asarray(profile.program(moved, free).by_row(solution.free))
 
     moves = [step * u * (1 - u) * axis for axis in np.eye(u.shape[1])]
     in_u = np.stack([(by_row(u + h) - by_row(u - h)) / (2 * h.sum(1)) for h in moves], axis=1)
-    return [by_row(u), slopes(profile.lagrangian(problem, solution, multipliers), free), in_u]
+    return [by_row(u), with_slopes(profile.lagrangian(problem, solution, multipliers), free)[1], in_u]
 
 
 class ProfileErrors(StandardErrors):
@@ -58,7 +59,10 @@ class ProfileErrors(StandardErrors):
             )
         problem: Any = self.likelihood
         free, step = np.asarray(self.free), 5 * difference_step()
-        pairs = [(_terms(problem, free + h), _terms(problem, free - h)) for h in step * np.eye(len(free))]
+        pairs = [
+            (_terms(problem, free + h), _terms(problem, free - h))
+            for h in step * np.eye(len(free), dtype=free.dtype)
+        ]
         scores, curvature, cross = (
             as_floats([(above[k] - below[k]) / (2 * step) for above, below in pairs], "terms")
             for k in range(3)

@@ -2,27 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from fitting.core.parameters import Parameters, names
+from fitting.core.parameters import Parameters
 from fitting.core.result import FitResult
-from fitting.core.solution import Solution
+from fitting.core.solution import small_jit
 from fitting.estimators.matrix import complexity, descent, profile, tuning
 from fitting.estimators.matrix.errors import ProfileErrors
 from fitting.estimators.matrix.layout import make_problem
-from fitting.estimators.matrix.problem import Problem, Roots
-from fitting.solvers.descent import as_scalar, require_optimizer
+from fitting.estimators.matrix.problem import Found, Problem, Roots
+from fitting.solvers.descent import Optimizer, require_optimizer
+from pujax import Copula, Partition
 from pujax.core.model import as_count, as_key, is_traced
-from pujax.core.partition import Partition
 from pujax.core.tables import column_names
-from pujax.generic.copula import Copula
 
 # Above four times this many values, gradient steps start on a sample of about this size.
 _SAMPLE_VALUES = 2**16
@@ -31,7 +28,7 @@ _MOST_SERIES_VALUES = 500_000
 
 
 class _Settings(NamedTuple):
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer
     max_steps: int | None
     key: Array
 
@@ -71,18 +68,8 @@ def fit_mixing_matrix(
 
     >>> fit_mixing_matrix(u, pujax.NegativeBinomial(3.0), 8).copula.driver.p
     """
-    problem = make_problem(
-        u,
-        partitions,
-        size,
-        fit_partitions=fit_partitions,
-        tail=tail,
-        base=base,
-        fit_base=fit_base,
-        rank=rank,
-        penalty=penalty,
-        weights=weights,
-    )
+    held = [name for name, free in (("partitions", fit_partitions), ("base", fit_base)) if not free]
+    problem = make_problem(u, partitions, size, tail, base, rank, penalty, weights, held)
     settings = _Settings(
         require_optimizer(optimizer),
         None if max_steps is None else as_count(max_steps, "max_steps"),
@@ -94,20 +81,14 @@ def fit_mixing_matrix(
             raise ValueError(
                 'penalty="cv" chooses array shapes, so it cannot run under jit or vmap. Give a number.'
             )
-        pilot = _held(problem, _solve(problem, settings)[0].free[0]) if problem.parameters.size else problem
-        shape, chosen, candidates = tuning.choose(
-            pilot, partial(_by_row, settings), settings.key, size is None
+        if problem.parameters.size:
+            pilot = problem.parameters.model(_solve(problem, settings).solution.free[0])
+            problem = dataclasses.replace(problem, parameters=Parameters(pilot, problem.parameters.held))
+        problem, candidates = tuning.choose(
+            problem, lambda one: _solve(one, settings).by_row, settings.key, size is None
         )
-        problem = eqx.tree_at(lambda p: p.parameters.template, problem, pilot.parameters.template)
-        problem = dataclasses.replace(problem, shape=shape, penalty=as_scalar(chosen))
     result = _result(problem, settings)
     return result.replace(columns=column_names(u), candidates=candidates).warn_unless_converged()
-
-
-def _held(problem: Problem, free: Array) -> Problem:
-    """The problem with its family parameters fixed at `free`."""
-    model = problem.parameters.model(free)
-    return dataclasses.replace(problem, parameters=Parameters(model, list(names(model).values())))
 
 
 def _sample_size(problem: Problem) -> int | None:
@@ -122,35 +103,28 @@ def _holds_family(problem: Problem, settings: _Settings) -> bool:
     return large and bool(_sample_size(problem) and problem.n_tails) and settings.optimizer is None
 
 
-def _solve(problem: Problem, settings: _Settings) -> tuple[Solution, Array, Array]:
-    """The solution, the rows' log-densities, and which family parameters are at an edge."""
-    optimizer, max_steps, key = settings
-    free = _start(problem.parameters)
+def _solve(problem: Problem, settings: _Settings) -> Found:
+    (optimizer, max_steps, key), free = settings, problem.parameters.start()
     if optimizer is None and profile.is_affordable(problem):
         return profile.solve(problem, free, max_steps)
     start, max_steps = (free, descent.first_roots(problem, free, key)), max_steps or 5000
     if sample := _sample_size(problem):
-        pilot, _, at_edge = descent.solve(descent.thinned(problem, sample, key), start, optimizer, max_steps)
+        pilot, _, at_edge = descent.solve(problem.thinned(sample, key), start, optimizer, max_steps)
         start = pilot.free
         if free.size and _holds_family(problem, settings):
             solution, by_row, _ = descent.solve_matrix(problem, start, optimizer, max_steps)
-            return solution._replace(status=jnp.maximum(solution.status, pilot.status)), by_row, at_edge
+            return Found(
+                solution._replace(status=jnp.maximum(solution.status, pilot.status)), by_row, at_edge
+            )
     return descent.solve(problem, start, optimizer, max_steps)
 
 
-def _by_row(settings: _Settings, problem: Problem) -> Array:
-    return _solve(problem, settings)[1]
-
-
-_start = jax.jit(Parameters.start)
-
-
-@eqx.filter_jit
+@small_jit
 def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge: Array) -> dict[str, Any]:
     sides, parameters = problem.sides(free, roots), problem.parameters
     copula = problem.copula(sides)
-    labels = names(copula)
-    estimates = {labels[path]: value for path, value in parameters.values(free).items()}
+    named = parameters.by_name(copula, free, at_edge)
+    estimates = named["estimates"]
     if problem.n_tails == 2:
         estimates["comonotone_share"] = jnp.stack([side.tails[0] for side in sides]).squeeze()
     if problem.n_sides == 2:
@@ -163,8 +137,7 @@ def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge:
         "model": copula,
         "loglik": problem.rows.total_weight * (problem.shares * by_row).sum(),
         "n_parameters": problem.n_masses(sides) + free.size,
-        "estimates": estimates,
-        "at_edge": {labels[path]: at_edge[span].any() for path, span in parameters.spans().items()},
+        **named,
     }
 
 

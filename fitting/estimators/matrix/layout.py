@@ -12,15 +12,10 @@ from fitting.core.likelihood import checked_rows
 from fitting.core.parameters import Parameters
 from fitting.estimators.matrix.basis import has_tail
 from fitting.estimators.matrix.problem import Problem
+from pujax import Independence, Mixture, Partition, PUCopula, Reflected
 from pujax.core.model import as_count, as_floats, is_traced
-from pujax.core.partition import Partition
 from pujax.core.tables import uniform_table
-from pujax.families.fundamental import Independence
-from pujax.families.mixture import Mixture
-from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
-from pujax.partitions.reflected import Reflected
-from pujax.pu.copula import PUCopula
 
 _N_TAILS = {"diagonal": 1, "free": 2, "both": 2}
 _MOST_ENTRIES = 2**16
@@ -109,15 +104,14 @@ def make_problem(
     u: Any,
     partitions: Any,
     size: Any,
-    *,
-    fit_partitions: bool,
     tail: str,
-    base: Copula | None,
-    fit_base: bool,
-    rank: int | None,
+    base: Any,
+    rank: Any,
     penalty: Any,
     weights: Any,
+    held: list[str],
 ) -> Problem:
+    """`held` names the fields of the `PUCopula` whose parameters stay as they are."""
     n, dim = uniform_table(u).shape
     if isinstance(partitions, list | tuple) and len(partitions) != dim:
         raise ValueError(
@@ -135,12 +129,11 @@ def make_problem(
         raise ValueError(
             'tail="both" needs partitions with a tail, such as pujax.NegativeBinomial(3.0); these are finite.'
         )
-    fixed = [name for name, free in (("partitions", fit_partitions), ("base", fit_base)) if not free]
     if tail == "both":
-        both = Mixture([family, _mirrored(family)], [0.5, 0.5])
-        parameters = Parameters(both, [*fixed, "weights"])
+        fixed = [("weights",), *(("copulas", side, field) for side in (0, 1) for field in held)]
+        parameters = Parameters(Mixture([family, _mirrored(family)], [0.5, 0.5]), fixed)
     else:
-        parameters = Parameters(family, fixed)
+        parameters = Parameters(family, [(field,) for field in held])
     n_tails = _N_TAILS[tail] if has_tail(family, shape) else 0
     rows = checked_rows(family, u, weights)
     problem = Problem(parameters, rows, _checked_penalty(penalty), shape, n_tails, rank)

@@ -1,7 +1,8 @@
 """A matrix model with its data: the unknowns, their likelihood and penalty, and the copula they describe."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,21 +12,18 @@ from jax import Array
 
 from fitting.core.likelihood import Rows
 from fitting.core.parameters import Parameters, replace
+from fitting.core.solution import Solution
 from fitting.estimators.matrix import basis
 from fitting.solvers.interior import Links, product
 from fitting.solvers.scaling import outer, scale_to_margins
-from pujax.drivers.matrix import LowRankMatrix, MixingMatrix
-from pujax.families.fundamental import Comonotone, Independence
-from pujax.families.mixture import Mixture
+from pujax import Comonotone, Copula, Independence, LowRankMatrix, MixingMatrix, Mixture, PUCopula
 from pujax.generic.cells import contract
-from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.scaled import normalise
 from pujax.numerics.xla.blocks import map_blocks, sum_blocks
 from pujax.numerics.xla.rows import add_rows
-from pujax.pu.copula import PUCopula
 
 # Factors with exact zeros put kinks in the likelihood, as a function of the components' weights.
 LOW_RANK_FLOOR = 1e-4
@@ -63,6 +61,14 @@ class Tables(NamedTuple):
     cells: Array | None
     shift: Array | None
     log_tails: Array
+
+
+class Found(NamedTuple):
+    """A solution whose `free` is the family's vector and the `Roots`; the rows' log-densities; the edges."""
+
+    solution: Solution
+    by_row: Array
+    at_edge: Any
 
 
 def _squares(roots: Array) -> Array:
@@ -117,6 +123,12 @@ class Problem(eqx.Module):
     @property
     def points(self) -> Prob:
         return Prob.of(self.rows.values.T)
+
+    def thinned(self, n: int, key: Array) -> "Problem":
+        """The same objective, estimated from `n` random rows."""
+        chosen = jax.random.choice(key, len(self.rows.values), (n,), replace=False)
+        weights = self.shares[chosen] * self.rows.total_weight / self.shares[chosen].sum()
+        return dataclasses.replace(self, rows=Rows(self.rows.values[chosen], weights))
 
     def families(self, free: Array) -> tuple[PUCopula, ...]:
         model = self.parameters.model(free)

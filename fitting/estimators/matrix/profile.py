@@ -1,26 +1,23 @@
 """The default solver. For given family parameters the best matrix is a convex problem, solved exactly."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core.solution import Solution, Status, Tolerances
+from fitting.core.solution import Solution, Status, Tolerances, small_jit
 from fitting.estimators.matrix import basis
-from fitting.estimators.matrix.problem import Problem, Roots
-from fitting.estimators.matrix.search import search_family
+from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers import interior
-from fitting.solvers.boundary import flag_boundary
-from fitting.solvers.descent import minimize
+from fitting.solvers.objective import Envelope, difference_step
 from fitting.solvers.scaling import outer
-from pujax.core.model import as_floats, is_traced
+from fitting.solvers.search import search
+from pujax import PUCopula
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import normalise
 from pujax.numerics.xla.blocks import map_blocks
-from pujax.pu.copula import PUCopula
 
 
 def is_affordable(problem: Problem) -> bool:
@@ -75,24 +72,22 @@ def program(problem: Problem, free: Array) -> interior.Program:
     )
 
 
-@jax.jit
+@small_jit
 def _held_value(convex: interior.Program, solution: Solution, multipliers: Array) -> Array:
     value = convex.objective(solution.free) + convex.constraint_term(solution.free, multipliers)
     return jnp.where(solution.status == Status.CONVERGED, value, jnp.nan)
 
 
-def lagrangian(problem: Problem, solution: Solution, multipliers: Array) -> Callable[[np.ndarray], float]:
+def lagrangian(problem: Problem, solution: Solution, multipliers: Array) -> Callable[[Array], Array]:
     """The objective as a function of the family parameters, with the matrix and its multipliers held."""
-    return lambda free: float(_held_value(program(problem, as_floats(free, "free")), solution, multipliers))
+    return lambda free: _held_value(program(problem, free), solution, multipliers)
 
 
-def _loss(free: Array, problem: Problem) -> Array:
-    """The objective at the best matrix. By the envelope theorem its gradient needs no derivative of that."""
-    convex = program(problem, free)
-    return _held_value(convex, *interior.solve(convex))
+def _hold(free: Array, problem: Problem) -> Callable[[Array], Array]:
+    return lagrangian(problem, *interior.solve(program(problem, free)))
 
 
-@jax.jit
+@small_jit
 def _as_roots(problem: Problem, free: Array, convex: interior.Program, x: Array) -> tuple[Roots, Array]:
     """Also the rows' log-densities, after scaling: in float32 the solver's margins drift by up to 0.2 %."""
     x = jnp.sqrt(x).reshape(problem.n_sides, -1)
@@ -105,32 +100,20 @@ def _as_roots(problem: Problem, free: Array, convex: interior.Program, x: Array)
     return roots, convex.by_row(jnp.concatenate(exact))
 
 
-def _best_matrix(problem: Problem, free: Array, max_steps: int | None = None) -> tuple[Solution, Array]:
+def _best_matrix(problem: Problem, free: Array, max_steps: int | None = None) -> Found:
     convex = program(problem, free)
     solution, _ = interior.solve(convex) if max_steps is None else interior.solve(convex, max_steps)
     roots, by_row = _as_roots(problem, free, convex, solution.free)
-    return solution._replace(free=(free, roots)), by_row
+    return Found(solution._replace(free=(free, roots)), by_row, np.zeros(free.shape, bool))
 
 
-def solve(problem: Problem, start: Array, max_steps: int | None) -> tuple[Solution, Array, Any]:
-    """The solution, with the family's vector and the `Roots` as `free`; the rows' log-density; the edges."""
+def solve(problem: Problem, start: Array, max_steps: int | None) -> Found:
     if not start.size:
-        return *_best_matrix(problem, start, max_steps), np.zeros(0, bool)
-
-    def envelope(free: np.ndarray) -> Callable[[np.ndarray], float]:
-        return lagrangian(problem, *interior.solve(program(problem, as_floats(free, "free"))))
-
-    max_steps, tolerances = max_steps or 100 * (start.size + 1), Tolerances.default()
-    at_edge: Any
-    if is_traced((problem, start)):
-        options: dict[str, Any] = {"tolerance": 10 * tolerances.gradient, "forward": start.size <= 4}
-        family = minimize(_loss, start, problem, max_steps=max_steps, **options)
-        family, at_edge = flag_boundary(_loss, family, problem, problem.parameters)
-    else:
-        family, at_edge = search_family(envelope, np.asarray(start, float), max_steps, tolerances.acceptable)
-    matrix, by_row = _best_matrix(problem, as_floats(family.free, "free"))
-    return (
-        family._replace(free=matrix.free, status=jnp.maximum(family.status, matrix.status)),
-        by_row,
-        at_edge,
-    )
+        return _best_matrix(problem, start, max_steps)
+    usual = Tolerances.default()
+    limits = usual._replace(gradient=usual.acceptable / 10, resolution=difference_step() / 2)
+    max_steps = max_steps or 100 * (start.size + 1)
+    family, at_edge = search(Envelope(_hold, problem), problem.parameters, start, max_steps, limits)
+    matrix, by_row, _ = _best_matrix(problem, family.free)
+    status = jnp.maximum(family.status, matrix.status)
+    return Found(family._replace(free=matrix.free, status=status), by_row, at_edge)

@@ -8,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fitting.core.parameters import Parameters
 from fitting.core.records import Records
 from fitting.estimators.matrix.layout import size_fault
 from fitting.estimators.matrix.problem import Problem
-from fitting.solvers.descent import as_scalar
+from pujax.core.model import as_floats
 from pujax.core.progress import progress_bar
 
 _FOLDS = 5
 _PENALTIES = 4.0 ** np.arange(-5, 7)
 _SIZE_FACTORS = (0.5, 0.75, 1.0, 1.5)
+
+
+def _penalty(level: int) -> Array:
+    return as_floats(_PENALTIES[level], "penalty")
 
 
 def _resized(problem: Problem) -> list[Problem]:
@@ -35,8 +40,9 @@ def _resized(problem: Problem) -> list[Problem]:
 
 def choose(
     problem: Problem, by_row: Callable[[Problem], Array], key: Array, resize: bool
-) -> tuple[tuple[int, ...], float, Records]:
-    """The best shape and penalty, and all that were tried. `by_row` fits a problem and scores its rows."""
+) -> tuple[Problem, Records]:
+    """`problem` with the best shape and penalty, and all that were tried. `by_row` fits and scores rows."""
+    held = dataclasses.replace(problem, parameters=Parameters(problem.parameters.template, [()]))
     n, shares = len(problem.rows.values), np.asarray(problem.shares, np.float64)
     folds, total = np.asarray(jax.random.permutation(key, n)) % _FOLDS, float(problem.rows.total_weight)
     scores: dict[tuple[tuple[int, ...], int], float] = {}
@@ -46,7 +52,7 @@ def choose(
             held_out = 0.0
             for fold in range(_FOLDS):
                 rows = option.rows._replace(weights=jnp.asarray(total * shares * (folds != fold), float))
-                fitted = by_row(dataclasses.replace(option, rows=rows, penalty=as_scalar(_PENALTIES[level])))
+                fitted = by_row(dataclasses.replace(option, rows=rows, penalty=_penalty(level)))
                 held_out += float(shares[folds == fold] @ np.asarray(fitted)[folds == fold])
                 bar.update()
             scores[option.shape, level] = held_out if np.isfinite(held_out) else -np.inf
@@ -60,20 +66,15 @@ def choose(
 
     level, best = int(np.searchsorted(_PENALTIES, 1.0)), -np.inf
     with progress_bar(None, "Cross-validating", "fit") as bar:
-        for option in _resized(problem) if resize else [problem]:
+        for option in _resized(held) if resize else [held]:
             level = climb(option, level)
             # Blocks grow dearer, so the search ends with the first that brings nothing.
             if score(option, level) <= best:
                 break
             best = score(option, level)
-    shape, level = winner = max(scores, key=lambda tried: scores[tried])
-    table = [
-        {
-            "size": tried[0],
-            "penalty": float(_PENALTIES[tried[1]]),
-            "held_out": value,
-            "chosen": tried == winner,
-        }
-        for tried, value in sorted(scores.items())
-    ]
-    return shape, float(_PENALTIES[level]), Records(table)
+    winner = max(scores, key=lambda tried: scores[tried])
+    table = Records(
+        {"size": shape, "penalty": float(_PENALTIES[k]), "held_out": value, "chosen": (shape, k) == winner}
+        for (shape, k), value in sorted(scores.items())
+    )
+    return dataclasses.replace(problem, shape=winner[0], penalty=_penalty(winner[1])), table

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests import test_sharding
+from tests.numerics import test_sharding
 
 pytestmark = pytest.mark.slow
 

@@ -38,6 +38,18 @@ def test_student_t_is_scipys_maximum_likelihood():
     assert_allclose([margin.df, margin.loc, margin.scale], stats.t.fit(x), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("family", "start"),
+    [
+        ("weibull", margins.Weibull(1.0, 5.0)),
+        pytest.param("t", margins.StudentT(8.0, 5.0, 1.0), marks=pytest.mark.slow),
+    ],
+)
+def test_a_margin_as_the_start_leads_to_the_named_estimate(family, start):
+    named, started = fitting.fit_margins(draws(stats.lognorm(0.5, scale=7)).repeat(2, 1), [family, start])
+    assert_allclose(jax.tree.leaves(started), jax.tree.leaves(named), rtol=1e-5)
+
+
 @pytest.mark.parametrize("shape", [-0.2, 0.0, 0.5, 1.5])
 def test_pareto_tail_is_scipys_maximum_likelihood(shape):
     x = draws(stats.genpareto(shape))
@@ -84,6 +96,8 @@ def test_names_reach_the_joint_law_even_through_vmap():
         ([1, 2, 3], ["normal", "normal"], "one per column"),
         ([1, 2, 3], "empirical-pareto", "a tail needs 5"),
         ([0] * 15 + [1, 4, 9], "t", "no maximum"),
+        ([1, -3, 2], margins.Weibull(1.0), "Weibull margin to column 'loss'.*not finite"),
+        ([1, 2, 3], margins.Empirical([1.0, 2.0]), "no density"),
     ],
 )
 def test_bad_input(column, family, message):

@@ -3,7 +3,6 @@
 from pujax import canonical, datasets, margins, plot, testing
 from pujax.core.model import UnsupportedError
 from pujax.core.parameters import constant, parameter
-from pujax.core.partition import Partition
 from pujax.core.ranks import pseudo_observations
 from pujax.core.registry import register
 from pujax.core.tables import Table
@@ -19,7 +18,9 @@ from pujax.families.mixture import Mixture
 from pujax.families.rotated import Rotated
 from pujax.generic.copula import Copula
 from pujax.generic.measures import TailDependence
+from pujax.generic.partition import ContinuousPartition, DiscretePartition, FinitePartition, Partition
 from pujax.partitions.binomial import Binomial
+from pujax.partitions.bspline import BSpline
 from pujax.partitions.gamma import Gamma
 from pujax.partitions.log_series import LogSeries
 from pujax.partitions.negative_binomial import NegativeBinomial
@@ -36,16 +37,20 @@ from pujax.risk.simulate import aggregate_risk
 from pujax.storage import load, save
 
 __all__ = [
+    "BSpline",
     "Bernstein",
     "Binomial",
     "Canonical",
     "Clayton",
     "Comonotone",
     "CompositeBernstein",
+    "ContinuousPartition",
     "Copula",
     "Countermonotone",
+    "DiscretePartition",
     "Empirical",
     "EmpiricalBeta",
+    "FinitePartition",
     "Frank",
     "Gamma",
     "Gaussian",

@@ -30,16 +30,16 @@ class DefinitionError(TypeError, ValueError):
 
 if TYPE_CHECKING:
     # A type checker would insist on arrays, where a constructor converts any numbers.
-    class _Module:
+    class Module:
         __dataclass_fields__: ClassVar[dict[str, Any]]
 
         def __init__(self, *arguments: Any, **keywords: Any) -> None: ...
 
 else:
-    _Module = eqx.Module
+    Module = eqx.Module
 
 
-class Model(_Module):
+class Model(Module):
     """An immutable pytree. Every leaf is a floating-point array, so `jax.grad` accepts a whole model.
 
     A field holds other models, a `parameter` or a `constant`, or else it is static, as int, bool and str are.
@@ -51,7 +51,8 @@ class Model(_Module):
             given = vars(cls).get(name, dataclasses.MISSING)
             if not isinstance(given, dataclasses.Field):
                 if annotation in (int, bool, str, "int", "bool", "str"):
-                    setattr(cls, name, eqx.field(static=True, default=given))
+                    whole = partial(as_count, name=name, least=None) if annotation in (int, "int") else None
+                    setattr(cls, name, eqx.field(static=True, default=given, converter=whole))
             elif holds_numbers(given):
                 cast = partial(_as_field, name=name)
                 setattr(
@@ -137,7 +138,7 @@ def as_floats(value: Any, name: str) -> Array:
         return jnp.asarray(numbers)
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: Any, name: str, least: int | None = 1) -> int:
     """A whole number that sets a shape. 1e6 is accepted for 1_000_000."""
     if is_traced(value):
         raise ValueError(f"{name} sets an array's shape, so it cannot be traced; mark it as static.")
@@ -145,8 +146,9 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
         count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
         count = None
-    if count is None or isinstance(value, bool) or count < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if count is None or isinstance(value, bool) or (least is not None and count < least):
+        bound = "" if least is None else f" of at least {least}"
+        raise ValueError(f"{name} must be a whole number{bound}, but is {value!r}.")
     return count
 
 

@@ -1,9 +1,6 @@
-"""Exact rank correlations of patchworks, mixing matrices and samples."""
-
-from __future__ import annotations
+"""Exact rank correlations of patchworks and samples."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +8,12 @@ import numpy as np
 from jax import Array
 
 from pujax.core.ranks import rank_bounds
+from pujax.drivers.rank_cells import RankCells
+from pujax.generic.copula import Copula
 from pujax.generic.measures import concordance, extrapolated
-from pujax.generic.pair_grids import differences, even_edges, own_masses, padded_edges, pair_cdfs
-from pujax.generic.pairs import Pair, gram, over_pairs, sandwich
+from pujax.generic.pair_grids import differences, even_edges, pair_cdfs
+from pujax.generic.pairs import Pair, gram, over_pairs
 from pujax.numerics.xla.blocks import block_layout
-
-if TYPE_CHECKING:
-    from pujax.drivers.matrix import BlockAndTail
-    from pujax.drivers.patchwork import Patchwork
-    from pujax.generic.copula import Copula
 
 _TIED_GRID_SIZE = 32
 
@@ -55,10 +49,10 @@ def sample_kendall(rows: Array) -> Array:
     return _correlation(_sign_means(jax.lax.stop_gradient(rows).T)[0])
 
 
-def _of_locals(patchwork: Patchwork, scales: Array, measure: Callable[[Copula], Array]) -> Array:
+def _of_locals(patchwork: RankCells, scales: Array, measure: Callable[[Copula], Array]) -> Array:
     """The mean over rows of scales[j] scales[k] measure(local)[j, k]."""
     total = jnp.zeros((patchwork.dim, patchwork.dim))
-    for rows in patchwork._groups():
+    for rows in patchwork.groups():
         own = scales[:, rows.members]
         if rows.stacked:
             each = jax.lax.map(measure, rows.local)
@@ -68,19 +62,19 @@ def _of_locals(patchwork: Patchwork, scales: Array, measure: Callable[[Copula], 
     return total / patchwork.n_rows
 
 
-def patchwork_spearman(patchwork: Patchwork) -> Array:
-    weights, start, end = patchwork._cells()
+def patchwork_spearman(patchwork: RankCells) -> Array:
+    weights, start, end = patchwork.boxes()
     between = 3 * gram(weights, start.p - end.q)
     return between + _of_locals(patchwork, end.minus(start), lambda local: local.spearman_matrix())
 
 
-def _between_tied_rows(patchwork: Patchwork, pair: Pair) -> Array:
+def _between_tied_rows(patchwork: RankCells, pair: Pair) -> Array:
     """The summed concordance of different rows that share their cell on both axes."""
 
     def masses_of(local: Copula) -> Array:
         return differences(pair_cdfs(local, even_edges(_TIED_GRID_SIZE))(pair))
 
-    groups = patchwork._groups()
+    groups = patchwork.groups()
     parts = [
         jax.lax.map(masses_of, rows.local)
         if rows.stacked
@@ -88,38 +82,21 @@ def _between_tied_rows(patchwork: Patchwork, pair: Pair) -> Array:
         for rows in groups
     ]
     masses, order = jnp.concatenate(parts), np.concatenate([rows.members for rows in groups])
-    first, second = pair.of(patchwork._below[:, order])
+    first, second = pair.of(patchwork.below[:, order])
     cell = ((first[:, None] == first) & (second[:, None] == second)).argmax(1)
     together = jnp.zeros_like(masses).at[cell].add(masses)
     return (extrapolated(concordance, together) - extrapolated(concordance, masses)).sum()
 
 
-def patchwork_kendall(patchwork: Patchwork) -> Array:
+def patchwork_kendall(patchwork: RankCells) -> Array:
     """Two rows tied on one axis alone are as often concordant as discordant."""
-    n, (apart, tied) = patchwork.n_rows, _sign_means(jax.lax.stop_gradient(patchwork._below))
+    n, (apart, tied) = patchwork.n_rows, _sign_means(jax.lax.stop_gradient(patchwork.below))
     if not isinstance(patchwork.local, tuple):
         return apart + tied * patchwork.local.kendall_matrix()
-    own = _of_locals(patchwork, jnp.ones_like(patchwork._below), lambda local: local.kendall_matrix())
+    own = _of_locals(patchwork, jnp.ones_like(patchwork.below), lambda local: local.kendall_matrix())
     others = jax.lax.cond(
         (jnp.triu(tied, 1) > (n + 1) / n / n).any(),
         lambda: over_pairs(patchwork.dim, lambda pair: _between_tied_rows(patchwork, pair)),
         lambda: jnp.zeros_like(tied),
     )
     return apart + (own + others / n) / n
-
-
-def matrix_spearman(matrix: BlockAndTail) -> Array:
-    block, rest = matrix._block()
-    edges, masses = padded_edges(block), own_masses(block)
-    centres = edges.p[:, :-1] - edges.q[:, 1:]
-    head = over_pairs(
-        matrix.dim, lambda pair: sandwich(centres[pair.first], masses(pair), centres[pair.second])
-    )
-    return 3 * head + 3 * rest * (1 - rest) ** 2 + rest**3 * matrix.tail.spearman_matrix()
-
-
-def matrix_kendall(matrix: BlockAndTail) -> Array:
-    block, rest = matrix._block()
-    masses = own_masses(block)
-    head = over_pairs(matrix.dim, lambda pair: concordance(masses(pair)))
-    return head + 2 * rest * (1 - rest) + rest**2 * matrix.tail.kendall_matrix()

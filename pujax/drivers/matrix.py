@@ -1,6 +1,5 @@
 """Mixing matrices p_ij as copulas, dense or of low rank."""
 
-import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,26 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import UnsupportedError, as_floats, is_traced
+from pujax.core.model import as_floats, is_traced
 from pujax.core.parameters import constant
-from pujax.core.pieces import Boxes, Grid, LowRankGrid, Piece
+from pujax.core.pieces import Grid, LowRankGrid
 from pujax.core.registry import register
-from pujax.drivers import cell_draws, cell_measures
+from pujax.drivers.block_and_tail import BlockAndTail
 from pujax.families.fundamental import Comonotone
-from pujax.generic import tails
-from pujax.generic.cells import contract, derivative_in_boxes, just_inside, relative_position
+from pujax.generic.cells import contract
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.scaled import Scaled, total, weighted_sum
-from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.numerics.scaled import Scaled, weighted_sum
 
 # A sum may exceed 1 by the rounding of a float32 computation.
 _SLACK = 1e-6
-_BIASED = (
-    "Draws jump from cell to cell as a mixing matrix changes, so their gradient in it would be biased. "
-    "Differentiate logpdf or cdf, or take finite differences."
-)
 
 
 def _check_masses(values: Array, name: str) -> None:
@@ -56,118 +49,6 @@ def _split_mass(masses: Array) -> tuple[Array, Array]:
     used = masses.sum()
     whole = used > 1 - 64 * float_info().eps
     return masses / jnp.where(whole, used, 1.0), jnp.where(whole, 0.0, 1 - used)
-
-
-class BlockAndTail(Copula):
-    """A grid of uniform cells, and the remaining mass in the top corner, shaped by `tail`."""
-
-    tail: Copula
-
-    @property
-    def dim(self) -> int:
-        return self.tail.dim
-
-    @abc.abstractmethod
-    def _block(self) -> tuple[Grid | LowRankGrid, Array]:
-        """The cells, and the mass that they leave for the tail."""
-
-    @abc.abstractmethod
-    def _block_sum(self, tables: list[Array]) -> Scaled:
-        """Σ p[i, j, …] tables[0][i] tables[1][j] ⋯"""
-
-    @abc.abstractmethod
-    def _choose_cells(self, w: Prob) -> tuple[Array, Sequence[Array]]:
-        """From the first uniforms: whether each draw falls in the tail, or else its cell on each axis."""
-
-    @property
-    @abc.abstractmethod
-    def _n_choices(self) -> int:
-        """How many uniforms `_choose_cells` reads."""
-
-    @staticmethod
-    def _edges(margin: Array, remainder: Array) -> Prob:
-        after = jnp.append(jnp.cumsum(margin[::-1])[::-1], 0.0) + remainder
-        return Prob(jnp.append(0.0, jnp.cumsum(margin)), after)
-
-    def _corner(self) -> Boxes:
-        block, remainder = self._block()
-        # An empty tail is given the whole cube, where nothing divides by its width.
-        start = Prob.where(remainder > 0, block.edges[0][-1], Prob.of(0.0))
-        return Boxes(
-            remainder[None], start.map(lambda x: jnp.full((self.dim, 1), x)), Boxes.unit(self.dim).end
-        )
-
-    def require_density(self) -> None:
-        if is_traced(self) or is_traced(remainder := self._block()[1]) or remainder == 0:
-            return
-        if not self.tail.has_density:
-            raise UnsupportedError(
-                f"This {type(self).__name__} has no density: its tail, of mass {float(remainder):g}, "
-                "is singular. Pass tail=pujax.Independence(dim), or use it as the driver of a PUCopula."
-            )
-        self.tail.require_density()
-
-    def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
-        block, remainder = self._block()
-        tables = []
-        for k, edges in enumerate(block.edges):
-            position, width = relative_position(edges[:-1, None], edges[1:, None], u[k])
-            if given[k]:
-                # Counting edges gives each point exactly one cell, whatever the rounding.
-                cell = (position.q < 0).sum(0)
-                tables.append((jnp.arange(len(width))[:, None] == cell) / width)
-            else:
-                tables.append(jnp.where(position.q <= 0, 1.0, jnp.where(position.p <= 0, 0.0, position.p)))
-        head = self._block_sum(tables)
-        if all(given) and not self.tail.has_density:
-            return jnp.where(remainder > 0, jnp.nan, head.log())
-        return total([head, derivative_in_boxes(self._corner(), self.tail, u, given)]).log()
-
-    def pieces(self, boxes: Boxes) -> list[Piece]:
-        block, _ = self._block()
-        tail = self.tail.pieces(boxes.nest(self._corner()))
-        if len(boxes.weights) > 1:
-            return [boxes.nest((block if isinstance(block, Grid) else block.dense()).boxes()), *tail]
-        edges = tuple(boxes.start[k].towards(boxes.end[k], edge) for k, edge in enumerate(block.edges))
-        if isinstance(block, Grid):
-            return [Grid(block.masses * boxes.weights[0], edges), *tail]
-        return [LowRankGrid(block.weights * boxes.weights[0], block.factors, edges), *tail]
-
-    def spearman_matrix(self) -> Array:
-        return cell_measures.matrix_spearman(self)
-
-    def kendall_matrix(self) -> Array:
-        return cell_measures.matrix_kendall(self)
-
-    def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
-        return tails.coefficient_by_pieces(self, first_upper, second_upper)
-
-    def block_inverse_rosenblatt(self, w: Prob) -> Prob:
-        u = super().block_inverse_rosenblatt(w)
-        if self.dim == 2 or self.tail.has_density:
-            return u
-        # Derivatives of the cdf miss a singular tail. Its first coordinate says whether a point is in it.
-        weight, start, end = self._corner()
-        first = relative_position(start[0], end[0], w[0])[0]
-        own = self.tail.block_inverse_rosenblatt(just_inside(Prob.concatenate([first[None], w[1:]])))
-        return Prob.where((weight > 0) & (first.p > 0), start.towards(end, own), u)
-
-    def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
-        return cell_draws.matrix_given(self, key, axes, values)
-
-    @property
-    def n_uniforms(self) -> int:
-        return self._n_choices + max(self.dim, self.tail.n_uniforms)
-
-    def from_uniforms(self, w: Prob) -> Prob:
-        in_tail, cells = self._choose_cells(w)
-        w, corner = w[self._n_choices :], self._corner()
-        edges = forbid_gradient(self._block()[0].edges, _BIASED)
-        head = [
-            edge[i].towards(edge[i + 1], w[k]) for k, (edge, i) in enumerate(zip(edges, cells, strict=True))
-        ]
-        tail = corner.start.towards(corner.end, self.tail.from_uniforms(w[: self.tail.n_uniforms]))
-        return Prob.where(in_tail, tail, Prob.stack(head))
 
 
 @register

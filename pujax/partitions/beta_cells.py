@@ -5,7 +5,7 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.partition import Partition, Quadrants
+from pujax.core.axis import Axis, Quadrants
 from pujax.numerics import random
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_beta_kernel, log_beta_tails, log_gamma, log_gamma_ratio
@@ -13,7 +13,7 @@ from pujax.numerics.special.inversion import beta_quantile
 from pujax.numerics.xla.fusion import once
 
 
-class BetaCells(Partition):
+class BetaCells(Axis):
     """S < x exactly when U falls below an independent Beta(x, b(x)) threshold."""
 
     @abc.abstractmethod

@@ -1,11 +1,12 @@
 """The binomial partition, behind Bernstein copulas."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.axis import Profile
 from pujax.core.model import as_count
 from pujax.core.registry import register
+from pujax.generic.partition import FinitePartition
 from pujax.numerics.probability import Prob
 from pujax.numerics.random import uniform
 from pujax.numerics.tables.order_statistics import MOST_TABULATED, order_quantile
@@ -13,7 +14,7 @@ from pujax.partitions.beta_cells import BetaCells
 
 
 @register
-class Binomial(BetaCells):
+class Binomial(FinitePartition, BetaCells):
     """φ_i(u) = C(m − 1, i) uⁱ (1 − u)^(m − 1 − i) for i < m; (3.3) of Pfeifer et al. (2016).
 
     `m` is a whole number of at least 1. Each cell has mass 1 / m, and there is no tail dependence.
@@ -31,8 +32,8 @@ class Binomial(BetaCells):
         return self.m
 
     @property
-    def sharpness(self) -> Array:
-        return jnp.asarray(self.m / 4 + 1)
+    def profile(self) -> Profile:
+        return Profile(self.m / 4 + 1)
 
     def _second_shape(self, x: Array) -> Array:
         return self.m - x

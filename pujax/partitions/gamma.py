@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.parameters import parameter
-from pujax.core.partition import Partition, Quadrants, Split
 from pujax.core.registry import register
+from pujax.generic.partition import ContinuousPartition
 from pujax.numerics.elementary import expm1, log
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma_tails
@@ -17,7 +18,7 @@ from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
 
 @register
-class Gamma(Partition):
+class Gamma(ContinuousPartition, ExponentialFamily):
     """φ(s, u) = Lᵃ s^(a − 1) uˢ / Γ(a) with L = −ln u and a > 0; section 3 of Pfeifer et al. (2019).
 
     The diagonal copula has the upper tail dependence of `NegativeBinomial(a)`. Draws are smooth in `a`.
@@ -27,18 +28,14 @@ class Gamma(Partition):
 
     # The latent is ln(s / (1 + s)) = ln(w) / a, because s itself underflows when a is small.
     a: Array = parameter(low=0.0, exclude="low", shape=())
+    support = (0.0, jnp.inf)
 
     @property
-    def discrete(self) -> bool:
-        return False
+    def profile(self) -> Profile:
+        return Profile(self.a + 2, tail_shape=self.a)
 
-    @property
-    def sharpness(self) -> Array:
-        return self.a + 2
-
-    @property
-    def tail_shape(self) -> Array:
-        return self.a
+    def encode(self, s: Array) -> Array:
+        return -jnp.log1p(1 / s)
 
     def edge(self, x: Array) -> Prob:
         return Prob.from_log(self.a * x)
@@ -46,18 +43,11 @@ class Gamma(Partition):
     def position(self, w: Prob) -> Array:
         return w.log_p() * (1 / self.a)
 
-    @property
-    def splits(self) -> bool:
-        return True
-
     def split_component(self, s: Array, u: Prob) -> Split:
         # The paper's s, and ln(1 + s), from the latent.
         depth, rest = -u.log_p(), -expm1(s)
         of_point = once(self.a * log(depth) - gammaln(self.a + 1))
         return Split(-(self.a + 1) * log(rest), of_point, once(jnp.exp(s) / rest), -depth)
-
-    def log_component(self, s: Array, u: Prob) -> Array:
-        return self.split_component(s, u).total()
 
     def component_tails(self, s: Array, u: Prob) -> LogTails:
         return log_gamma_tails(self.a + 1, u.log_p() / jnp.expm1(s)).flip()

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma
 
-from pujax.core.partition import Partition, Quadrants, Split
+from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.registry import register
+from pujax.generic.partition import DiscretePartition
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.tables import log_series
@@ -44,7 +45,7 @@ def _harmonic(x: Array) -> Array:
 
 
 @register
-class LogSeries(Partition):
+class LogSeries(DiscretePartition, ExponentialFamily):
     """φ_i(u) = uⁱ / (i L) for i ≥ 1, with L = −ln(1 − u); (3.20) of Pfeifer et al. (2016).
 
     It has no parameter and no tail dependence. Row 0 of a mixing matrix is the paper's i = 1.
@@ -53,8 +54,8 @@ class LogSeries(Partition):
     """
 
     @property
-    def sharpness(self) -> Array:
-        return jnp.asarray(2.0)
+    def profile(self) -> Profile:
+        return Profile(2.0)
 
     def edge(self, x: Array) -> Prob:
         return Prob.from_log(log_series.log_survival(x)).flip()
@@ -62,15 +63,8 @@ class LogSeries(Partition):
     def position(self, w: Prob) -> Array:
         return log_series.position(w.log_q())
 
-    @property
-    def splits(self) -> bool:
-        return True
-
     def split_component(self, s: Array, u: Prob) -> Split:
         return Split(-log_series.log_norm(s), -jnp.log(-u.log_q()), s + 1, u.log_p())
-
-    def log_component(self, s: Array, u: Prob) -> Array:
-        return self.split_component(s, u).total()
 
     def component_tails(self, s: Array, u: Prob) -> LogTails:
         rule = _Rule(s, u)

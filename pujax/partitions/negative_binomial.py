@@ -2,9 +2,10 @@
 
 from jax import Array
 
+from pujax.core.axis import ExponentialFamily, Profile, Split
 from pujax.core.parameters import parameter
-from pujax.core.partition import Split
 from pujax.core.registry import register
+from pujax.generic.partition import DiscretePartition
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.hypergeometric import legendre_series
@@ -13,7 +14,7 @@ from pujax.partitions.beta_cells import BetaCells
 
 
 @register
-class NegativeBinomial(BetaCells):
+class NegativeBinomial(DiscretePartition, BetaCells, ExponentialFamily):
     """φ_i(u) = C(β + i − 1, i) (1 − u)^β uⁱ for real β > 0; (3.9) of Pfeifer et al. (2016).
 
     The diagonal copula has upper tail dependence 1 − Γ(2β + 1) / (Γ(β + 1)² 4^β).
@@ -24,22 +25,14 @@ class NegativeBinomial(BetaCells):
     beta: Array = parameter(low=0.0, exclude="low", shape=())
 
     @property
-    def sharpness(self) -> Array:
-        return self.beta + 1
-
-    @property
-    def tail_shape(self) -> Array:
-        return self.beta
+    def profile(self) -> Profile:
+        return Profile(self.beta + 1, tail_shape=self.beta)
 
     def _second_shape(self, x: Array) -> Array:
         return self.beta
 
     def position(self, w: Prob) -> Array:
         return self.beta * w.p / w.q
-
-    @property
-    def splits(self) -> bool:
-        return True
 
     def split_component(self, s: Array, u: Prob) -> Split:
         return Split(self._log_norm(s), self.beta * u.log_q(), s, u.log_p())

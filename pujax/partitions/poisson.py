@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import i0e
 
+from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.parameters import parameter
-from pujax.core.partition import Partition, Quadrants, Split
 from pujax.core.registry import register
+from pujax.generic.partition import DiscretePartition
 from pujax.numerics import random
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import LogTails, Prob
@@ -17,7 +18,7 @@ from pujax.partitions.gamma_crossing import crossing
 
 
 @register
-class Poisson(Partition):
+class Poisson(DiscretePartition, ExponentialFamily):
     """φ_i(u) = (1 − u)^γ (γ L)ⁱ / i! with L = −ln(1 − u) and γ > 0; (3.14) of Pfeifer et al. (2016).
 
     The diagonal copula has Spearman's ρ = 3γ / (3γ + 4) and no tail dependence.
@@ -28,8 +29,8 @@ class Poisson(Partition):
     gamma: Array = parameter(low=0.0, exclude="low", shape=())
 
     @property
-    def sharpness(self) -> Array:
-        return self.gamma / 2 + 1
+    def profile(self) -> Profile:
+        return Profile(self.gamma / 2 + 1)
 
     def edge(self, x: Array) -> Prob:
         return Prob.from_log(-x * jnp.log1p(1 / self.gamma)).flip()
@@ -37,17 +38,10 @@ class Poisson(Partition):
     def position(self, w: Prob) -> Array:
         return -w.log_q() / jnp.log1p(1 / self.gamma)
 
-    @property
-    def splits(self) -> bool:
-        return True
-
     def split_component(self, s: Array, u: Prob) -> Split:
         depth = -u.log_q()
         of_point = once(jnp.log1p(self.gamma) - self.gamma * depth)
         return Split(-once(log_gamma(s + 1)), of_point, s, log((1 + self.gamma) * depth))
-
-    def log_component(self, s: Array, u: Prob) -> Array:
-        return self.split_component(s, u).total()
 
     def peak(self, u: Prob) -> Prob:
         return self.edge(-(1 + self.gamma) * u.log_q())

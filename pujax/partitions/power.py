@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.axis import Axis, Profile, Quadrants
 from pujax.core.parameters import parameter
-from pujax.core.partition import Partition, Quadrants
 from pujax.core.registry import register
+from pujax.generic.partition import ContinuousPartition
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, polynomial
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import log_exprel, log_sigmoids, softplus
@@ -26,7 +27,7 @@ def _exp_curvature(x: Array) -> Array:
 
 
 @register
-class Power(Partition):
+class Power(ContinuousPartition, Axis):
     """φ(s, u) = β (s / u)^(β − 1) for s ≤ u, mirrored above, with β > 2; (14) of Pfeifer et al. (2019).
 
     It is radially symmetric and has no tail dependence. Draws are smooth in `beta`.
@@ -36,14 +37,11 @@ class Power(Partition):
 
     # The latent is logit s, which keeps the digits of both ends.
     beta: Array = parameter(low=2.0, exclude="low", shape=())
+    support = (0.0, 1.0)
 
     @property
-    def discrete(self) -> bool:
-        return False
-
-    @property
-    def sharpness(self) -> Array:
-        return self.beta**2 / 12 + 1
+    def profile(self) -> Profile:
+        return Profile(self.beta**2 / 12 + 1, kinked=True, settles=True)
 
     def _norm(self, log_s: Array, log_rest: Array) -> Array:
         """1 − s^(β − 1) − (1 − s)^(β − 1), without cancellation as β → 2."""
@@ -55,6 +53,9 @@ class Power(Partition):
         c, s = self.beta - 2, jnp.exp(log_s)
         curved = (log_rest / s) ** 2 * (c * _exp_curvature(c * log_rest) - _exp_curvature(log_rest))
         return curved - ((2 - s) * jnp.expm1(c * log_rest) / s + jnp.expm1(c * log_s)) / c
+
+    def encode(self, s: Array) -> Array:
+        return Prob.of(s).logit()
 
     def edge(self, x: Array) -> Prob:
         log_s, log_rest = log_sigmoids(jnp.where(x < 0, x, -x))
@@ -119,9 +120,6 @@ class Power(Partition):
     def diagonal_logpdf(self, u: Prob) -> Array:
         return diagonal_logpdf(self.beta, u)
 
-    def settles(self, top: bool) -> bool:
-        return True
-
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         c, (log_s, log_rest) = self.beta - 2, log_sigmoids(s)
         above, below = (stored(-exp(log_side) * expm1(c * log_side)) for log_side in (log_s, log_rest))
@@ -129,10 +127,6 @@ class Power(Partition):
         log_mass = stored(log(jnp.where(short, y.p, y.q) * (above + below)))
         log_ratio = log_mass - (c + 1) * jnp.where(short, log_rest, log_s)
         return Prob.from_log(stored(softplus(log_ratio) * (-1 / c))).flip_where(short)
-
-    @property
-    def kinked(self) -> bool:
-        return True
 
     def peak(self, u: Prob) -> Prob:
         return self.edge(u.logit())

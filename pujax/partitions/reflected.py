@@ -1,14 +1,31 @@
 """A partition mirrored, for lower tails."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.partition import Partition, Quadrants, Split
+from pujax.core.axis import Axis, ExponentialFamily, Profile, Quadrants, Split
+from pujax.core.model import Module
 from pujax.core.registry import register
-from pujax.numerics.probability import LogTails, Prob
+from pujax.generic.partition import Partition
+from pujax.numerics.probability import LogTails, Prob, float_info
+
+
+class _Wrapper(Module):
+    """What a mirror leaves as it is, and that it turns the axis."""
+
+    partition: Any
+
+    discrete = property(lambda self: self.partition.discrete)
+    cells = property(lambda self: self.partition.cells)
+    support = property(lambda self: self.partition.support)
+    reflected = property(lambda self: not self.partition.reflected)
 
 
 @register
-class Reflected(Partition):
+class Reflected(_Wrapper, Partition):
     """φ(s, 1 − u): what `partition` does at the upper end of an axis, this does at the lower end.
 
     The whole axis is mirrored, the driver's picture included. So with a data driver, negate the
@@ -27,38 +44,36 @@ class Reflected(Partition):
             )
         self.partition = partition
 
-    @property
-    def discrete(self) -> bool:
-        return self.partition.discrete
+    def log_phi(self, s: Array, u: Array) -> Array:
+        return self.partition.log_phi(s, jnp.minimum(1 - u, 1 - float_info().epsneg))
 
-    @property
-    def cells(self) -> int | None:
-        return self.partition.cells
+    def latent_cdf(self, s: Any) -> Array:
+        return self.partition.latent_cdf(s)
 
-    @property
-    def reflected(self) -> bool:
-        return not self.partition.reflected
+    def axis(self) -> Axis:
+        plain = self.partition.axis()
+        return (_MirroredFamily if isinstance(plain, ExponentialFamily) else _Mirrored)(plain)
 
-    @property
-    def sharpness(self) -> Array:
-        return self.partition.sharpness
 
+class _Mirrored(_Wrapper, Axis):
     @property
-    def tail_shape(self) -> Array | None:
-        return self.partition.tail_shape
+    def profile(self) -> Profile:
+        return self.partition.profile
+
+    def encode(self, s: Array) -> Array:
+        return self.partition.encode(s)
+
+    def log_factors(self, s: Array, u: Prob) -> tuple[Array, Array]:
+        return self.partition.log_factors(s, u.flip())
+
+    def posterior(self, u: Prob) -> Callable[[Array], LogTails]:
+        return self.partition.posterior(u.flip())
 
     def edge(self, x: Array) -> Prob:
         return self.partition.edge(x)
 
     def position(self, w: Prob) -> Array:
         return self.partition.position(w)
-
-    @property
-    def splits(self) -> bool:
-        return self.partition.splits
-
-    def split_component(self, s: Array, u: Prob) -> Split:
-        return self.partition.split_component(s, u.flip())
 
     def log_component(self, s: Array, u: Prob) -> Array:
         return self.partition.log_component(s, u.flip())
@@ -79,9 +94,6 @@ class Reflected(Partition):
     def mean_below(self, x: Array) -> Array:
         return self.edge(x).p - self.partition.mean_below(x)
 
-    def settles(self, top: bool) -> bool:
-        return self.partition.settles(top)
-
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         return self.partition.component_quantile(s, y.flip()).flip()
 
@@ -94,9 +106,10 @@ class Reflected(Partition):
     def peak(self, u: Prob) -> Prob:
         return self.partition.peak(u.flip())
 
-    @property
-    def kinked(self) -> bool:
-        return self.partition.kinked
-
     def diagonal_logpdf(self, u: Prob) -> Array | None:
         return self.partition.diagonal_logpdf(u.flip())
+
+
+class _MirroredFamily(_Mirrored, ExponentialFamily):
+    def split_component(self, s: Array, u: Prob) -> Split:
+        return self.partition.split_component(s, u.flip())

@@ -1,1 +1,1 @@
-"""Partition-of-unity copulas and the integrals behind them."""
+"""Axis-of-unity copulas and the integrals behind them."""

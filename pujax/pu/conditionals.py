@@ -1,26 +1,24 @@
 """Conditional draws: W given the known coordinates, Y likewise, and then U as in any other draw."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
+from pujax.core.pieces import Atoms, Boxes
 from pujax.drivers.cell_draws import BIASED, draw_part_given
 from pujax.generic.conditionals import with_rows
+from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.numerics.xla.blocks import map_blocks
 from pujax.pu import posterior, sampling
 from pujax.pu.kernels import Kernel
-
-if TYPE_CHECKING:
-    from pujax.pu.copula import PUCopula
 
 
 def _bisect(excess: Callable[[Array], Array], centre: Array) -> Array:
@@ -42,16 +40,16 @@ def _bisect(excess: Callable[[Array], Array], centre: Array) -> Array:
     return jax.lax.custom_root(excess, jax.lax.stop_gradient(centre), search, divide)
 
 
-def _driver_coordinate(partition: Partition, key: Array, u: Prob) -> Prob:
+def _driver_coordinate(partition: Axis, levels: Prob, u: Prob) -> Prob:
     """A draw of W given U = u on one axis, by inversion."""
-    levels = random.uniform(key, (2, *u.shape))
     if partition.discrete:
         partition, u = forbid_gradient((partition, u), BIASED)
+    given_u = partition.posterior(u)
 
     def excess(t: Array) -> Array:
         edge = partition.latent(Prob.from_logit(t).interior()) + partition.discrete
         beyond = edge >= (partition.cells or jnp.inf)
-        tails = partition.posterior_tails(jnp.where(beyond, 0.5, edge), u)
+        tails = given_u(jnp.where(beyond, 0.5, edge))
         return jnp.where(beyond, 1.0, tails.lower - tails.upper - levels[0].logit())
 
     w = Prob.from_logit(_bisect(excess, partition.peak(u).interior().logit())).interior()
@@ -62,21 +60,29 @@ def _driver_coordinate(partition: Partition, key: Array, u: Prob) -> Prob:
     return partition.edge(cell).towards(partition.edge(cell + 1), levels[1]).interior()
 
 
-def draw_given(copula: PUCopula, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
-    first_key, driver_key, base_key = random.split(key, 3)
-    kernel, base, each = copula.kernel(), copula.coupling, copula.each_partition()
-    partitions = copula.partitions if isinstance(copula.partitions, Partition) else [each[k] for k in axes]
-    known = Kernel(partitions, None, (True,) * len(axes))
-    if copula.resamples(axes):
+def resamples(driver: Copula, axes: tuple[int, ...]) -> bool:
+    return len(axes) > 1 or any(isinstance(piece, Atoms) for piece in driver.pieces(Boxes.unit(driver.dim)))
+
+
+def draw_given(
+    kernel: Kernel, known: Kernel, driver: Copula, key: Array, axes: tuple[int, ...], values: Prob
+) -> Prob:
+    """`known` is the kernel of the given axes alone, with no base."""
+    (first_key, driver_key, base_key), base = random.split(key, 3), kernel.base
+    if resamples(driver, axes):
         coupling = base.take_axes(axes) if base is not None and len(axes) > 1 else None
         if coupling is not None:
             coupling.require_density()
-        coupled = Kernel(partitions, coupling, known.given)
-        fixed = forbid_gradient((known, coupled, copula.driver, values), BIASED)
+        coupled = eqx.tree_at(lambda old: old.base, known, coupling, is_leaf=lambda part: part is None)
+        fixed = forbid_gradient((known, coupled, driver, values), BIASED)
         w, values = posterior.resample(driver_key, axes, *fixed)
     else:
-        own = _driver_coordinate(each[axes[0]], first_key, values[0])[None]
-        w = with_rows(draw_part_given(copula.driver, driver_key, axes, own), axes, own).interior()
+        partition, points = (
+            known.groups[0].partition,
+            (random.uniform(first_key, (2, values.shape[1])), values[0]),
+        )
+        own = map_blocks(lambda block: _driver_coordinate(partition, *block), points, known.point_cost)[None]
+        w = with_rows(draw_part_given(driver, driver_key, axes, own), axes, own).interior()
     lost = jnp.isnan(w.p).any(0)
     w = Prob.where(lost, Prob.of(0.5), w)
     if base is None:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.model import UnsupportedError, as_count, in_working_precision, nan_unless_valid
-from pujax.core.partition import Partition
-from pujax.core.pieces import Atoms, Boxes, Patches
+from pujax.core.pieces import Boxes, Patches
 from pujax.core.registry import register
 from pujax.drivers.patchwork import Patchwork
 from pujax.families.fundamental import Comonotone, Independence
@@ -17,6 +16,7 @@ from pujax.families.rotated import Rotated
 from pujax.generic.copula import Copula, require_copula
 from pujax.generic.measures import kendall_by_cdf
 from pujax.generic.pair_grids import Table
+from pujax.generic.partition import Partition, require_unity
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import block_layout
@@ -59,6 +59,7 @@ class PUCopula(Copula):
                 f"The driver has dimension {driver.dim}, but there are {len(self.each_partition())} "
                 "partitions. Give one for all axes, or one for each."
             )
+        require_unity(self.partitions)
 
     @property
     def dim(self) -> int:
@@ -105,7 +106,7 @@ class PUCopula(Copula):
     def block_logpdf(self, u: Prob) -> Array:
         diagonal = self.coupling is None and isinstance(self.driver, Comonotone) and self.dim == 2
         if diagonal and isinstance(self.partitions, Partition):
-            closed_form = self.partitions.diagonal_logpdf(u)
+            closed_form = self.partitions.axis().diagonal_logpdf(u)
             if closed_form is not None:
                 return closed_form
         return self.block_log_partial(u, (True,) * self.dim)
@@ -118,16 +119,19 @@ class PUCopula(Copula):
         def without(item: tuple[Array, Prob]) -> Array:
             weights = (jnp.arange(n) != item[0]) / (n - 1)
             return log_integral(
-                kernel, driver._weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
+                kernel, driver.weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
             )[0]
 
         _, size = block_layout(n, 4 * n * self.dim)
         return jax.lax.map(jax.checkpoint(without), (jnp.arange(n), u.map(jnp.transpose)), batch_size=size)
 
+    def _partitions_of(self, axes: tuple[int, ...]) -> Partition | list[Partition]:
+        return [self.partitions[k] for k in axes] if isinstance(self.partitions, tuple) else self.partitions
+
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
-        shared = isinstance(self.partitions, Partition)
-        partitions = self.partitions if shared else [self.each_partition()[k] for k in axes]
-        return PUCopula(partitions, self.driver.take_axes(axes), self.base and self.base.take_axes(axes))
+        return PUCopula(
+            self._partitions_of(axes), self.driver.take_axes(axes), self.base and self.base.take_axes(axes)
+        )
 
     @property
     def n_uniforms(self) -> int:
@@ -157,7 +161,10 @@ class PUCopula(Copula):
         return kendall_by_cdf(self)
 
     def tail_matrix(self, first_upper: bool, second_upper: bool) -> Array:
-        return tails.tail_coefficient(self.kernel(), self.driver, (first_upper, second_upper))
+        kernel = self.kernel()
+        if not all(kernel.describe(lambda partition: partition.cells or partition.profile.known)):
+            return super().tail_matrix(first_upper, second_upper)
+        return tails.tail_coefficient(kernel, self.driver, (first_upper, second_upper))
 
     def mirrored(self, flip: tuple[bool, ...]) -> Copula:
         each = [Reflected(one) if up else one for one, up in zip(self.each_partition(), flip, strict=True)]
@@ -181,18 +188,18 @@ class PUCopula(Copula):
         return self._by_components(w, inverse=True) or super().block_inverse_rosenblatt(w)
 
     def resamples(self, axes: tuple[int, ...]) -> bool:
-        pieces = self.driver.pieces(Boxes.unit(self.dim))
-        return len(axes) > 1 or any(isinstance(piece, Atoms) for piece in pieces)
+        return conditionals.resamples(self.driver, axes)
 
     def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
-        return conditionals.draw_given(self, key, axes, values)
+        known = Kernel(self._partitions_of(axes), None, (True,) * len(axes))
+        return conditionals.draw_given(self.kernel(), known, self.driver, key, axes, values)
 
 
 @partial(jax.jit, static_argnums=1)
 def _mixing_matrix(copula: PUCopula, shape: tuple[int, ...]) -> Array:
     copula = in_working_precision(copula)
     edges = [
-        partition.edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
+        partition.axis().edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
         for partition, size in zip(copula.each_partition(), shape, strict=True)
     ]
     return nan_unless_valid(copula, rectangle_masses(copula.driver, edges))

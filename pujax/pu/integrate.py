@@ -42,10 +42,10 @@ def _term(kernel: Kernel, piece: Piece) -> Term:
             return nodes.atoms_term(kernel, piece)
         case Segments():
             if kernel.lattice_shape is not None and len(piece.weights) * sum(kernel.lattice_shape) <= 2048:
-                return nodes.atoms_term(kernel, lattice.segments_as_atoms(kernel.lattice_shape, piece))
+                return nodes.atoms_term(kernel, lattice.segments_as_atoms(kernel, piece))
             return segments.segments_term(kernel, piece)
         case Boxes() if plain and kernel.lattice_shape is not None and len(piece.weights) >= 64:
-            return finite_boxes.binomial_boxes_term(kernel, piece)
+            return finite_boxes.term(kernel, piece)
         case Boxes() if plain:
             return boxes.boxes_term(kernel, piece)
         case Boxes() if flat and kernel.lattice_shape is None:
@@ -72,5 +72,7 @@ def log_integral(kernel: Kernel, pieces: list[Piece], u: Prob) -> Array:
     """The log of the kernel's mean over a driver, at points (dim, n)."""
     terms = [_term(kernel, piece) for piece in pieces]
     return map_blocks(
-        lambda u: total([term.at(u) for term in terms]).log(), u, max(term.cost for term in terms)
+        lambda u: total([term.at(u) for term in terms]).log(),
+        u,
+        max(kernel.point_cost, *(term.cost for term in terms)),
     )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, weighted_sum
@@ -22,7 +22,7 @@ def ordered(start: Prob, end: Prob) -> tuple[Prob, Prob]:
     return Prob.where(width == 0, Prob.of(0.0), low), Prob.where(width == 0, Prob.of(1.0), high)
 
 
-def cell_range(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Array]:
+def cell_range(partition: Axis, low: Prob, high: Prob) -> tuple[Array, Array]:
     """The first and the last cell of a discrete partition that an interval meets; the last may be infinite.
 
     An end within rounding of an edge is on it: near the cube's surface the next cell's density can be
@@ -37,9 +37,7 @@ def cell_range(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Arra
     return first, jnp.maximum(first, last)
 
 
-def _log_between(
-    partition: Partition, given: bool, x: Array, at_zero: Array, at_one: Array, u: Prob
-) -> Array:
+def _log_between(partition: Axis, given: bool, x: Array, at_zero: Array, at_one: Array, u: Prob) -> Array:
     """The log of the factor's integral between the edges x[0] and x[1], or from w = 0, or up to w = 1."""
     tiny = float_info().tiny
     if given:
@@ -56,14 +54,14 @@ def _log_between(
     return larger + log1mexp(jnp.minimum(smaller - larger, -float_info().eps))
 
 
-def _continuous_mean(partition: Partition, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
+def _continuous_mean(partition: Axis, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
     at_zero, at_one, half = low.p <= 0, high.q <= 0, Prob.of(0.5)
     x = partition.position(Prob.stack([Prob.where(at_zero, half, low), Prob.where(at_one, half, high)]))
     x = jax.lax.optimization_barrier(x)
     return _log_between(partition, given, x, at_zero, at_one, u) - jnp.log(high.minus(low))
 
 
-def end_cells(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Array]:
+def end_cells(partition: Axis, low: Prob, high: Prob) -> tuple[Array, Array]:
     """The first and the last cell that an interval meets, and its share in each, on a new first axis."""
     first, last = cell_range(partition, low, high)
     endless, single = jnp.isinf(last), last == first
@@ -74,7 +72,7 @@ def end_cells(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Array
     return jax.lax.optimization_barrier((jnp.stack([first, last]), jnp.stack([head, foot]) / width))
 
 
-def _discrete_mean(partition: Partition, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
+def _discrete_mean(partition: Axis, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
     """Part of a first cell, whole cells, and part of a last one: no difference of nearly equal numbers."""
     first, last = cell_range(partition, low, high)
     endless, has_middle, width = jnp.isinf(last), last > first + 1, high.minus(low)
@@ -93,15 +91,14 @@ def _discrete_mean(partition: Partition, given: bool, low: Prob, high: Prob, u: 
     return mean.log()
 
 
-def _mean_of_all_cells(partition: Partition, given: bool, start: Prob, end: Prob, u: Prob) -> Array:
-    assert partition.cells is not None
+def _mean_of_all_cells(partition: Axis, given: bool, start: Prob, end: Prob, u: Prob) -> Array:
     cells = jnp.arange(partition.cells, dtype=float).reshape(-1, *[1] * len(u.shape))
     table = partition.log_component(cells, u) if given else partition.component_tails(cells, u).lower
-    shares = jnp.moveaxis(overlaps(partition.cells, start, end), -1, 0)
+    shares = jnp.moveaxis(overlaps(partition.edge(jnp.arange(partition.cells + 1.0)), start, end), -1, 0)
     return weighted_sum(materialise(table), shares).log()
 
 
-def log_interval_mean(partition: Partition, given: bool, start: Prob, end: Prob, u: Prob) -> Array:
+def log_interval_mean(partition: Axis, given: bool, start: Prob, end: Prob, u: Prob) -> Array:
     """log of the mean of f(Q(w), u), or of F(Q(w), u) if not `given`, for w between `start` and `end`.
 
     The ends and `u` have the same number of axes, and broadcast.
@@ -112,14 +109,15 @@ def log_interval_mean(partition: Partition, given: bool, start: Prob, end: Prob,
     return mean(partition, given, *ordered(start, end), u)
 
 
-def overlaps(n_cells: int, start: Prob, end: Prob) -> Array:
-    """The share of each interval that lies in each of `n_cells` equal cells, on a new last axis."""
-    low, high = (bound.p[..., None] * n_cells for bound in ordered(start, end))
-    slack = 64 * float_info().eps * n_cells
-    cells = jnp.arange(n_cells, dtype=float)
-    first = jnp.minimum(jnp.floor(low + slack), n_cells - 1)
-    last = jnp.maximum(first, jnp.ceil(high - slack) - 1)
-    length = jnp.where(cells == last, high, cells + 1) - jnp.where(cells == first, low, cells)
-    single = first == last
-    shares = jnp.where(single, 1.0, length / jnp.where(single, 1.0, high - low))
+def overlaps(edges: Prob, start: Prob, end: Prob) -> Array:
+    """The share of each interval that lies in each cell between the `edges`, which are on a new last axis."""
+    low, high = (bound.p[..., None] for bound in ordered(start, end))
+    slack, cells = 64 * float_info().eps, jnp.arange(edges.shape[-1] - 1)
+    inner = jnp.where(edges.q > 0, edges.p, jnp.inf)[..., 1:]
+    first = (inner <= low + slack).sum(-1, keepdims=True)
+    last = jnp.maximum(first, (inner < high - slack).sum(-1, keepdims=True))
+    length = jnp.where(cells == last, high, edges.p[..., 1:]) - jnp.where(
+        cells == first, low, edges.p[..., :-1]
+    )
+    shares = jnp.where(first == last, 1.0, length / jnp.where(first == last, 1.0, high - low))
     return jnp.where((cells >= first) & (cells <= last), shares, 0.0)

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.axis import Axis, ExponentialFamily
 from pujax.core.copula import log_derivative
 from pujax.core.model import stack_alike
-from pujax.core.partition import Partition
 from pujax.generic.copula import Copula
+from pujax.generic.partition import Partition
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import Scaled
 from pujax.numerics.xla.rows import add_rows, materialise, times
@@ -45,7 +46,7 @@ class Factors(NamedTuple):
 class _Group(eqx.Module):
     """Axes of one family. If `stacked`, the partition's leaves hold one parameter per axis."""
 
-    partition: Partition
+    partition: Axis
     axes: tuple[int, ...] = eqx.field(static=True)
     given: bool = eqx.field(static=True)
     stacked: bool = eqx.field(static=True)
@@ -58,17 +59,21 @@ class Kernel(eqx.Module):
     shared: bool = eqx.field(static=True)
 
     def __init__(
-        self, partitions: Partition | Sequence[Partition], base: Copula | None, given: tuple[bool, ...]
+        self, partitions: Partition | Axis | Sequence[Partition], base: Copula | None, given: tuple[bool, ...]
     ) -> None:
-        if isinstance(partitions, Partition):
-            flags = sorted(set(given))
+        self.base, self.given, self.shared = base, given, not isinstance(partitions, Sequence)
+        if isinstance(partitions, Sequence):
             alike = [
-                ([k for k, item in enumerate(given) if item == flag], partitions, False) for flag in flags
+                (axes, jax.vmap(lambda each: each.axis())(one) if stacked else one.axis(), stacked)
+                for axes, one, stacked in stack_alike(partitions, given)
             ]
         else:
-            alike = stack_alike(partitions, given)
+            axis = partitions if isinstance(partitions, Axis) else partitions.axis()
+            alike = [
+                ([k for k, item in enumerate(given) if item == flag], axis, False)
+                for flag in sorted(set(given))
+            ]
         self.groups = tuple(_Group(one, tuple(axes), given[axes[0]], stacked) for axes, one, stacked in alike)
-        self.base, self.given, self.shared = base, given, isinstance(partitions, Partition)
 
     @property
     def dim(self) -> int:
@@ -78,7 +83,12 @@ class Kernel(eqx.Module):
     def cost(self) -> int:
         return self.dim if self.base is None else 3 * self.dim + self.base.point_cost
 
-    def describe(self, read: Callable[[Partition], Any]) -> list[Any]:
+    @property
+    def point_cost(self) -> int:
+        """About how many values one point occupies in the partitions' own tables."""
+        return sum(self.describe(lambda partition: partition.profile.point_cost))
+
+    def describe(self, read: Callable[[Axis], Any]) -> list[Any]:
         """A static property of each axis's partition."""
         found = {axis: read(group.partition) for group in self.groups for axis in group.axes}
         return [found[axis] for axis in range(self.dim)]
@@ -93,6 +103,12 @@ class Kernel(eqx.Module):
         """Every cell of each finite axis, as (dim, longest); shorter axes repeat their last cell."""
         sizes = np.array(self.lattice_shape)
         return jnp.asarray(np.minimum(np.arange(sizes.max()), sizes[:, None] - 1), float)
+
+    def lattice_edges(self) -> Prob:
+        """The edges in w of those cells, as (dim, longest + 1)."""
+        sizes = np.array(self.lattice_shape)
+        numbers = jnp.asarray(np.minimum(np.arange(sizes.max() + 1), sizes[:, None]), float)
+        return self.map(lambda partition, _, numbers: partition.edge(numbers), numbers)
 
     def map(self, function: Callable[..., Any], *rows: Any) -> Any:
         """`function(partition, given, *rows)` on pytrees whose leading axis runs over the copula's axes."""
@@ -116,7 +132,7 @@ class Kernel(eqx.Module):
         return self.map(lambda partition, _, w: partition.latent(w), w)
 
     def factors(self, s: Array, u: Prob) -> Factors:
-        def of_axes(partition: Partition, given: bool, s: Array, u: Prob) -> Factors:
+        def of_axes(partition: Axis, given: bool, s: Array, u: Prob) -> Factors:
             if given and self.base is None:
                 return Factors(partition.log_component(s, u), None)
             tails = partition.component_tails(s, u)
@@ -136,7 +152,9 @@ class Kernel(eqx.Module):
     @property
     def splits(self) -> bool:
         return (
-            self.base is None and all(self.given) and all(self.describe(lambda partition: partition.splits))
+            self.base is None
+            and all(self.given)
+            and all(self.describe(lambda partition: isinstance(partition, ExponentialFamily)))
         )
 
     @property
@@ -159,4 +177,4 @@ class Kernel(eqx.Module):
         return self.map(lambda partition, _, u: partition.peak(u), u)
 
     def sharpness(self) -> Array:
-        return self.map(lambda partition, _, ones: partition.sharpness * ones, jnp.ones(self.dim))
+        return self.map(lambda partition, _, ones: partition.profile.sharpness * ones, jnp.ones(self.dim))

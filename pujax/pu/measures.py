@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.copula import Copula
@@ -47,12 +47,12 @@ _COUNTED = (
 )
 
 
-def _centred(partition: Partition, _: bool, w: Prob) -> Array:
+def _centred(partition: Axis, _: bool, w: Prob) -> Array:
     """g(w)."""
     return partition.component_mean(partition.latent(just_inside(w))) - 0.5
 
 
-def _interval_mean(partition: Partition, given: bool, start: Prob, end: Prob) -> Array:
+def _interval_mean(partition: Axis, given: bool, start: Prob, end: Prob) -> Array:
     """The mean of g between `start` and `end`."""
     if not partition.discrete:
         nodes, weights = tanh_sinh(_NODES)
@@ -67,7 +67,7 @@ def _interval_mean(partition: Partition, given: bool, start: Prob, end: Prob) ->
     return jnp.where(wide, (running[1] - running[0]) / jnp.where(wide, width, 1.0), means[0]) - 0.5
 
 
-def _cuts(partition: Partition, _: bool, start: Prob, end: Prob, steps: Array) -> Array:
+def _cuts(partition: Axis, _: bool, start: Prob, end: Prob, steps: Array) -> Array:
     """Fractions of the way from `start` to `end` at `steps` in [0, 1], moved to the nearest cell edges."""
     fractions = graded(steps)
     if not partition.discrete:
@@ -87,8 +87,7 @@ def latent_edges(kernel: Kernel, size: int) -> Prob:
     """Edges in w, at most `size` + 1 an axis, between which the latent is constant or nearly so."""
     shape = kernel.lattice_shape
     if shape is not None and max(shape) <= 2 * size:
-        cells = np.array(shape)[:, None]
-        return Prob.of(np.minimum(np.arange(max(shape) + 1), cells) / cells)
+        return kernel.lattice_edges()
     return _all_cuts(kernel, *Boxes.unit(kernel.dim)[1:], size)
 
 
@@ -174,7 +173,7 @@ def _one_for_all(kernel: Kernel) -> Kernel:
 def _spearman_with_base(kernel: Kernel, driver: Copula, base: Copula) -> Array:
     """U = F⁻¹(S, Y) on a grid of S and Y, weighted by the masses of the driver and of the base."""
 
-    def quantiles(partition: Partition, _: bool, edges: Prob) -> Array:
+    def quantiles(partition: Axis, _: bool, edges: Prob) -> Array:
         s = partition.position(just_inside(edges[:, :-1].towards(edges[:, 1:], Prob.of(0.5))))
         if partition.discrete:
             single = jnp.diff(partition.position(just_inside(edges))) < 1.5

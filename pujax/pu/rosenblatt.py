@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Piece, Segments
 from pujax.generic.conditionals import conditional_level, conditional_quantile
 from pujax.generic.pair_grids import padded_edges, padded_factors
@@ -29,14 +29,14 @@ from pujax.pu.sampling import latents_of_draws
 _SEGMENT_COST = 256
 
 
-def _on_axis(kernel: Kernel, axis: Array, function: Callable[[Partition], Array]) -> Array:
+def _on_axis(kernel: Kernel, axis: Array, function: Callable[[Axis], Array]) -> Array:
     """`function` of the partition of a traced axis."""
     places = np.zeros((kernel.dim, 2), np.int32)
     for number, group in enumerate(kernel.groups):
         places[list(group.axes)] = [(number, slot) for slot in range(len(group.axes))]
     number, slot = jnp.asarray(places)[axis]
 
-    def branch(partition: Partition, stacked: bool) -> Array:
+    def branch(partition: Axis, stacked: bool) -> Array:
         return function(jax.tree.map(lambda leaf: leaf[slot], partition) if stacked else partition)
 
     return jax.lax.switch(
@@ -146,4 +146,4 @@ def transform(kernel: Kernel, pieces: list[Piece], points: Prob, *, inverse: boo
         return Prob.concatenate([points[:1], later])
 
     cost = sum(4 * len(part.weights) for part in mixtures) + _SEGMENT_COST * kernel.dim * len(segments)
-    return map_blocks(block, points, cost)
+    return map_blocks(block, points, max(cost, kernel.point_cost))

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.autodiff import forbid_gradient
@@ -18,13 +18,13 @@ _BIASED = (
 def latents_of_draws(kernel: Kernel, w: Prob) -> Array:
     """S for draws of the driver, refusing a gradient that the jumps between cells would bias."""
 
-    def latent(partition: Partition, _: bool, w: Prob) -> Array:
+    def latent(partition: Axis, _: bool, w: Prob) -> Array:
         return partition.latent(forbid_gradient(w, _BIASED) if partition.discrete else w)
 
     return kernel.map(latent, w)
 
 
-def _guarded(partition: Partition) -> Partition:
+def _guarded(partition: Axis) -> Axis:
     return forbid_gradient(partition, _BIASED) if partition.discrete else partition
 
 
@@ -38,7 +38,7 @@ def by_inversion(kernel: Kernel, w: Prob, y: Prob) -> Prob:
 def by_any_method(kernel: Kernel, w: Prob, key: Array) -> Prob:
     """U from draws `w` of the driver, when the base is independence."""
 
-    def draw(partition: Partition, _: bool, s: Array, keys: Array) -> Prob:
+    def draw(partition: Axis, _: bool, s: Array, keys: Array) -> Prob:
         return _guarded(partition).draw(keys[0], s)
 
     return kernel.map(draw, latents_of_draws(kernel, w), random.fold_in(key, np.arange(kernel.dim)))

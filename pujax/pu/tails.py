@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.generic.cells import just_inside
 from pujax.generic.copula import Copula
 from pujax.generic.pair_grids import coarsen, deep_edges, pair_masses
@@ -36,11 +36,15 @@ _Rule = Callable[[Pair], Array]
 _Sides = tuple[bool, bool]
 
 
-def _kind(partition: Partition, upper: bool) -> str:
+def _kind(partition: Axis, upper: bool) -> str:
     top = upper != partition.reflected
-    if top and partition.tail_shape is not None:
+    if top and partition.profile.tail_shape is not None:
         return "heavy"
-    return "settled" if partition.settles(top) else "drifting"
+    return (
+        "settled"
+        if partition.profile.settles or (partition.discrete and (partition.cells or not top))
+        else "drifting"
+    )
 
 
 def _driver_ends(kernel: Kernel, pair: Pair, upper: _Sides) -> Ends:
@@ -53,8 +57,8 @@ def _base_ends(upper: _Sides) -> Ends:
 
 
 def _shapes(kernel: Kernel) -> Array:
-    def shape(partition: Partition, _: bool, ones: Array) -> Array:
-        return ones if partition.tail_shape is None else ones * partition.tail_shape
+    def shape(partition: Axis, _: bool, ones: Array) -> Array:
+        return ones if partition.profile.tail_shape is None else ones * partition.profile.tail_shape
 
     return kernel.map(shape, jnp.ones(kernel.dim))
 
@@ -111,17 +115,17 @@ def _heavy_with_base(kernel: Kernel, driver: Copula, upper: _Sides) -> _Rule:
     return of_pair
 
 
-def _end_cells(partition: Partition, _: bool, ones: Array) -> Prob:
+def _end_cells(partition: Axis, _: bool, ones: Array) -> Prob:
     """Edges that set apart the first cell, and the last if there is one."""
     if not partition.discrete:
         return Prob.of(ones / 2)
     return partition.edge(ones * jnp.array([1.0, max(1, (partition.cells or 0) - 1)]))
 
 
-def _profile(partition: Partition, upper: bool, edges: Prob) -> Array:
+def _profile(partition: Axis, upper: bool, edges: Prob) -> Array:
     """The density of W between `edges`, given that U is at its end."""
     start, end, top = edges[:, :-1], edges[:, 1:], upper != partition.reflected
-    if not partition.discrete:
+    if not (partition.discrete and partition.profile.known):
         point = just_inside(Prob.of(jnp.full((1, 1), float(upper))))
         return jnp.exp(log_interval_mean(partition, True, start, end, point))
     cell = (partition.cells or 1) - 1 if top else 0
@@ -133,7 +137,7 @@ def _settled(kernel: Kernel, driver: Copula, upper: _Sides) -> _Rule:
     """E Λ_base(h₁(W₁), h₂(W₂)) for the profiles h. With binomial cells it is Theorem 2.2 of Yang et al."""
     base = kernel.base
     assert base is not None
-    if any(kernel.describe(lambda partition: partition.settles(False) and not partition.discrete)):
+    if any(kernel.describe(lambda partition: partition.profile.settles or not partition.profile.known)):
         edges = latent_edges(kernel, _GRID_SIZE)
     else:
         zeros = Prob.of(jnp.zeros((kernel.dim, 1)))

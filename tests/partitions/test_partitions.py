@@ -37,7 +37,7 @@ def primitives(partition, w, u):
 @every_family
 def test_primitives_match_the_papers_formulas(build):
     axis = oracle.axis(build())
-    density, cdf, edge, posterior, joint = primitives(build(), Prob.of(W), Prob.of(U))
+    density, cdf, edge, posterior, joint = primitives(build().axis(), Prob.of(W), Prob.of(U))
     for k, (w, u) in enumerate(zip(W, U, strict=True)):
         s, cut = axis.latent(np.array(w)), float(edge[k])
         assert_allclose(
@@ -61,7 +61,7 @@ def test_the_quantile_inverts_the_cdf_far_into_both_tails(build):
         tails = partition.component_tails(s, partition.component_quantile(jnp.broadcast_to(s, (8, 8)), y))
         return tails.lower - tails.upper
 
-    assert_allclose(round_trip(build()), np.tile(logits, (8, 1)), rtol=1e-9, atol=1e-9)
+    assert_allclose(round_trip(build().axis()), np.tile(logits, (8, 1)), rtol=1e-9, atol=1e-9)
 
 
 @every_family

@@ -16,6 +16,7 @@ DATA = [[1.5, 2.0], [3.0, 7.0], [3.0, 1.0], [9.0, 8.0], [4.0, 5.0]]
 VALUES = [0.1, 0.3, 0.35, 0.9, 2.5]
 
 EXAMPLES = {
+    "BSpline": pj.BSpline(5, 2),
     "Binomial": pj.Binomial(4),
     "NegativeBinomial": pj.NegativeBinomial(2.5),
     "Poisson": pj.Poisson(10 / 3),

@@ -19,7 +19,14 @@ from pujax.core.registry import KINDS as REGISTERED
 from tests.storage.examples import DATA, EXAMPLES, FOLDER, measure, recorded
 
 KINDS = {name: kind for name, kind in REGISTERED.items() if ":" not in name}
-NOT_SAVED = {pj.Canonical, pj.margins.SciPy, pj.Copula, pj.margins.Margin}
+NOT_SAVED = {
+    pj.Canonical,
+    pj.margins.SciPy,
+    pj.Copula,
+    pj.margins.Margin,
+    pj.Partition,
+    *pj.Partition.__subclasses__(),
+} - {pj.Reflected}
 QUICK_TO_COMPILE = {"Joint", "MixingMatrix", "Mixture", "PUCopula", "Gaussian", "margins.EmpiricalPareto"}
 
 

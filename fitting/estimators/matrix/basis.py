@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pujax import Comonotone, Copula, Partition, PUCopula
+from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
@@ -66,7 +67,7 @@ def make_block(family: PUCopula, shape: tuple[int, ...]) -> Block:
 def log_cells(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
     """The log-density (dim, K, n) of each axis's cells."""
 
-    def of_axes(partition: Partition, _: bool, cells: Array, edges: Prob, u: Prob) -> Array:
+    def of_axes(partition: Axis, _: bool, cells: Array, edges: Prob, u: Prob) -> Array:
         if partition.discrete:
             return partition.log_component(cells, u)
         return log_interval_mean(partition, True, edges[:, :-1], edges[:, 1:], u)
@@ -125,7 +126,7 @@ def _log_diagonal_rest(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Arr
     square = family.coupling is None and shape == (shape[0],) * 2
     if not (square and isinstance(partition, Partition) and partition.discrete):
         return None
-    if (whole := partition.diagonal_logpdf(u)) is None:
+    if (whole := partition.axis().diagonal_logpdf(u)) is None:
         return None
     block = make_block(family, shape)
     first = jnp.exp(log_cells(family, shape, u).sum(0) - whole) * (block.head.p * block.margins[0, :, None])

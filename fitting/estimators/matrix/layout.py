@@ -24,7 +24,7 @@ _MOST_CELLS_ON_AXES = 1024
 
 @jax.jit
 def _median_cell(partition: Partition) -> jax.Array:
-    return partition.position(Prob.of(0.5))
+    return partition.axis().position(Prob.of(0.5))
 
 
 def _default_size(partition: Partition, n: int, dense_axes: int) -> int:

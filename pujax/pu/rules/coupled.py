@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
 from pujax.numerics.probability import Prob
 from pujax.numerics.ragged import ragged_sum
@@ -33,14 +33,14 @@ class _Box(NamedTuple):
     exact: Array
 
 
-def _cells(partition: Partition, _: bool, low: Prob, high: Prob) -> tuple[Array, Array]:
+def _cells(partition: Axis, _: bool, low: Prob, high: Prob) -> tuple[Array, Array]:
     if not partition.discrete:
         return jnp.zeros(low.shape), jnp.full(low.shape, jnp.inf)
     first, last = cell_range(partition, low, high)
     return first, last - first + 1
 
 
-def _node(partition: Partition, _: bool, step: Array, box: _Box, point: Prob) -> tuple[Array, Array]:
+def _node(partition: Axis, _: bool, step: Array, box: _Box, point: Prob) -> tuple[Array, Array]:
     """One axis's latent and its share of the box at this step."""
     w = box.low.towards(box.high, point)
     if not partition.discrete:

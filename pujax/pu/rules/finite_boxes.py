@@ -1,7 +1,8 @@
-"""Many boxes under binomial partitions, as for a Bernstein copula of data.
+"""Many boxes under finite partitions, as for a Bernstein copula of data.
 
 A rank lies in one cell or straddles one edge, and at most one rank straddles each edge. So an axis has two
-kinds of interval per cell, whose means are tabulated once. Ties may break this, and take a slower rule.
+kinds of interval per cell, whose means are tabulated once. Ties or narrow cells may break this, and take a
+slower rule.
 """
 
 import math
@@ -12,13 +13,12 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
-from pujax.numerics.elementary import exp, log
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import Scaled, normalise, unless_underflowed
 from pujax.numerics.xla.blocks import map_blocks
-from pujax.numerics.xla.fusion import apart, stored
+from pujax.numerics.xla.fusion import apart
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import cell_range, ordered, overlaps
 from pujax.pu.kernels import Kernel, Term
@@ -30,7 +30,7 @@ _WRITTEN_OUT = 24
 _MOST_OVERLAPS = 128
 
 
-def _locate(partition: Partition, _: bool, low: Prob, high: Prob) -> tuple[Array, Array, Array]:
+def _locate(partition: Axis, _: bool, low: Prob, high: Prob) -> tuple[Array, Array, Array]:
     """Each interval's first cell, how many more it meets, and its share in the first."""
     first, last = cell_range(partition, low, high)
     return first, last - first, partition.edge(first + 1).minus(low) / high.minus(low)
@@ -56,35 +56,21 @@ def _by_look_up(weights: Array, kind: Array, means: Array) -> Array:
     return add_rows(sum(terms[1:], terms[0]))
 
 
-def _cells(partition: Partition, given: bool, nodes: Array, at_half: Array, u: Prob) -> tuple[Array, Array]:
-    """A shift for each point, and each cell's factor over exp(shift), which is at most about 1.
-
-    With the log-densities `at_half` from u = ½, no block needs the binomial coefficients again.
-    """
-    assert partition.cells is not None
-    if not given:
-        return normalise(partition.component_tails(nodes, u).lower, 1)
-    u, m = u.flip() if partition.reflected else u, partition.cells
-    shift = stored(jax.lax.stop_gradient(-0.5 * log((1 + 2 * math.pi * m * u.p * u.q) / m**2)))
-    logs = at_half + (m - 1) * math.log(2) + nodes * stored(u.log_p()) + (m - 1 - nodes) * stored(u.log_q())
-    return shift[:, 0], exp(logs - shift)
+def _cells(partition: Axis, given: bool, nodes: Array, u: Prob) -> tuple[Array, Array]:
+    """A shift for each point, and each cell's factor over exp(shift)."""
+    logs = partition.log_component(nodes, u) if given else partition.component_tails(nodes, u).lower
+    return normalise(materialise(logs), 1)
 
 
 def _by_overlaps(kernel: Kernel, boxes: Boxes, cells: Array) -> Array:
     """For any intervals, at a cost that grows with the number of cells."""
-    size = cells.shape[1]
-
-    def padded(partition: Partition, _: bool, start: Prob, end: Prob) -> Array:
-        assert partition.cells is not None
-        shares = overlaps(partition.cells, start, end)
-        return jnp.pad(shares, ((0, 0), (0, 0), (0, size - partition.cells)))
-
-    means = jnp.matmul(kernel.map(padded, boxes.start, boxes.end), cells, precision="highest")
+    shares = overlaps(kernel.lattice_edges()[:, None], boxes.start, boxes.end)
+    means = jnp.matmul(shares, cells[:, :-1], precision="highest")
     products = math.prod(jnp.unstack(means)) if len(means) <= _WRITTEN_OUT else means.prod(0)
     return jnp.matmul(boxes.weights, products, precision="highest")
 
 
-def binomial_boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
+def term(kernel: Kernel, boxes: Boxes) -> Term:
     assert kernel.lattice_shape is not None
     size, count, rows = max(kernel.lattice_shape), len(boxes.weights), jnp.arange(kernel.dim)[:, None]
     first, extra_cells, own_share = kernel.map(_locate, *ordered(boxes.start, boxes.end))
@@ -95,14 +81,13 @@ def binomial_boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
     general = (closed_form_term if few_cells else boxes_term)(kernel, boxes)
     # The last cell comes twice, so that each has a next one.
     nodes = jnp.pad(kernel.lattice_nodes(), ((0, 0), (0, 1)), mode="edge")[:, :, None]
-    at_half = kernel.map(lambda partition, _, nodes: partition.log_component(nodes, Prob.of(0.5)), nodes)
 
     def by_kinds(cells: Array) -> Array:
         means = apart(lambda: share * cells[:, None, :-1] + (1 - share) * cells[:, None, 1:])
         return _by_look_up(boxes.weights, kind, means.reshape(kernel.dim, 2 * size, -1))
 
     def at(u: Prob) -> Scaled:
-        shifts, cells = kernel.map(_cells, nodes, at_half, u[:, None])
+        shifts, cells = kernel.map(_cells, nodes, u[:, None])
         if few_cells:
             value = jax.lax.cond(irregular, partial(_by_overlaps, kernel, boxes), by_kinds, cells)
         else:

@@ -21,6 +21,8 @@ def _outer_sum(weights: Array, factors: list[Array]) -> Array:
 def masses(kernel: Kernel, piece: Piece) -> Array:
     shape = kernel.lattice_shape
     assert shape is not None
+    padded = kernel.lattice_edges()
+    cuts = [padded[k, : m + 1] for k, m in enumerate(shape)]
     match piece:
         case Atoms():
             return (
@@ -28,31 +30,34 @@ def masses(kernel: Kernel, piece: Piece) -> Array:
             )
         case Boxes():
             return _outer_sum(
-                piece.weights, [overlaps(m, piece.start[k], piece.end[k]) for k, m in enumerate(shape)]
+                piece.weights, [overlaps(cut, piece.start[k], piece.end[k]) for k, cut in enumerate(cuts)]
             )
         case Grid():
             result = piece.masses
-            for m, edges in zip(shape, piece.edges, strict=True):
+            for cut, edges in zip(cuts, piece.edges, strict=True):
                 result = jnp.tensordot(
-                    result, overlaps(m, edges[:-1], edges[1:]), (0, 0), precision="highest"
+                    result, overlaps(cut, edges[:-1], edges[1:]), (0, 0), precision="highest"
                 )
             return result
         case LowRankGrid():
-            shares = [overlaps(m, edges[:-1], edges[1:]) for m, edges in zip(shape, piece.edges, strict=True)]
+            shares = [
+                overlaps(cut, edges[:-1], edges[1:]) for cut, edges in zip(cuts, piece.edges, strict=True)
+            ]
             factors = [
                 jnp.matmul(*pair, precision="highest") for pair in zip(piece.factors, shares, strict=True)
             ]
             return _outer_sum(piece.weights, factors)
         case Patches():
-            cuts = [Prob(jnp.arange(m + 1.0) / m, jnp.arange(m, -1.0, -1) / m)[None] for m in shape]
-            return patch_masses(piece, cuts).sum(0)
+            return patch_masses(piece, [cut[None] for cut in cuts]).sum(0)
     raise TypeError(f"{type(piece).__name__} is not summed over a lattice.")
 
 
-def segments_as_atoms(shape: tuple[int, ...], segments: Segments) -> Atoms:
+def segments_as_atoms(kernel: Kernel, segments: Segments) -> Atoms:
     """One atom for each stretch on which a segment stays within one cell."""
+    shape = kernel.lattice_shape
+    assert shape is not None
     axes = np.repeat(np.arange(len(shape)), np.array(shape) - 1)
-    edges = jnp.asarray(np.concatenate([np.arange(1, m) / m for m in shape]), float)[:, None]
+    edges = kernel.lattice_edges().p[axes, np.concatenate([np.arange(1, m) for m in shape]), None]
     change = segments.end.minus(segments.start)[axes]
     cuts = jnp.clip((edges - segments.start.p[axes]) / jnp.where(change == 0, 1.0, change), 0.0, 1.0)
     cuts = jnp.pad(jnp.sort(cuts, axis=0), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
@@ -28,11 +28,11 @@ _MOST_CHANGE = 4.5
 
 
 def suits(kernel: Kernel, boxes: Boxes) -> bool:
-    smooth = not any(kernel.describe(lambda partition: partition.kinked))
+    smooth = all(kernel.describe(lambda one: one.discrete or (one.profile.known and not one.profile.kinked)))
     return smooth and all(kernel.given) and len(boxes.weights) >= _LEAST_BOXES
 
 
-def _nodes(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Array]:
+def _nodes(partition: Axis, low: Prob, high: Prob) -> tuple[Array, Array]:
     """Latents and their shares, on a new first axis, whose weighted density is a narrow interval's mean."""
     if partition.discrete:
         return end_cells(partition, low, high)
@@ -40,7 +40,7 @@ def _nodes(partition: Partition, low: Prob, high: Prob) -> tuple[Array, Array]:
     return materialise(partition.position(low.towards(high, nodes))), weights
 
 
-def _difficulty(partition: Partition, low: Prob, high: Prob, extremes: Prob) -> Array:
+def _difficulty(partition: Axis, low: Prob, high: Prob, extremes: Prob) -> Array:
     """At most 1 for intervals (axes, count, 1) that are narrow for all points between two `extremes`."""
     partition, low, high, extremes = jax.lax.stop_gradient((partition, low, high, extremes))
     if partition.discrete:
@@ -50,11 +50,11 @@ def _difficulty(partition: Partition, low: Prob, high: Prob, extremes: Prob) -> 
     ends = partition.log_component(partition.position(Prob.stack([low, high]).interior()), extremes)
     change = jnp.abs(ends[1] - ends[0]).max(-1, keepdims=True) / _MOST_CHANGE
     # The logarithm must also be nearly straight, on the scale of the peak and of the way to either end.
-    bend = high.minus(low) / jnp.minimum(low.p, high.q) * 3 * jnp.sqrt(partition.sharpness)
+    bend = high.minus(low) / jnp.minimum(low.p, high.q) * 3 * jnp.sqrt(partition.profile.sharpness)
     return jnp.nan_to_num(jnp.maximum(change, bend), nan=jnp.inf)
 
 
-def _narrow_mean(partition: Partition, low: Prob, high: Prob, u: Prob) -> Array:
+def _narrow_mean(partition: Axis, low: Prob, high: Prob, u: Prob) -> Array:
     latents, shares = _nodes(partition, low, high)
     logs = jnp.unstack(partition.log_component(latents, u))
     # A node's share may be 0, and then the other one must set the scale.
@@ -67,14 +67,14 @@ def _narrow_mean(partition: Partition, low: Prob, high: Prob, u: Prob) -> Array:
     return shift + log(sum(terms))
 
 
-def _sorted(partition: Partition, _: bool, low: Prob, high: Prob) -> Array:
+def _sorted(partition: Axis, _: bool, low: Prob, high: Prob) -> Array:
     """The intervals of each axis, hardest first."""
     return jnp.argsort(
         -_difficulty(partition, low, high, Prob.of(jnp.array([[[0.01, 0.99]]])))[..., 0], axis=1
     )
 
 
-def _log_means(partition: Partition, _: bool, low: Prob, high: Prob, u: Prob) -> Array:
+def _log_means(partition: Axis, _: bool, low: Prob, high: Prob, u: Prob) -> Array:
     """Log means (axes, count, n) in one run, for ends (axes, count, 1) and points (axes, 1, n)."""
     extremes = Prob.stack([Prob(u.p.min(2), u.q.max(2)), Prob(u.p.max(2), u.q.min(2))], 2)
     return jax.lax.cond(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Grid, Patches
 from pujax.generic.cells import contract
 from pujax.generic.pair_grids import padded_edges
@@ -36,7 +36,7 @@ def _fine_edges(kernel: Kernel, start: Prob, end: Prob, size: int) -> Prob:
     """Edges (dim, boxes, size + 1) from `start` to `end`, each (dim, boxes)."""
     index = jnp.arange(1.0, size)
 
-    def inner(partition: Partition, _: bool, start: Prob, end: Prob) -> Prob:
+    def inner(partition: Axis, _: bool, start: Prob, end: Prob) -> Prob:
         origin, far = jax.lax.stop_gradient((_stretch(start), _stretch(end)))
         spacing = (far - origin) / size
         even = Prob.from_logit(3 * jnp.sinh(origin + spacing * index))
@@ -54,7 +54,7 @@ def _fine_edges(kernel: Kernel, start: Prob, end: Prob, size: int) -> Prob:
 def _spread(kernel: Kernel, edges: Prob) -> Array:
     """The variance of S within each interval, relative to that of a continuous latent: 1 − 1 / cells²."""
 
-    def of_axes(partition: Partition, _: bool, edges: Prob) -> Array:
+    def of_axes(partition: Axis, _: bool, edges: Prob) -> Array:
         if not partition.discrete:
             return jnp.ones(edges[..., 1:].shape)
         cells = jnp.nan_to_num(jnp.abs(jnp.diff(partition.position(edges.interior()))), nan=1.0)
@@ -82,7 +82,7 @@ def _gauss_nodes(kernel: Kernel, edges: Prob) -> Array:
     offsets = Prob.of(0.5 + jnp.array([-1.0, 1.0]) * jnp.sqrt(spread / 12))
     w = edges[..., :-1, None].towards(edges[..., 1:, None], offsets).interior()
 
-    def latent(partition: Partition, _: bool, w: Prob, spread: Array) -> Array:
+    def latent(partition: Axis, _: bool, w: Prob, spread: Array) -> Array:
         if not partition.discrete:
             return partition.position(w)
         return jnp.where(spread > 0.7, partition.clip_cell(partition.position(w) - 0.5), partition.latent(w))
@@ -93,12 +93,14 @@ def _gauss_nodes(kernel: Kernel, edges: Prob) -> Array:
 def _edges_at_peaks(kernel: Kernel, u: Prob) -> Prob:
     """Edges (dim, n, count) that resolve each point's factors, however narrow they are."""
 
-    def of_axes(partition: Partition, _: bool, u: Prob) -> Prob:
+    def of_axes(partition: Axis, _: bool, u: Prob) -> Prob:
         held, u = jax.lax.stop_gradient((partition, u))
         peak = held.peak(u).interior()
         # The factor is a density in w, so its height tells its width.
         log_height = held.log_component(held.latent(peak), u) + jnp.log(peak.p * peak.q)
-        width = jnp.clip(jnp.nan_to_num(0.4 * jnp.exp(-log_height)), 0.3 / jnp.sqrt(held.sharpness), 2.0)
+        width = jnp.clip(
+            jnp.nan_to_num(0.4 * jnp.exp(-log_height)), 0.3 / jnp.sqrt(held.profile.sharpness), 2.0
+        )
         limit = -0.4 * math.log(float_info().tiny)
         edges = Prob.from_logit(jnp.clip(peak.logit() + width * jnp.array(_AROUND_PEAK), -limit, limit))
         return partition.edge(jnp.round(held.position(edges))) if partition.discrete else edges

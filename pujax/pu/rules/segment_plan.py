@@ -15,7 +15,7 @@ import numpy as np
 from equinox.internal import unvmap_max
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
 from pujax.numerics.probability import Prob, float_info
 from pujax.pu.intervals import cell_range, ordered
@@ -69,7 +69,7 @@ def reach() -> float:
     return float(-0.65 * np.log(float_info().tiny))
 
 
-def _cell_limits(partition: Partition, _: bool, start: Prob, end: Prob) -> tuple[Array, Array]:
+def _cell_limits(partition: Axis, _: bool, start: Prob, end: Prob) -> tuple[Array, Array]:
     if partition.discrete:
         return cell_range(partition, *ordered(start, end))
     return jnp.full(start.shape, -jnp.inf), jnp.full(start.shape, jnp.inf)

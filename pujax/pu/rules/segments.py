@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.partition import Partition
+from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
 from pujax.numerics.probability import Prob
 from pujax.numerics.ragged import ragged_sum
@@ -43,7 +43,7 @@ def _step_cut(panel: Plan, index: Array) -> Array:
     )
 
 
-def _axis_cuts(partition: Partition, _: bool, index: Array, line: Line, kink: Prob) -> Array:
+def _axis_cuts(partition: Axis, _: bool, index: Array, line: Line, kink: Prob) -> Array:
     """The t of each axis's cut number `index`. A kink is cut number 1. Missing cuts lie far outside."""
     if partition.discrete:
         low, high = line.first_cell + 1, line.last_cell
@@ -56,7 +56,7 @@ def _axis_cuts(partition: Partition, _: bool, index: Array, line: Line, kink: Pr
     return jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, kink.shape))
 
 
-def _nearest_cut(partition: Partition, _: bool, w: Prob) -> Array:
+def _nearest_cut(partition: Axis, _: bool, w: Prob) -> Array:
     return jnp.round(partition.position(w)) if partition.discrete else jnp.ones(w.shape)
 
 
@@ -96,7 +96,7 @@ def _pieces(kernel: Kernel, panel: Plan, kinks: Prob, number: Array) -> tuple[Ar
     return jnp.where(real, start, panel.start), jnp.where(real, end, panel.start), cells
 
 
-def _latent(partition: Partition, _: bool, w: Prob, cells: Array, smooth: Array) -> Array:
+def _latent(partition: Axis, _: bool, w: Prob, cells: Array, smooth: Array) -> Array:
     position = partition.position(w)
     return jnp.where(smooth, jnp.maximum(position - 0.5, 0.0), cells) if partition.discrete else position
 
@@ -104,7 +104,7 @@ def _latent(partition: Partition, _: bool, w: Prob, cells: Array, smooth: Array)
 def _nodes(kernel: Kernel, panel: Plan, kinks: Prob, slot: Array) -> tuple[Array, Array]:
     """The latents and the weight of each panel's node number `slot`."""
     number = jnp.floor((slot + 0.5) / panel.order)
-    if any(kernel.describe(lambda partition: partition.discrete or partition.kinked)):
+    if any(kernel.describe(lambda partition: partition.discrete or partition.profile.kinked)):
         start, end, cells = materialise(_pieces(kernel, panel, kinks, number))
     else:
         start, end, cells = _step_cut(panel, number), _step_cut(panel, number + 1), panel.first_edge
@@ -140,7 +140,7 @@ def _packed(plan: Plan, shape: tuple[int, ...]) -> Callable[[Array], Plan]:
 
 
 def segments_term(kernel: Kernel, segments: Segments) -> Term:
-    kinked = np.array(kernel.describe(lambda partition: partition.kinked))[:, None, None]
+    kinked = np.array(kernel.describe(lambda partition: partition.profile.kinked))[:, None, None]
     capacity = 32 * MOST_CELLS * kernel.dim + 2**13 * len(segments.weights)
 
     def at(u: Prob) -> Scaled:

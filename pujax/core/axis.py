@@ -1,4 +1,4 @@
-"""The interface of a partition of unity on one axis.
+"""What the integration rules need to know of a partition of unity on one axis.
 
 A partition couples a uniform W with a uniform U through a latent S = Q(W). The methods are
 elementwise and broadcast. A discrete latent is a cell index that counts from 0, held as a float.
@@ -6,12 +6,15 @@ A continuous one may be any rising function of the paper's s.
 """
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from pujax.core.model import Model
+from pujax.core.model import Module
 from pujax.numerics import random
 from pujax.numerics.probability import LogTails, Prob, float_info
 
@@ -49,27 +52,35 @@ class Split(NamedTuple):
         return self.of_point + self.of_latent + self.slope * self.statistic
 
 
-class Partition(Model):
-    """A family φ(s, u) of laws of a latent s, indexed by u in (0, 1)."""
+class Profile(NamedTuple):
+    """The shape of f(Q(w), u) as a function of w, by which the rules place their nodes."""
 
-    @property
-    def discrete(self) -> bool:
-        return True
+    # About 1 / variance of logit W given U, at its narrowest.
+    sharpness: ArrayLike
+    # β, if (1 − U) / (1 − W) tends to Gamma(β + 1) / β as W → 1.
+    tail_shape: Array | None = None
+    # Whether it has a kink, which is then exactly at `peak`.
+    kinked: bool = False
+    # Whether the law of a continuous S given U has a limit at both ends of the axis.
+    settles: bool = False
+    # Whether it is known to be otherwise smooth, with a monotone likelihood ratio and the tails stated here.
+    known: bool = True
+    # How many values one point occupies in `posterior` or `quadrants`.
+    point_cost: int = 1
 
-    @property
-    def cells(self) -> int | None:
-        """The number of cells, if it is finite."""
-        return None
 
-    @property
-    def reflected(self) -> bool:
-        """Whether U falls as W rises."""
-        return False
+class Axis(Module):
+    """The laws of S, of U given S and of S given U. A partition that knows them inherits from this too."""
+
+    if TYPE_CHECKING:
+        # As on `Partition`.
+        discrete: ClassVar[Any]
+        cells: ClassVar[Any]
+        reflected: ClassVar[Any]
 
     @property
     @abc.abstractmethod
-    def sharpness(self) -> Array:
-        """About 1 / variance of logit W given U, at its narrowest. Quadrature rules scale with it."""
+    def profile(self) -> Profile: ...
 
     @abc.abstractmethod
     def edge(self, x: Array) -> Prob:
@@ -110,17 +121,22 @@ class Partition(Model):
         """E[U; S < x] for whole x ≥ 0. Only a discrete partition needs it."""
         raise NotImplementedError
 
-    @property
-    def splits(self) -> bool:
-        """Whether there is a `split_component`, which turns a sum over many axes into a matrix product."""
-        return False
+    def posterior(self, u: Prob) -> Callable[[Array], LogTails]:
+        """`posterior_tails` at `u`, prepared for many calls."""
+        return lambda x: self.posterior_tails(x, u)
 
-    def split_component(self, s: Array, u: Prob) -> Split:
-        raise NotImplementedError
+    def encode(self, s: Array) -> Array:
+        """The latent that stands for the paper's s."""
+        return s
 
-    def settles(self, top: bool) -> bool:
-        """Whether the law of S given U has a limit at the end of the axis where S is largest, or smallest."""
-        return self.discrete and (not top or self.cells is not None)
+    def log_factors(self, s: Array, u: Prob) -> tuple[Array, Array]:
+        """log α(s) and log f(s, u) at the paper's s."""
+        if self.discrete:
+            mass = self.edge(s + 1).minus(self.edge(s))
+        else:
+            w, slope = jax.jvp(lambda s: self.edge(self.encode(s)), (s,), (jnp.ones_like(s),))
+            mass = jnp.where(w.p < w.q, slope.p, -slope.q)
+        return jnp.log(jnp.maximum(mass, 0.0)), self.log_component(self.encode(s), u)
 
     def latent(self, w: Prob) -> Array:
         """S = Q(w). A w on an edge, as ranks often are, belongs to the cell below it."""
@@ -138,22 +154,22 @@ class Partition(Model):
 
     def draw(self, key: Array, s: Array) -> Prob:
         """One U for each S in `s`. Override it where something beats inversion."""
-        return self.component_quantile(s, random.uniform(key, s.shape))
+        return self.drawn_quantile(s, random.uniform(key, s.shape))
 
     def peak(self, u: Prob) -> Prob:
         """About the w at which f(Q(w), u) is largest."""
         return u
 
-    @property
-    def kinked(self) -> bool:
-        """Whether f(Q(w), u) has a kink, which is then exactly at `peak`."""
-        return False
-
     def diagonal_logpdf(self, u: Prob) -> Array | None:
         """A direct formula for the bivariate diagonal copula at points (2, n), if there is one."""
         return None
 
-    @property
-    def tail_shape(self) -> Array | None:
-        """β, if (1 − U) / (1 − W) tends to Gamma(β + 1) / β as W → 1; `None` if it has no such limit."""
-        return None
+
+class ExponentialFamily(Axis):
+    """Components whose logarithm splits, which turns a sum over many axes into a matrix product."""
+
+    @abc.abstractmethod
+    def split_component(self, s: Array, u: Prob) -> Split: ...
+
+    def log_component(self, s: Array, u: Prob) -> Array:
+        return self.split_component(s, u).total()

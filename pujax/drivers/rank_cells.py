@@ -1,0 +1,131 @@
+"""The cells of a patchwork, one for each row of data, and the cdf that they make."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.model import stack_alike
+from pujax.core.parameters import constant
+from pujax.core.pieces import Boxes, Patches, Piece
+from pujax.generic.cells import derivative_in_boxes
+from pujax.generic.copula import Copula
+from pujax.numerics.probability import Prob
+from pujax.numerics.scaled import Scaled, total, weighted_sum
+from pujax.numerics.tables.octaves import look_up
+
+
+class _Rows(NamedTuple):
+    """Rows whose local copulas have one structure; if `stacked`, the leaves of `local` have a row axis."""
+
+    members: np.ndarray
+    local: Copula
+    stacked: bool
+
+
+class RankCells(Copula):
+    """Equal mass in each row's cell, spread as the row's local copula."""
+
+    local: Copula | tuple[Copula, ...]
+    # Per axis and row: how many rows are smaller, and how many no larger.
+    below: Array = constant()
+    through: Array = constant()
+
+    @property
+    def dim(self) -> int:
+        return self.below.shape[-2]
+
+    @property
+    def n_rows(self) -> int:
+        return self.below.shape[-1]
+
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.through).all()
+
+    def boxes(self, rows: Any = slice(None)) -> Boxes:
+        def corner(ranks: Array) -> Prob:
+            ranks = jax.lax.stop_gradient(ranks)[:, rows]
+            return Prob(ranks / self.n_rows, (self.n_rows - ranks) / self.n_rows)
+
+        start = corner(self.below)
+        return Boxes(jnp.full(start.shape[1], 1 / self.n_rows), start, corner(self.through))
+
+    def locals(self) -> tuple[Copula, ...]:
+        return self.local if isinstance(self.local, tuple) else (self.local,)
+
+    def groups(self) -> list[_Rows]:
+        if not isinstance(self.local, tuple):
+            return [_Rows(np.arange(self.n_rows), self.local, False)]
+        return [_Rows(np.array(rows), local, stacked) for rows, local, stacked in stack_alike(self.local)]
+
+    @property
+    def has_density(self) -> bool:
+        return all(local.has_density for local in self.locals())
+
+    def require_density(self) -> None:
+        super().require_density()
+        for local in self.locals():
+            local.require_density()
+
+    @property
+    def point_cost(self) -> int:
+        return self.n_rows * max(local.point_cost for local in self.locals())
+
+    def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
+        def one_row(cell: Boxes, local: Copula) -> Scaled:
+            return derivative_in_boxes(jax.tree.map(lambda x: x[..., None], cell), local, u, given)
+
+        def part(rows: _Rows) -> Scaled:
+            if not rows.stacked:
+                return derivative_in_boxes(self.boxes(rows.members), rows.local, u, given)
+            return weighted_sum(*jax.vmap(one_row, (-1, 0))(self.boxes(rows.members), rows.local))
+
+        return total([part(rows) for rows in self.groups()]).log()
+
+    def take_axes(self, axes: tuple[int, ...]) -> Copula:
+        local = tuple(item.take_axes(axes) for item in self.locals())
+        chosen = np.array(axes)
+        return eqx.tree_at(
+            lambda patchwork: (patchwork.below, patchwork.through, patchwork.local),
+            self,
+            (
+                self.below[chosen],
+                self.through[chosen],
+                local if isinstance(self.local, tuple) else local[0],
+            ),
+        )
+
+    def pieces(self, boxes: Boxes) -> list[Piece]:
+        return self.weighted_pieces(boxes, self.boxes().weights)
+
+    def weighted_pieces(self, boxes: Boxes, weights: Array) -> list[Piece]:
+        count = len(boxes.weights)
+        pieces: list[Piece] = []
+        for rows in self.groups():
+            cells = boxes.nest(self.boxes(rows.members)._replace(weights=weights[rows.members]))
+            if rows.stacked:
+                repeated = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * count), rows.local)
+                pieces.append(Patches(cells, repeated, per_box=True))
+            else:
+                pieces += rows.local.pieces(cells)
+        return pieces
+
+    def into_cells(self, rows: Array, y: Prob) -> Prob:
+        below, through = jax.lax.stop_gradient((self.below, self.through))
+        n = self.n_rows
+        if n < 2**15:
+            # Looking up is the dear part, so both ranks travel in one word.
+            packed = (below.astype(jnp.int32) << 16) | through.astype(jnp.int32)
+            (word,) = look_up(
+                ~packed.reshape(-1, 1), n * jnp.arange(self.dim, dtype=jnp.int32)[:, None] + rows
+            )
+            # Complementing twice gives the look-up a single user, with which XLA then fuses it.
+            word = ~word
+            below, through = (word >> 16).astype(float), (word & 0xFFFF).astype(float)
+        else:
+            below, through = below[:, rows], through[:, rows]
+        width = through - below
+        return Prob((below + width * y.p) * (1 / n), ((n - through) + width * y.q) * (1 / n))

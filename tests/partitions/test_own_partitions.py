@@ -1,0 +1,174 @@
+"""Partitions from `log_phi` alone, against SciPy, sums by hand and the built-in twins."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import interpolate, stats
+
+import pujax as pj
+from tests import own_models as own
+from tests.own_models import Exponential, Geometric, Hats, Tilted
+
+LEVELS = [1e-3, 0.02, 0.3, 0.55, 0.9, 0.99, 0.999]
+GRID = np.array([[u, v] for u in LEVELS for v in LEVELS])
+STORM_FLOOD = pj.datasets.storm_flood().values
+KEY, DIAGONAL, ROOK = jax.random.key(0), pj.Comonotone(2), pj.Patchwork(STORM_FLOOD)
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("partition", "s", "phi", "mass"),
+    [
+        (pj.Binomial(4), [0, 2, 3], lambda s, u: stats.binom.pmf(s, 3, u), lambda s: 0.25 + 0 * s),
+        (
+            pj.NegativeBinomial(2.5),
+            [0, 7],
+            lambda s, u: stats.nbinom.pmf(s, 2.5, 1 - u),
+            lambda s: 2.5 / (s + 2.5) / (s + 3.5),
+        ),
+        (
+            pj.Reflected(pj.Poisson(3.0)),
+            [0, 7],
+            lambda s, u: stats.poisson.pmf(s, -3 * np.log(u)),
+            lambda s: 0.75**s / 4,
+        ),
+        (pj.LogSeries(), [0], lambda s, u: stats.logser.pmf(s + 1, u), lambda s: np.log(2) + s),
+        (
+            pj.Gamma(2.5),
+            [1e-4, 3.0],
+            lambda s, u: stats.gamma.pdf(s, 2.5, scale=-1 / np.log(u)),
+            lambda s: stats.betaprime.pdf(s, 2.5, 1),
+        ),
+        (
+            pj.Power(4.0),
+            [0.1, 0.5, 0.97],
+            lambda s, u: 4 * np.minimum(s / u, (1 - s) / (1 - u)) ** 3,
+            lambda s: 6 * s * (1 - s),
+        ),
+        (Hats(), [0, 1, 2], lambda s, u: np.maximum(1 - abs(2 * u - s), 0), lambda s: 0.5 - abs(s - 1) / 4),
+        (Geometric(), [0, 5, 3000], lambda s, u: u**s * (1 - u), lambda s: 1 / (s + 1) / (s + 2)),
+        (Exponential(), [1e-4, 3.0], lambda s, u: -np.log(u) * u**s, lambda s: (1 + s) ** -2),
+    ],
+    ids=lambda value: type(value).__name__ if isinstance(value, pj.Partition) else "",
+)
+def test_the_papers_four_functions(partition, s, phi, mass):
+    s, u = np.array([*s, -1.0])[:, None], np.array(LEVELS)
+    assert_allclose(partition.phi(s, u)[:-1], phi(s[:-1], u), rtol=1e-8, atol=1e-300)
+    assert_allclose(partition.mass(s)[:-1], mass(s[:-1]), rtol=1e-8)
+    assert_allclose(
+        partition.component(s, u), [*phi(s[:-1], u) / mass(s[:-1]), 0 * u], rtol=1e-8, atol=1e-300
+    )
+    s, step = s[:-1], 1 if partition.discrete else 1e-7
+    assert_allclose((partition.latent_cdf(s) - partition.latent_cdf(s - step)) / step, mass(s), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "twin", "values", "driver"),
+    [
+        pytest.param(own.OwnGamma, pj.Gamma, [0.4, 10.0, 100.0], ROOK, id="gamma-rook"),
+        pytest.param(own.OwnPower, pj.Power, [2.5, 8.0, 30.0], DIAGONAL, id="kink-diagonal"),
+        pytest.param(own.OwnPoisson, pj.Poisson, [0.5, 100.0], ROOK, id="poisson-rook", marks=slow),
+        pytest.param(
+            own.OwnNegativeBinomial, pj.NegativeBinomial, [0.3, 30.0], DIAGONAL, id="nb-diagonal", marks=slow
+        ),
+    ],
+)
+def test_densities_hold_to_the_stated_accuracy(family, twin, values, driver):
+    for value in values:
+        found, wanted = (pj.PUCopula(kind(value), driver).logpdf(GRID) for kind in (family, twin))
+        assert_allclose(found, wanted, rtol=0, atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("partition", "twin"), [(Geometric(), pj.NegativeBinomial(1.0)), (Exponential(), pj.Gamma(1.0))], ids=repr
+)
+def test_draws_and_measures_match_the_twin(partition, twin):
+    copula, other = pj.PUCopula(partition, DIAGONAL), pj.PUCopula(twin, DIAGONAL)
+    assert_allclose(copula.sample(KEY, 500, qmc=True), other.sample(KEY, 500, qmc=True), rtol=1e-7)
+    assert copula.spearman_rho() == pytest.approx(other.spearman_rho(), abs=1e-6)
+    assert_allclose(copula.tail_dependence(), [0, 0.5], atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [20, 64, 200])
+def test_unequal_cells_are_not_taken_for_binomial_ones(rows):
+    data = np.random.default_rng(0).normal(size=(rows, 3)).cumsum(1)
+    ranks, edges = data.argsort(0).argsort(0)[..., None], np.array([0, 0.25, 0.75, 1]) * rows
+    shares = np.clip(np.minimum(ranks + 1, edges[1:]) - np.maximum(ranks, edges[:-1]), 0, None)
+    u = np.column_stack([GRID, GRID[::-1, 0]])
+    components = np.maximum(1 - abs(2 * u[..., None] - np.arange(3)), 0) / [0.25, 0.5, 0.25]
+    wanted = np.einsum("rkc,nkc->nrk", shares, components).prod(2).mean(1)
+    assert_allclose(pj.PUCopula(Hats(), pj.Patchwork(data)).pdf(u), wanted, rtol=1e-9, atol=1e-12)
+
+
+def test_many_boxes_under_many_unequal_cells():
+    """The rule that tabulates two kinds of interval a cell, against the general one on the same rows."""
+    data = np.random.default_rng(1).normal(size=(70, 2)).cumsum(1)
+    tabulated = pj.PUCopula(pj.BSpline(30, 2), pj.Patchwork(data))
+    general = pj.PUCopula(pj.BSpline(30, 2), pj.Patchwork(data, pj.Gaussian(0.0)))
+    assert_allclose(tabulated.pdf(GRID), general.pdf(GRID), rtol=1e-8, atol=1e-10)
+
+
+def test_the_gradient_follows_the_masses():
+    def density(power, u=GRID):
+        mass, phi = 1 / (1 + power), u**power
+        return jnp.log(phi.prod(1) / mass + (1 - phi).prod(1) / (1 - mass)).sum()
+
+    found = jax.jit(
+        jax.value_and_grad(lambda power: pj.PUCopula(Tilted(power), DIAGONAL).logpdf(GRID).sum())
+    )(0.7)
+    assert_allclose(found, jax.value_and_grad(density)(0.7), rtol=1e-8)
+
+
+def test_zeros_of_phi_give_zero_densities_and_finite_gradients():
+    copula = pj.PUCopula(Hats(), pj.MixingMatrix(np.diag([0.25, 0.5, 0.25])))
+    assert copula.pdf([0.5, 0.2]) == pytest.approx(0.8)
+    assert_allclose(jax.grad(copula.logpdf)(jnp.array([0.2, 0.7])), [5, -10 / 3], rtol=1e-9)
+    assert pj.PUCopula(pj.BSpline(4, 0), DIAGONAL).logpdf([0.1, 0.9]) == -np.inf
+
+
+@pytest.mark.parametrize(("m", "degree"), [(4, 0), (5, 1), (9, 3), (6, 5)])
+def test_b_splines_match_scipy(m, degree):
+    knots = np.r_[[0] * degree, np.linspace(0, 1, m - degree + 1), [1] * degree]
+    splines, cells = interpolate.BSpline(knots, np.eye(m), degree), np.arange(m)
+    partition, integrals = pj.BSpline(m, degree), splines.antiderivative()
+    assert_allclose(partition.phi(cells, np.array(LEVELS)[:, None]), splines(LEVELS), atol=1e-14)
+    assert_allclose(partition.latent_cdf(cells), integrals(1).cumsum(), atol=1e-14)
+    wanted = (integrals(GRID).prod(1) / integrals(1)).sum(1)
+    assert_allclose(pj.PUCopula(partition, DIAGONAL).cdf(GRID), wanted, rtol=1e-8)
+
+
+def define(base, **members):
+    return type(base)("Own", (base,), members)()
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: define(pj.Partition), "FinitePartition, DiscretePartition or"),
+        (lambda: define(pj.FinitePartition, cells=2), r"Write `def log_phi\(self, s, u\)"),
+        (lambda: define(pj.FinitePartition, log_phi=Hats.log_phi), "Write `cells = 3`"),
+        (
+            lambda: define(pj.DiscretePartition, log_phi=Geometric.log_phi),
+            r"Write `def latent_cdf\(self, s\)",
+        ),
+        (
+            lambda: define(pj.ContinuousPartition, log_phi=Hats.log_phi, latent_cdf=Hats.log_phi),
+            "Write `support = ",
+        ),
+        (lambda: define(pj.LogSeries, log_phi=Geometric.log_phi), "would ignore"),
+        (lambda: Tilted([1.0, 2.0]).phi(0, 0.5), "one number.*vmap"),
+        (lambda: pj.PUCopula(define(Hats, cells=2), DIAGONAL), "must add up to 1"),
+        (
+            lambda: pj.PUCopula(define(Geometric, latent_cdf=lambda self, i: i / (i + 1)), DIAGONAL),
+            r"P\(S ≤ s\)",
+        ),
+        (lambda: pj.BSpline(3), "degree < m"),
+        (lambda: pj.BSpline(4.5), "whole number"),
+    ],
+)
+def test_mistakes_say_what_to_write(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

@@ -16,7 +16,6 @@ from pujax.numerics.special.gamma_beta import log_gamma_kernel, log_gamma_tails
 from pujax.numerics.special.inversion import gamma_quantile
 from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
-from pujax.numerics.xla.fusion import stored
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -79,7 +78,7 @@ class LogNormal(Margin):
         return Prob.where(x > 0, normal_tails(score), Prob.of(0.0))
 
     def block_quantile(self, u: Prob) -> Array:
-        return exp(stored(self.mu + self.sigma * normal_quantile(u)))
+        return exp(self.mu + self.sigma * normal_quantile(u))
 
     def block_logpdf(self, x: Array) -> Array:
         log_x = log(_positive(x))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from pujax.numerics.xla.fusion import divide, once
+from pujax.numerics.xla.fusion import once
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 # ln 2 in two parts, the first short enough to multiply by an exponent exactly.
@@ -25,6 +25,15 @@ _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
 def _series_pays(x: Array) -> bool:
     """XLA's float32 logarithm is vectorised, and a few values do not repay the time to compile."""
     return x.dtype == jnp.float64 and x.size >= 512
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x. The derivative of a plain quotient squares x, and so overflows long before its value does."""
+    return 1 / x
+
+
+reciprocal.defjvps(lambda tangent, value, _: -(tangent * value) * value)
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
@@ -54,7 +63,8 @@ def _log_by_series(x: Array, excess: Array | None) -> Array:
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
     if excess is not None:
         f = jnp.where(exponent == 0, excess, f)
-    s = divide(f, 2 + f)
+    # A quotient that is used twice would end the kernel; a product does not.
+    s = f * (1 / (2 + f))
     # Only AVX-512 converts 64-bit integers in vectors.
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (f - (s * f - atanh_excess(s)))
     return once(jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan)))

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, log_with_excess
+from pujax.numerics.xla.fusion import stored
 
 
 def float_info() -> Any:
@@ -40,6 +41,7 @@ class Prob:
 
     @staticmethod
     def from_log(log_p: Array) -> Prob:
+        log_p = stored(log_p)
         return Prob(exp(log_p), -expm1(log_p))
 
     @staticmethod

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.numerics.elementary import log, log1p, polynomial
+from pujax.numerics.elementary import exp, expm1, log, log1p, polynomial, reciprocal
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.xla.fusion import divide
+from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import add_rows, largest_row
 
 
@@ -24,7 +24,7 @@ def exprel(x: Array) -> Array:
     terms = 13 if x.dtype == jnp.float64 else 7
     series = polynomial([1 / math.factorial(k + 1) for k in range(terms)], jnp.where(small, x, 0.0))
     large = jnp.where(small, 1.0, x)
-    return jnp.where(small, series, divide(jnp.exp(large) - 1, large))
+    return jnp.where(small, series, (jnp.exp(large) - 1) * reciprocal(large))
 
 
 def log_exprel(x: Array) -> Array:
@@ -39,6 +39,11 @@ def log1p_over(theta: ArrayLike, x: Array) -> Array:
     small = jnp.abs(y) < reach
     series = polynomial([(-1) ** k / (k + 1) for k in range(terms)], jnp.where(small, y, 0.0))
     return jnp.where(small, x * series, log1p(y) / jnp.where(small, 1.0, theta))
+
+
+def power_gap(log_x: Array, c: Array) -> Array:
+    """x − x^(1 + c), which keeps its digits near x = 1 and near c = 0."""
+    return stored(-exp(log_x) * expm1(c * log_x))
 
 
 def softplus(x: Array) -> Array:

@@ -13,7 +13,6 @@ from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma_tails
 from pujax.numerics.special.hypergeometric import log_tricomi
 from pujax.numerics.tables.gamma import gamma_quantile_from_one
-from pujax.numerics.xla.fusion import once, stored
 from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
 
@@ -46,8 +45,8 @@ class Gamma(ContinuousPartition, ExponentialFamily):
     def split_component(self, s: Array, u: Prob) -> Split:
         # The paper's s, and ln(1 + s), from the latent.
         depth, rest = -u.log_p(), -expm1(s)
-        of_point = once(self.a * log(depth) - gammaln(self.a + 1))
-        return Split(-(self.a + 1) * log(rest), of_point, once(jnp.exp(s) / rest), -depth)
+        of_point = self.a * log(depth) - gammaln(self.a + 1)
+        return Split(-(self.a + 1) * log(rest), of_point, jnp.exp(s) / rest, -depth)
 
     def component_tails(self, s: Array, u: Prob) -> LogTails:
         return log_gamma_tails(self.a + 1, u.log_p() / jnp.expm1(s)).flip()
@@ -63,7 +62,7 @@ class Gamma(ContinuousPartition, ExponentialFamily):
         return jnp.exp(-(self.a + 1) * jnp.log1p(-jnp.expm1(s)))
 
     def component_quantile(self, s: Array, y: Prob) -> Prob:
-        return Prob.from_log(gamma_quantile_from_one(self.a + 1, y.flip()) * stored(expm1(stored(s))))
+        return Prob.from_log(gamma_quantile_from_one(self.a + 1, y.flip()) * expm1(s))
 
     def diagonal_logpdf(self, u: Prob) -> Array:
         depth = -u.log_p()

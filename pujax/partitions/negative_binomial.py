@@ -1,6 +1,6 @@
 """The negative binomial partition."""
 
-from jax import Array
+from jax import Array, lax
 
 from pujax.core.axis import ExponentialFamily, Profile, Split
 from pujax.core.parameters import parameter
@@ -9,7 +9,6 @@ from pujax.generic.partition import DiscretePartition
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.hypergeometric import legendre_series
-from pujax.numerics.xla.fusion import reciprocal
 from pujax.partitions.beta_cells import BetaCells
 
 
@@ -41,6 +40,8 @@ class NegativeBinomial(DiscretePartition, BetaCells, ExponentialFamily):
         # (3.12) for real β, with 1 − uv formed from the complements.
         gap = u.q[0] + u.p[0] * u.q[1]
         root, series = legendre_series(self.beta, u.p[0] * u.p[1])
-        inverse = reciprocal(gap)
+        # The derivative of 1 / gap would square the gap, which underflows far in the corner.
+        unit = lax.stop_gradient(1 / gap)
+        inverse = unit / (gap * unit)
         ratio = (u.q[0] * root * inverse) * (u.q[1] * root * inverse)
         return self.beta * log(ratio) + log((self.beta + 1) * series * inverse)

@@ -13,7 +13,6 @@ from pujax.numerics.elementary import log
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma, log_gamma_tails
 from pujax.numerics.tables.gamma import gamma_quantile_from_one
-from pujax.numerics.xla.fusion import once
 from pujax.partitions.gamma_crossing import crossing
 
 
@@ -40,8 +39,8 @@ class Poisson(DiscretePartition, ExponentialFamily):
 
     def split_component(self, s: Array, u: Prob) -> Split:
         depth = -u.log_q()
-        of_point = once(jnp.log1p(self.gamma) - self.gamma * depth)
-        return Split(-once(log_gamma(s + 1)), of_point, s, log((1 + self.gamma) * depth))
+        of_point = jnp.log1p(self.gamma) - self.gamma * depth
+        return Split(-log_gamma(s + 1), of_point, s, log((1 + self.gamma) * depth))
 
     def peak(self, u: Prob) -> Prob:
         return self.edge(-(1 + self.gamma) * u.log_q())

@@ -10,11 +10,10 @@ from pujax.core.axis import Axis, Profile, Quadrants
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.partition import ContinuousPartition
-from pujax.numerics.elementary import exp, expm1, log, log1mexp, polynomial
+from pujax.numerics.elementary import log, log1mexp, polynomial
 from pujax.numerics.probability import LogTails, Prob
-from pujax.numerics.ratios import log_exprel, log_sigmoids, softplus
+from pujax.numerics.ratios import log_exprel, log_sigmoids, power_gap, softplus
 from pujax.numerics.tables.octaves import tabulated
-from pujax.numerics.xla.fusion import stored
 from pujax.partitions.power_diagonal import diagonal_logpdf
 
 
@@ -122,11 +121,11 @@ class Power(ContinuousPartition, Axis):
 
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         c, (log_s, log_rest) = self.beta - 2, log_sigmoids(s)
-        above, below = (stored(-exp(log_side) * expm1(c * log_side)) for log_side in (log_s, log_rest))
+        above, below = power_gap(log_s, c), power_gap(log_rest, c)
         short = y.p * above <= y.q * below
-        log_mass = stored(log(jnp.where(short, y.p, y.q) * (above + below)))
+        log_mass = log(jnp.where(short, y.p, y.q) * (above + below))
         log_ratio = log_mass - (c + 1) * jnp.where(short, log_rest, log_s)
-        return Prob.from_log(stored(softplus(log_ratio) * (-1 / c))).flip_where(short)
+        return Prob.from_log(softplus(log_ratio) * (-1 / c)).flip_where(short)
 
     def peak(self, u: Prob) -> Prob:
         return self.edge(u.logit())

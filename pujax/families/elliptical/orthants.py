@@ -15,7 +15,6 @@ from pujax.numerics.quadrature import gauss_legendre, tanh_sinh
 from pujax.numerics.random import sobol
 from pujax.numerics.ratios import exprel
 from pujax.numerics.xla.blocks import map_blocks
-from pujax.numerics.xla.fusion import divide
 from pujax.numerics.xla.rows import add_rows, materialise
 
 WEDGE_NODES = 32
@@ -43,7 +42,7 @@ def _wedge(law: Law, h: Array, k: Array, log_scale: Array) -> Array:
     corner, h, k, length = materialise((corner, h, k, length))
     step = length * (nodes.p * (2 + nodes.p) / 3)
     grown = step * exprel(step)
-    radius = corner + divide(grown * (corner * grown + k * (grown + 2)), 2 + 2 * grown)
+    radius = corner + grown * (corner * grown + k * (grown + 2)) / (2 + 2 * grown)
     values = jnp.exp(law.log_beyond(radius * radius, log_scale)) * (h / radius)
     return length / (3 * math.pi) * add_rows(weights * (1 + nodes.p) * values)
 

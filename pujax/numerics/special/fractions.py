@@ -11,9 +11,8 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pujax.numerics.elementary import polynomial
+from pujax.numerics.elementary import polynomial, reciprocal
 from pujax.numerics.xla.autodiff import with_forward_partials
-from pujax.numerics.xla.fusion import divide, once, reciprocal
 
 # Near the mean the depth grows as the cube root of the shapes; beyond this variance an expansion takes over.
 _HUGE_VARIANCE = {"float64": 1e8, "float32": 1e4}
@@ -57,7 +56,7 @@ def _depth(smaller_shape: Array, precision: Array, gap: Array, growth: float) ->
     # Square roots bound the cube root, and unlike it they are vectorised.
     root = lax.rsqrt(precision)
     cube_root = 0.65 * jnp.sqrt(root) + 0.48 * jnp.sqrt(root * jnp.sqrt(root))
-    central = growth * jnp.minimum(cube_root, divide(30.0, gap * (gap * precision)))
+    central = growth * jnp.minimum(cube_root, 30 / (gap * (gap * precision)))
     terms = jnp.where(smaller_shape < 0.05, 96.0, jnp.maximum(32.0, 14 + central))
     terms = jnp.where(_is_central(precision, gap) | jnp.isnan(terms), 0.0, terms)
     return jnp.max(terms, initial=0.0) * (1.0 if gap.dtype == jnp.float64 else 0.55)
@@ -85,9 +84,9 @@ def _gamma_fraction(a: Array, x: Array, is_lower: Array, per_pass: int) -> Array
         return gap + jnp.where(is_lower, m, 2 * m - 1) + m * (jnp.where(is_lower, x, a - m) * inverse)
 
     inverse = _descend(step, x, _depth(a, precision, gap, 15.0), per_pass)
-    fraction = divide(jnp.where(is_lower, a, 1.0), jnp.where(is_lower, 1 + x * inverse, inverse))
+    fraction = jnp.where(is_lower, a, 1.0) * reciprocal(jnp.where(is_lower, 1 + x * inverse, inverse))
     central = _central_ratio(precision, jnp.where(is_lower, 1.0, -1.0), gap)
-    return once(jnp.where(_is_central(precision, gap), central, fraction))
+    return jnp.where(_is_central(precision, gap), central, fraction)
 
 
 def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Array:
@@ -105,8 +104,8 @@ def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Arr
         return m * after * (before + (b - m) * x * s) + (a + m) * s * before * beyond(m, inverse)
 
     inverse = _descend(step, x, _depth(jnp.minimum(a, b), precision, gap, 10.0), per_pass)
-    central = _central_ratio(precision, divide(b - a, a + b), gap)
-    return once(jnp.where(_is_central(precision, gap), central, a * s * beyond(0.0, inverse)))
+    central = _central_ratio(precision, (b - a) * reciprocal(a + b), gap)
+    return jnp.where(_is_central(precision, gap), central, a * s * beyond(0.0, inverse))
 
 
 def _differentiable(fraction: Callable[..., Array]) -> Callable[..., Array]:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.numerics.elementary import as_float, atanh_excess, log, log1mexp, log_with_excess, polynomial
+from pujax.numerics.elementary import as_float, atanh_excess, log, log_with_excess, polynomial, reciprocal
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.special import fractions
 from pujax.numerics.xla.autodiff import with_forward_partials
-from pujax.numerics.xla.fusion import divide, once, reciprocal
+from pujax.numerics.xla.fusion import once
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
@@ -29,7 +29,7 @@ def _stirling_error(a: Array) -> Array:
     inverse = reciprocal(jnp.where(small, a + shift, a))
     series = inverse * polynomial(_STIRLING[:terms], inverse * inverse)
     rising = math.prod((low + k) * inverse for k in range(1, shift))
-    recurrence = (low + 0.5) * log(1 + divide(shift, low)) - shift - log(jnp.where(small, rising, 1.0))
+    recurrence = (low + 0.5) * log(1 + shift * reciprocal(low)) - shift - log(jnp.where(small, rising, 1.0))
     return once(series + jnp.where(small, recurrence, 0.0))
 
 
@@ -62,22 +62,22 @@ def _log_ratio(a: Array, x: Array, gap: Array) -> Array:
 @_log_ratio.defjvp
 def _log_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (a, x, gap), (da, dx, dgap) = primals, tangents
-    near = jnp.abs(gap) < 0.5 * a
-    slope = divide(jnp.where(near, dgap, dx), x) - divide(da, a) * jnp.where(near, divide(gap, x), 1.0)
+    near, inverse = jnp.abs(gap) < 0.5 * a, reciprocal(x)
+    slope = jnp.where(near, dgap, dx) * inverse - da * reciprocal(a) * jnp.where(near, gap * inverse, 1.0)
     return _log_ratio(a, x, gap), slope
 
 
 @jax.custom_jvp
 def _deviance(a: Array, x: Array, gap: Array) -> Array:
     """x − a − a ln(x / a), where `gap` is x − a with all its digits."""
-    s = divide(gap, x + a)
+    s = gap / (x + a)
     return jnp.where(jnp.abs(s) < 0.17, gap * s - a * atanh_excess(s), gap - a * _log_ratio(a, x, gap))
 
 
 @_deviance.defjvp
 def _deviance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (a, x, gap), (da, dx, _) = primals, tangents
-    return _deviance(a, x, gap), gap * divide(dx, x) - _log_ratio(a, x, gap) * da
+    return _deviance(a, x, gap), gap * (dx * reciprocal(x)) - _log_ratio(a, x, gap) * da
 
 
 @jax.jit
@@ -123,9 +123,7 @@ def log_beta_kernel(a: ArrayLike, b: ArrayLike, x: Prob) -> Array:
 
 
 def _both_tails(log_tail: Array, is_lower: Array, empty: Array, full: Array) -> LogTails:
-    log_tail = once(jnp.minimum(log_tail, -float_info().tiny))
-    rest = log1mexp(log_tail)
-    lower, upper = jnp.where(is_lower, log_tail, rest), jnp.where(is_lower, rest, log_tail)
+    lower, upper = LogTails.from_one(once(jnp.minimum(log_tail, -float_info().tiny)), is_lower)
     return LogTails(
         jnp.where(empty, -jnp.inf, jnp.where(full, 0.0, lower)),
         jnp.where(empty, 0.0, jnp.where(full, -jnp.inf, upper)),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.elementary import log, log1p, polynomial
+from pujax.numerics.elementary import log, polynomial, reciprocal
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import magnitude
-from pujax.numerics.xla.fusion import divide, reciprocal, stored
+from pujax.numerics.xla.fusion import stored
 
 # Numerators and denominators of Wichura's algorithm AS 241 (Applied Statistics 37, 1988).
 # fmt: off
@@ -53,7 +53,7 @@ def _erfcx_coefficients(terms: int) -> list[float]:
 def erfcx(x: Array) -> Array:
     """exp(x²) erfc(x) for x ≥ 0."""
     coefficients = _erfcx_coefficients(24 if x.dtype == jnp.float64 else 11)
-    return polynomial(coefficients, 1 - divide(2 * _PIVOT, x + _PIVOT)) * reciprocal(1 + 2 * x)
+    return polynomial(coefficients, 1 - 2 * _PIVOT * reciprocal(x + _PIVOT)) * reciprocal(1 + 2 * x)
 
 
 erfcx.defjvps(lambda tangent, value, x: tangent * (2 * x * value - 2 / math.sqrt(math.pi)))
@@ -70,8 +70,7 @@ def log_normal_tails(x: Array) -> LogTails:
     """log Φ(x) and log Φ(−x)."""
     size = magnitude(x)
     small = log(0.5 * erfcx(size * math.sqrt(0.5))) - 0.5 * size * size
-    large = log1p(-jnp.exp(small))
-    return LogTails(jnp.where(x < 0, small, large), jnp.where(x < 0, large, small))
+    return LogTails.from_one(small, x < 0)
 
 
 @jax.custom_jvp

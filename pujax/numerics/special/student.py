@@ -12,11 +12,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from pujax.numerics.elementary import as_float, log, log1p, polynomial
+from pujax.numerics.elementary import as_float, log, polynomial, reciprocal
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.ratios import exprel, log1p_over, magnitude
 from pujax.numerics.special.normal import erfcx, normal_quantile
-from pujax.numerics.xla.fusion import divide, reciprocal, stored
 
 # The series of (sinh(t / 2) / (t / 2))^(−1/2) in t².
 _SINH_SERIES = (1.0, -1 / 48, 1 / 2560, -61 / 7741440, 1261 / 7431782400, -79 / 20761804800)
@@ -51,18 +50,10 @@ def _tail_series(df: Array, depth: Array) -> Array:
     step, moment = power * power, jnp.sqrt(math.pi / rate) * erfcx(jnp.sqrt(rate) * power)
     rest = moment
     for m in range(2 * orders - 2):
-        moment, power = ((m + 0.5) * moment + power) * reciprocal(rate), power * step
+        moment, power = ((m + 0.5) * moment + power) * (1 / rate), power * step
         if m % 2:
             rest = rest + _SINH_SERIES[(m + 1) // 2] * moment
     return head + jnp.exp((0.25 - shift) * square) * (ratios.prod(-1) * (a + shift)) * rest
-
-
-def _slope_in_df(change: Array, _: Array, df: Array, depth: Array) -> Array:
-    return change * stored(jax.jvp(lambda df: _tail_series(df, depth), (df,), (jnp.ones_like(df),))[1])
-
-
-def _slope_in_depth(change: Array, value: Array, df: Array, depth: Array) -> Array:
-    return change * stored(df * (depth * value - jax.lax.rsqrt(exprel(-depth * depth))))
 
 
 # Reverse mode through the series would sum over all points once for each of its coefficients.
@@ -70,11 +61,12 @@ _scaled_tail = jax.custom_jvp(_tail_series)
 
 
 def _scaled_tail_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    value = stored(_scaled_tail(*primals))
+    (df, depth), value = primals, _scaled_tail(*primals)
     change = jnp.zeros_like(value)
-    for tangent, slope in zip(tangents, (_slope_in_df, _slope_in_depth), strict=True):
-        if not isinstance(tangent, SymbolicZero):
-            change = change + slope(tangent, value, *primals)
+    if not isinstance(tangents[0], SymbolicZero):
+        change += tangents[0] * jax.jvp(lambda df: _tail_series(df, depth), (df,), (jnp.ones_like(df),))[1]
+    if not isinstance(tangents[1], SymbolicZero):
+        change += tangents[1] * (df * (depth * value - jax.lax.rsqrt(exprel(-depth * depth))))
     return value, change
 
 
@@ -87,13 +79,7 @@ def _normaliser(df: Array) -> Array:
     shift, orders = _lengths(df)
     ratios, rate = _series_ratios(df, shift), df / 2 + shift - 0.25
     moments = [_SINH_SERIES[k] * math.gamma(2 * k + 0.5) for k in range(orders)]
-    return (
-        2
-        * ratios.prod(-1)
-        * (rate + 0.25)
-        * jax.lax.rsqrt(rate)
-        * polynomial(moments, reciprocal(rate * rate))
-    )
+    return 2 * ratios.prod(-1) * (rate + 0.25) * jax.lax.rsqrt(rate) * polynomial(moments, (1 / rate) ** 2)
 
 
 def log_density_at_zero(df: ArrayLike) -> Array:
@@ -117,9 +103,7 @@ def depth_tails(df: Array, depth: Array) -> Prob:
 
 def log_depth_tails(df: Array, depth: Array) -> LogTails:
     """The logarithms of `depth_tails`."""
-    small = _log_tail(df, magnitude(depth))
-    large = log1p(-jnp.exp(small))
-    return LogTails(jnp.where(depth < 0, small, large), jnp.where(depth < 0, large, small))
+    return LogTails.from_one(_log_tail(df, magnitude(depth)), depth < 0)
 
 
 @jax.custom_jvp
@@ -136,8 +120,8 @@ def depth_quantile(df: Array, y: Prob) -> Array:
     def halley(_: int, depth: Array) -> Array:
         square, scaled = depth * depth, _scaled_tail(df, depth)
         ratio = exprel(-square)
-        hazard = divide(df, scaled * jnp.sqrt(ratio))
-        newton = divide(log(scaled) - df / 2 * square - log_scale - log_tail, hazard)
+        hazard = df * reciprocal(scaled * jnp.sqrt(ratio))
+        newton = (log(scaled) - df / 2 * square - log_scale - log_tail) * reciprocal(hazard)
         bend = jnp.where(depth < 0.01, depth / 2, (1 - jnp.exp(-square) / ratio) / depth)
         return jnp.maximum(
             depth + newton / jnp.maximum(1 + newton * (hazard - df * depth + bend) / 2, 0.5), 0

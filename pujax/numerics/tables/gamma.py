@@ -17,7 +17,7 @@ from pujax.numerics.elementary import as_float, exp, polynomial
 from pujax.numerics.probability import Prob
 from pujax.numerics.tables.octaves import Octaves, chebyshev_offsets, fitting_matrix, locate_tail, look_up
 from pujax.numerics.tables.surfaces import Surface, mills_ratio, monomials, solve_upper_tail, sum_over_y
-from pujax.numerics.xla.fusion import once, stored
+from pujax.numerics.xla.fusion import stored
 
 # On the scale log(s + 1/16) the far tails, which change fastest near s = 0, are as smooth as the centre.
 _SHIFT = 1 / 16
@@ -64,7 +64,7 @@ def log_relative_quantile(a: ArrayLike, y: Prob) -> Array:
 
 def gamma_quantile_from_one(a: ArrayLike, y: Prob) -> Array:
     """The gamma quantile for shapes a ≥ 1 and y strictly inside (0, 1)."""
-    return stored(as_float(a) * exp(log_relative_quantile(a, y)))
+    return as_float(a) * exp(log_relative_quantile(a, y))
 
 
 @cache
@@ -98,7 +98,7 @@ def whole_shape_draws(a: Array, y: Prob) -> Array:
     row, along = locate_tail(_DRAW_CELLS, y)
     layer = jnp.clip(a, 1, _LARGE_SHAPE).astype(jnp.int32) - 1
     entries = look_up(as_float(_whole_table(degree)), layer * (2 * _DRAW_CELLS.size) + row)
-    score, spread = once(polynomial(entries, along - 0.5)), jnp.sqrt(a) * (1 / a)
+    score, spread = polynomial(entries, along - 0.5), jnp.sqrt(a) * (1 / a)
     first, *rest = sum_over_y(_expansion(lengths), spread * score, lengths)
     shift = spread * (score * score * first + polynomial(rest, spread * spread))
     return stored(a * exp(stored(spread * (score + jnp.where(a < _LARGE_SHAPE, 0.0, shift)))))

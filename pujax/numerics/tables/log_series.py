@@ -1,21 +1,19 @@
 """The integrals behind the log-series partition, tabulated once for real indices up to e⁷⁰⁰.
 
 The alternating sum (3.21) of Pfeifer et al. (2016) cancels completely by i = 60, so these use the
-integral (3.23). With z = ln(index), each function is smooth in ln(1 + z).
+integral (3.23). With z = ln(index), each function is smooth in the logarithm of 1 + z.
 """
-
-from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.elementary import expm1, log1p
-from pujax.numerics.tables.piecewise import Piecewise
+from pujax.numerics.elementary import expm1
+from pujax.numerics.tables.octaves import Octaves, piecewise
 from pujax.numerics.xla.fusion import stored
 
-_REACH = 6.6
-_LOWEST_LOG = -40.0
+_CELLS = Octaves(1.0, 735.0, 3)
+_LEAST_E1 = 2.0**-58
 
 
 def _scaled_e1(x: np.ndarray) -> np.ndarray:
@@ -29,66 +27,50 @@ def _scaled_e1(x: np.ndarray) -> np.ndarray:
 
 def _log_moment(z: np.ndarray, survival: bool) -> np.ndarray:
     """z + log ∫ uⁱ / L du, or z + log P(index ≥ i), at i = eᶻ; trapezoidal in logit u."""
-    logit = z[:, None] + np.arange(-40.0, 40.0, 0.25)
+    logit = z[..., None] + np.arange(-40.0, 40.0, 0.25)
     depth, minus_log_u = np.logaddexp(0, logit), np.logaddexp(0, -logit)
-    log_power = -np.exp(z[:, None] + np.where(logit > 40, -logit, np.log(minus_log_u + 1e-300)))
+    log_power = -np.exp(z[..., None] + np.where(logit > 40, -logit, np.log(minus_log_u + 1e-300)))
     weight = _scaled_e1(depth) if survival else np.exp(-minus_log_u) / depth
-    return np.log(0.25 * (np.exp(log_power + z[:, None] - depth) * weight).sum(1))
+    return np.log(0.25 * (np.exp(log_power + z[..., None] - depth) * weight).sum(-1))
 
 
-def _position_ratio(v: np.ndarray) -> np.ndarray:
-    """z / t, where t = eᵛ − 1 = −log P(index ≥ eᶻ)."""
-    table = _survival_table()
-    t = np.expm1(v)
-    z = t.copy()
+def _survival_ratio(z: np.ndarray) -> np.ndarray:
+    """t / z, where t = −log P(index ≥ eᶻ)."""
+    return 1 - _log_moment(z, survival=True) / z
+
+
+def _position_ratio(t: np.ndarray) -> np.ndarray:
+    """z / t, by iteration. All steps but the last use a cheap interpolant."""
+    ratio = np.polynomial.Chebyshev.interpolate(lambda v: _survival_ratio(np.expm1(v)), 80, [0, 6.7])
+    z = t
     for _ in range(60):
-        scaled = np.log1p(z) / table.width
-        piece = np.minimum(scaled.astype(int), table.pieces - 1)
-        z = t / np.polynomial.polynomial.polyval(
-            scaled - piece - 0.5, table.coefficients[:, piece], tensor=False
-        )
-    return z / t
+        z = t / ratio(np.log1p(z))
+    return 1 / _survival_ratio(z)
 
 
-@cache
-def _norm_table() -> Piecewise:
-    return Piecewise(lambda v: _log_moment(np.expm1(v), survival=False), 0.0, _REACH, 32)
-
-
-@cache
-def _survival_table() -> Piecewise:
-    return Piecewise(lambda v: 1 - _log_moment(np.expm1(v), survival=True) / np.expm1(v), 0.0, _REACH, 32)
-
-
-@cache
-def _position_table() -> Piecewise:
-    return Piecewise(_position_ratio, 0.0, _REACH, 32)
-
-
-@cache
-def _e1_table() -> Piecewise:
-    return Piecewise(lambda y: np.log(_scaled_e1(np.exp(y))), _LOWEST_LOG, _REACH, 96)
+_NORM = piecewise(lambda v: _log_moment(v - 1, survival=False), _CELLS)
+_SURVIVAL = piecewise(lambda v: _survival_ratio(v - 1), _CELLS)
+_POSITION = piecewise(lambda v: _position_ratio(v - 1), _CELLS)
+_E1 = piecewise(_scaled_e1, Octaves(_LEAST_E1, 735.0, 3))
 
 
 def log_norm(x: Array) -> Array:
     """log ∫₀¹ u^(x + 1) / −ln(1 − u) du."""
     z = jnp.log1p(x)
-    return _norm_table()(jnp.log1p(z)) - z
+    return _NORM(1 + z) - z
 
 
 def log_survival(x: Array) -> Array:
     """The log of the total mass of the cells from x on, counting from 0."""
     z = jnp.log1p(x)
-    return -z * _survival_table()(jnp.log1p(z))
+    return -z * _SURVIVAL(1 + z)
 
 
 def position(log_mass: Array) -> Array:
     """The inverse of `log_survival`."""
-    return expm1(stored(-log_mass * _position_table()(stored(log1p(-stored(log_mass))))))
+    return expm1(stored(-log_mass * _POSITION(stored(1 - log_mass))))
 
 
 def exponential_integral(x: Array) -> Array:
     """E₁(x). JAX's own takes seconds to compile."""
-    log_x = jnp.log(x)
-    tabulated = jnp.maximum(log_x, _LOWEST_LOG)
-    return jnp.exp(_e1_table()(tabulated) - x) + (tabulated - log_x)
+    return _E1(x) * jnp.exp(-x) - jnp.log(jnp.minimum(x / _LEAST_E1, 1.0))

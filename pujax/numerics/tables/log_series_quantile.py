@@ -49,4 +49,4 @@ _SURFACE = Surface(_solve, Octaves(1.0, 711.0, 3), 96)
 def component_quantile(index: Array, y: Prob) -> Prob:
     """The u at which the cdf is `y`, for i = `index`."""
     log_index = stored(log(index))
-    return Prob.from_log(-stored(exp(stored(_SURFACE(1 + log_index, y.flip()) - log_index)))).interior()
+    return Prob.from_log(-exp(stored(_SURFACE(1 + log_index, y.flip()) - log_index))).interior()

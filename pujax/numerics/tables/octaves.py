@@ -7,6 +7,7 @@ smallest float, so a low polynomial in each cell matches it to about ten digits.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,6 +86,21 @@ def look_up(table: Array, row: Array) -> Sequence[Array]:
     # One visible bound lets LLVM drop the clamp that XLA puts on every single read.
     start = jnp.minimum(row.astype(jnp.uint32), len(table) - 1) * width
     return [flat.at[start + column].get(mode="promise_in_bounds") for column in range(width)]
+
+
+def piecewise(function: Callable[[np.ndarray], np.ndarray], cells: Octaves) -> Callable[[Array], Array]:
+    """A fixed NumPy `function` for JAX, from a table built on first use. It is constant beyond the cells."""
+    offsets = chebyshev_offsets(9)
+
+    @cache
+    def table() -> np.ndarray:
+        return np.polynomial.polynomial.polyfit(offsets - 0.5, function(cells.points(offsets).T), 8).T
+
+    def interpolated(x: Array) -> Array:
+        cell, offset = cells.locate(jnp.where(x < cells.low, cells.low, jnp.minimum(x, cells.high)))
+        return polynomial(look_up(as_float(table()), cell), offset - 0.5)
+
+    return interpolated
 
 
 def tabulated(quantile: Callable[[Prob], Array], y: Prob) -> Array:

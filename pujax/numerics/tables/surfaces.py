@@ -18,7 +18,6 @@ from numpy.polynomial import chebyshev, legendre
 from pujax.numerics.elementary import as_float, polynomial
 from pujax.numerics.probability import Prob
 from pujax.numerics.tables.octaves import Octaves, chebyshev_offsets, depth_cells, locate_tail, look_up
-from pujax.numerics.xla.fusion import once
 
 _DEPTHS = (0.68, 710.0)
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -109,7 +108,7 @@ class Surface:
         if parameter.ndim == 0:
             # A look-up takes as long as a dozen multiplications, so sum over one parameter's powers first.
             summed = jnp.stack(sum_over_y(list(table[layer].T), across - 0.5, lengths), 1)
-            return polynomial(look_up(once(summed), row), along - 0.5)
+            return polynomial(look_up(summed, row), along - 0.5)
         entries = look_up(table.reshape(-1, sum(lengths)), layer * (2 * depths.size) + row)
         return polynomial(sum_over_y(entries, across - 0.5, lengths), along - 0.5)
 

@@ -2,7 +2,8 @@
 
 On a CPU, XLA repeats additions and products in every kernel that needs them, and ends a kernel at
 every quotient that is used twice. Left alone, a long formula becomes dozens of kernels that share
-most of their work, which is slow both to compile and to run.
+most of their work, which is slow both to compile and to run. `once` and `stored` belong in the primitives
+of `pujax.numerics`, and only where a timing shows a gain.
 """
 
 from collections.abc import Callable
@@ -13,20 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
-
-
-@jax.custom_jvp
-def reciprocal(x: Array) -> Array:
-    """1 / x, with derivatives that divide no further."""
-    return 1 / x
-
-
-reciprocal.defjvps(lambda tangent, value, _: -(tangent * value) * value)
-
-
-def divide(x: Array | float, y: Array) -> Array:
-    """x / y, as a product that does not end the kernel."""
-    return x * reciprocal(y)
 
 
 def _hidden_ones(x: Array) -> Array:

@@ -31,12 +31,13 @@ def _rule() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _on_nodes(log_f: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Log-densities and weights, on a new first axis. The ends move in, as a jump may lie on them."""
+    """Log-densities and weights that sum to 1, on a new first axis."""
+    # The ends move in a little, as a jump may lie on them.
     (nodes, rows), inset = _rule(), 8 * float(float_info().eps)
     places, weights = (
         jnp.asarray(x, float).reshape(-1, *[1] * low.ndim) for x in (nodes.clip(inset, 1 - inset), rows[0])
     )
-    return log_f(low + (high - low) * places), weights * (high - low)
+    return log_f(low + (high - low) * places), weights
 
 
 def _log(mass: Scaled) -> Array:
@@ -73,7 +74,9 @@ class Panels(NamedTuple):
             below[0] + below[1] < above[0] + above[1],
             t + jax.lax.stop_gradient(jnp.clip(t, low, high) - t),
         )
-        part = weighted_sum(*_on_nodes(log_f, jnp.where(is_lower, low, t), jnp.where(is_lower, t, high)))
+        start, end = jnp.where(is_lower, low, t), jnp.where(is_lower, t, high)
+        shift, mean = weighted_sum(*_on_nodes(log_f, start, end))
+        part = Scaled(shift, mean * (end - start))
         whole = Scaled(
             jnp.broadcast_to(self.shift[law], part.shift.shape), jnp.where(is_lower, below[0], above[1])
         )
@@ -109,8 +112,10 @@ class Panels(NamedTuple):
 
     def mean(self, log_f: Callable[[Array], Array], log_g: Callable[[Array], Array]) -> Array:
         """Each law's mean of the smooth function exp(log_g)."""
-        terms = _on_nodes(lambda t: log_f(t) + log_g(t), self.edges[:-1], self.edges[1:])
-        return jnp.exp(_log(weighted_sum(*terms, (0, 1))) - self.log_total)
+        logs, weights = _on_nodes(lambda t: log_f(t) + log_g(t), self.edges[:-1], self.edges[1:])
+        return jnp.exp(
+            _log(weighted_sum(logs, weights * jnp.diff(self.edges, axis=0), (0, 1))) - self.log_total
+        )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -125,7 +130,7 @@ def _masses_jvp(
 ) -> tuple[Array, Array]:
     def again(arguments: Any) -> Array:
         logs, weights = _on_nodes(partial(log_f, arguments), primals[1][:-1], primals[1][1:])
-        return (weights * jnp.exp(jnp.minimum(logs - primals[2], 60.0))).sum(0)
+        return (weights * jnp.exp(jnp.minimum(logs - primals[2], 60.0))).sum(0) * jnp.diff(primals[1], axis=0)
 
     return jax.jvp(again, primals[:1], tangents[:1])
 

@@ -3,12 +3,11 @@
 import equinox as eqx
 from jax import Array
 
-from pujax.core.axis import Profile
+from pujax.core.axis import Axis, Profile
 from pujax.core.model import as_count
 from pujax.core.registry import register
 from pujax.generic.partition import FinitePartition
 from pujax.numerics.probability import Prob
-from pujax.numerics.random import uniform
 from pujax.numerics.tables.order_statistics import MOST_TABULATED, order_quantile
 from pujax.partitions.beta_cells import BetaCells
 
@@ -45,6 +44,4 @@ class Binomial(FinitePartition, BetaCells):
         return order_quantile(self.m, s, y) if self.m <= MOST_TABULATED else self.component_quantile(s, y)
 
     def draw(self, key: Array, s: Array) -> Prob:
-        if self.m > MOST_TABULATED:
-            return super().draw(key, s)
-        return self.drawn_quantile(s, uniform(key, s.shape))
+        return (BetaCells if self.m > MOST_TABULATED else Axis).draw(self, key, s)

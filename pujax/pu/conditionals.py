@@ -1,9 +1,6 @@
 """Conditional draws: W given the known coordinates, Y likewise, and then U as in any other draw."""
 
-from collections.abc import Callable
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,30 +11,12 @@ from pujax.drivers.cell_draws import BIASED, draw_part_given
 from pujax.generic.conditionals import with_rows
 from pujax.generic.copula import Copula
 from pujax.numerics import random
+from pujax.numerics.bisection import first_root
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.pu import posterior, sampling
 from pujax.pu.kernels import Kernel
-
-
-def _bisect(excess: Callable[[Array], Array], centre: Array) -> Array:
-    """The least logit at which the rising `excess` is not negative, searched well beyond 0 and `centre`."""
-    reach, steps = (36.0, 42) if float_info().bits == 64 else (20.0, 26)
-
-    def search(excess: Callable[[Array], Array], centre: Array) -> Array:
-        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            short = excess(middle) < 0
-            return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
-
-        bracket = jnp.minimum(centre, 0.0) - reach, jnp.maximum(centre, 0.0) + reach
-        return jax.lax.fori_loop(0, steps, halve, bracket)[1]
-
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y / linear(jnp.ones_like(y))
-
-    return jax.lax.custom_root(excess, jax.lax.stop_gradient(centre), search, divide)
 
 
 def _driver_coordinate(partition: Axis, levels: Prob, u: Prob) -> Prob:
@@ -52,7 +31,9 @@ def _driver_coordinate(partition: Axis, levels: Prob, u: Prob) -> Prob:
         tails = given_u(jnp.where(beyond, 0.5, edge))
         return jnp.where(beyond, 1.0, tails.lower - tails.upper - levels[0].logit())
 
-    w = Prob.from_logit(_bisect(excess, partition.peak(u).interior().logit())).interior()
+    centre, reach = partition.peak(u).interior().logit(), -np.log(float_info().eps)
+    t = first_root(excess, u.shape, jnp.minimum(centre, 0.0) - reach, jnp.maximum(centre, 0.0) + reach)
+    w = Prob.from_logit(t).interior()
     if not partition.discrete:
         return w
     # The search ends on the cell's lower edge, where rounding could tip it into the cell before.

@@ -32,6 +32,14 @@ class Term(NamedTuple):
     at: Callable[[Prob], Scaled]
 
 
+class Rule(NamedTuple):
+    """A way to integrate over pieces of one `kind`, if the kernel and the piece are as it `needs`."""
+
+    kind: Any
+    term: Callable[[Kernel, Any], Term]
+    needs: Callable[[Kernel, Any], bool] = lambda kernel, piece: True
+
+
 class Factors(NamedTuple):
     """Per axis: log f or log F, and F itself if a base needs it."""
 

@@ -92,6 +92,13 @@ def test_draws_and_measures_match_the_twin(partition, twin):
     assert_allclose(copula.tail_dependence(), [0, 0.5], atol=1e-4)
 
 
+def test_the_gradient_holds_where_a_rank_falls_on_the_edge_of_a_panel():
+    def slope(family):
+        return jax.jit(jax.grad(lambda a: pj.PUCopula(family(a), ROOK).logpdf(GRID).sum()))(2.5)
+
+    assert slope(own.OwnGamma) == pytest.approx(slope(pj.Gamma), rel=1e-7)
+
+
 @pytest.mark.parametrize("rows", [20, 64, 200])
 def test_unequal_cells_are_not_taken_for_binomial_ones(rows):
     data = np.random.default_rng(0).normal(size=(rows, 3)).cumsum(1)

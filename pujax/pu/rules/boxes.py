@@ -14,8 +14,7 @@ from pujax.numerics.scaled import Scaled, normalise, unless_underflowed, weighte
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import log_interval_mean
-from pujax.pu.kernels import Kernel, Term
-from pujax.pu.rules import narrow_boxes
+from pujax.pu.kernels import Kernel, Rule, Term
 
 
 def interval_tables(kernel: Kernel, start: Prob, end: Prob, u: Prob) -> Array:
@@ -24,10 +23,6 @@ def interval_tables(kernel: Kernel, start: Prob, end: Prob, u: Prob) -> Array:
 
 
 def boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
-    return (narrow_boxes.term if narrow_boxes.suits(kernel, boxes) else closed_form_term)(kernel, boxes)
-
-
-def closed_form_term(kernel: Kernel, boxes: Boxes) -> Term:
     def at(u: Prob) -> Scaled:
         tables = materialise(interval_tables(kernel, boxes.start, boxes.end, u))
         return weighted_sum(add_rows(tables), boxes.weights[:, None])
@@ -81,3 +76,9 @@ def low_rank_term(kernel: Kernel, grid: LowRankGrid) -> Term:
         return weighted_sum(log_means.sum(0), grid.weights[:, None])
 
     return Term(kernel.dim * (4 * size + len(grid.weights)), at)
+
+
+RULES = [
+    Rule(kind, term, lambda kernel, _: kernel.base is None)
+    for kind, term in ((Boxes, boxes_term), (Grid, grid_term), (LowRankGrid, low_rank_term))
+]

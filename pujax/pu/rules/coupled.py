@@ -16,7 +16,7 @@ from pujax.numerics.probability import Prob
 from pujax.numerics.ragged import ragged_sum
 from pujax.numerics.scaled import Scaled, weighted_sum
 from pujax.pu.intervals import cell_range, ordered
-from pujax.pu.kernels import Kernel, Term
+from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules.quasi_random import fixed_points
 
 _CHUNK = 128
@@ -89,3 +89,6 @@ def boxes_term(kernel: Kernel, boxes: Boxes) -> Term:
         return ragged_sum(chunk_sum, steps, _CHUNK, count * n_points, u.shape[1])
 
     return Term((_CHUNK + max(shape or (0,))) * kernel.cost, at)
+
+
+RULES = [Rule(Boxes, boxes_term)]

@@ -21,8 +21,9 @@ from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.fusion import apart
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import cell_range, ordered, overlaps
-from pujax.pu.kernels import Kernel, Term
-from pujax.pu.rules.boxes import boxes_term, closed_form_term
+from pujax.pu.kernels import Kernel, Rule, Term
+from pujax.pu.rules import narrow_boxes
+from pujax.pu.rules.boxes import boxes_term
 
 # Up to this many axes, their product is one expression and nothing is stored between them.
 _WRITTEN_OUT = 24
@@ -78,7 +79,9 @@ def term(kernel: Kernel, boxes: Boxes) -> Term:
     shares = jnp.ones((kernel.dim, 2 * size)).at[rows, kind].set(jnp.where(extra_cells > 0, own_share, 1.0))
     irregular = unvmap_any((extra_cells > 1) | ((extra_cells > 0) & (shares[rows, kind] != own_share)))
     share, few_cells = shares.reshape(kernel.dim, 2, size, 1), size <= _MOST_OVERLAPS
-    general = (closed_form_term if few_cells else boxes_term)(kernel, boxes)
+    general = (narrow_boxes.term if not few_cells and narrow_boxes.suits(kernel, boxes) else boxes_term)(
+        kernel, boxes
+    )
     # The last cell comes twice, so that each has a next one.
     nodes = jnp.pad(kernel.lattice_nodes(), ((0, 0), (0, 1)), mode="edge")[:, :, None]
 
@@ -97,3 +100,10 @@ def term(kernel: Kernel, boxes: Boxes) -> Term:
 
     stored_products = count // _folds(kernel.dim) if kernel.dim <= _WRITTEN_OUT else count * kernel.dim
     return Term(stored_products + 2 * kernel.dim * size, at)
+
+
+def _suits(kernel: Kernel, boxes: Boxes) -> bool:
+    return kernel.base is None and kernel.lattice_shape is not None and len(boxes.weights) >= 64
+
+
+RULES = [Rule(Boxes, term, _suits)]

@@ -1,4 +1,6 @@
-"""The mass that a piece of a driver gives to each cell of finite partitions."""
+"""Exact sums over the cells of finite partitions, with the mass that a piece gives to each."""
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,15 @@ from jax import Array
 
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import Scaled
 from pujax.pu.intervals import overlaps
-from pujax.pu.kernels import Kernel
+from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rectangles import patch_masses
+from pujax.pu.rules.atoms import atoms_term, indexed_sum
+from pujax.pu.rules.boxes import contract_logs
+
+# The largest lattice whose cells are all visited.
+_MOST_CELLS = 2**17
 
 
 def _outer_sum(weights: Array, factors: list[Array]) -> Array:
@@ -18,7 +26,7 @@ def _outer_sum(weights: Array, factors: list[Array]) -> Array:
     return jnp.einsum(weights, [0], *operands, list(range(1, len(factors) + 1)), precision="highest")
 
 
-def masses(kernel: Kernel, piece: Piece) -> Array:
+def _masses(kernel: Kernel, piece: Atoms | Boxes | Grid | LowRankGrid | Patches) -> Array:
     shape = kernel.lattice_shape
     assert shape is not None
     padded = kernel.lattice_edges()
@@ -47,12 +55,42 @@ def masses(kernel: Kernel, piece: Piece) -> Array:
                 jnp.matmul(*pair, precision="highest") for pair in zip(piece.factors, shares, strict=True)
             ]
             return _outer_sum(piece.weights, factors)
+    return patch_masses(piece, [cut[None] for cut in cuts]).sum(0)
+
+
+def _is_small(kernel: Kernel, piece: Piece) -> bool:
+    """Whether the partitions are finite, and visiting their cells is less work than the piece's parts."""
+    if (shape := kernel.lattice_shape) is None:
+        return False
+    cells, plain = math.prod(shape), kernel.base is None
+    match piece:
+        case Grid() | LowRankGrid() if not plain:
+            return cells <= _MOST_CELLS
         case Patches():
-            return patch_masses(piece, [cut[None] for cut in cuts]).sum(0)
-    raise TypeError(f"{type(piece).__name__} is not summed over a lattice.")
+            return len(piece.boxes.weights) * math.prod(m + 1 for m in shape) <= _MOST_CELLS
+        case Segments():
+            return len(piece.weights) * sum(shape) <= 2048
+        case Boxes() | Atoms():
+            return cells <= min(_MOST_CELLS, len(piece.weights) * (8 if plain else 1))
+    return isinstance(piece, Grid) and cells <= piece.masses.size
 
 
-def segments_as_atoms(kernel: Kernel, segments: Segments) -> Atoms:
+def _term(kernel: Kernel, piece: Piece) -> Term:
+    if isinstance(piece, Segments):
+        return atoms_term(kernel, _as_atoms(kernel, piece))
+    masses = _masses(kernel, piece)
+
+    def at(u: Prob) -> Scaled:
+        if kernel.base is not None:
+            return indexed_sum(kernel, masses.ravel(), jnp.indices(masses.shape).reshape(kernel.dim, -1), u)
+        tables = kernel.factors(kernel.lattice_nodes()[:, :, None], u[:, None]).log
+        return contract_logs(masses, [table[:size] for table, size in zip(tables, masses.shape, strict=True)])
+
+    cells = masses.size // masses.shape[-1] + sum(masses.shape) if kernel.base is None else masses.size
+    return Term(cells * kernel.cost, at)
+
+
+def _as_atoms(kernel: Kernel, segments: Segments) -> Atoms:
     """One atom for each stretch on which a segment stays within one cell."""
     shape = kernel.lattice_shape
     assert shape is not None
@@ -67,3 +105,6 @@ def segments_as_atoms(kernel: Kernel, segments: Segments) -> Atoms:
     points = segments.start[:, None].towards(segments.end[:, None], Prob.of((cuts[1:] + cuts[:-1]) / 2))
     points = jax.lax.stop_gradient(points).map(lambda x: x.reshape(len(shape), -1))
     return Atoms((jnp.where(sliver, 0.0, lengths) * segments.weights).ravel(), points)
+
+
+RULES = [Rule(Piece, _term, _is_small)]

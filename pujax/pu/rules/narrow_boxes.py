@@ -18,7 +18,7 @@ from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import cell_range, end_cells, log_interval_mean, ordered
-from pujax.pu.kernels import Kernel, Term
+from pujax.pu.kernels import Kernel, Rule, Term
 
 _LEAST_BOXES = 128
 _RUNS = 16
@@ -29,7 +29,7 @@ _MOST_CHANGE = 4.5
 
 def suits(kernel: Kernel, boxes: Boxes) -> bool:
     smooth = all(kernel.describe(lambda one: one.discrete or (one.profile.known and not one.profile.kinked)))
-    return smooth and all(kernel.given) and len(boxes.weights) >= _LEAST_BOXES
+    return kernel.base is None and smooth and all(kernel.given) and len(boxes.weights) >= _LEAST_BOXES
 
 
 def _nodes(partition: Axis, low: Prob, high: Prob) -> tuple[Array, Array]:
@@ -99,3 +99,6 @@ def term(kernel: Kernel, boxes: Boxes) -> Term:
         return weighted_sum(add_rows(by_box), boxes.weights[:, None])
 
     return Term(kernel.dim * count // 2, at)
+
+
+RULES = [Rule(Boxes, term, suits)]

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.axis import Axis
-from pujax.core.pieces import Grid, Patches
+from pujax.core.pieces import Boxes, Grid, Patches
+from pujax.families.fundamental import Independence
 from pujax.generic.cells import contract
 from pujax.generic.pair_grids import padded_edges
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled, normalise, weighted_sum
 from pujax.numerics.xla.rows import materialise
-from pujax.pu.kernels import Kernel, Term
+from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rectangles import patch_masses
 from pujax.pu.rules.boxes import interval_tables
 
@@ -176,3 +177,14 @@ def coupled_grid_term(kernel: Kernel, grid: Grid) -> Term:
     edges, cell, shares = _refine(own, fine)
     padded = jnp.pad(grid.masses, [(0, own.shape[1] - 1 - size) for size in grid.masses.shape])
     return _coupled_term(kernel, _divided(padded, cell, shares)[None], edges[:, None])
+
+
+RULES = [
+    Rule(Patches, patches_term, lambda kernel, _: kernel.dim == 2),
+    Rule(Grid, coupled_grid_term, lambda kernel, _: kernel.dim == 2 and kernel.base is not None),
+    Rule(
+        Boxes,
+        lambda kernel, boxes: patches_term(kernel, Patches(boxes, Independence(2))),
+        lambda kernel, _: kernel.dim == 2 and kernel.lattice_shape is None,
+    ),
+]

@@ -1,5 +1,6 @@
 """Quasi-Monte Carlo over a driver in three or more dimensions, with points that never change."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +18,9 @@ from pujax.numerics.ratios import log_add
 from pujax.numerics.scaled import Scaled, total, weighted_sum
 from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.xla.autodiff import forbid_gradient
-from pujax.pu.kernels import Kernel, Term
+from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules import proposals
-from pujax.pu.rules.nodes import atoms_term
+from pujax.pu.rules.atoms import atoms_term
 
 _POINTS = 2**14
 _POINTS_FOR_MOMENTS = 2**11
@@ -149,3 +150,9 @@ def patches_term(kernel: Kernel, patches: Patches) -> Term:
     if any(kernel.given) and (smooth := _with_a_density(patches.copula)).has_density:
         return _two_sided_term(kernel, patches._replace(copula=smooth))
     return atoms_term(kernel, _patch_atoms(patches))
+
+
+RULES = [
+    Rule(Patches, patches_term),
+    Rule(LowRankGrid, low_rank_term, lambda _, grid: math.prod(one.shape[1] for one in grid.factors) > 4096),
+]

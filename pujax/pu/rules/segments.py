@@ -21,7 +21,7 @@ from pujax.numerics.probability import Prob
 from pujax.numerics.ragged import ragged_sum
 from pujax.numerics.scaled import Scaled, weighted_sum
 from pujax.numerics.xla.rows import add_rows, materialise
-from pujax.pu.kernels import Kernel, Term
+from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules.segment_plan import (
     GAUSS_ORDER,
     MOST_CELLS,
@@ -164,3 +164,6 @@ def segments_term(kernel: Kernel, segments: Segments) -> Term:
         return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
 
     return Term(_CHUNK * kernel.pair_cost // 4, at)
+
+
+RULES = [Rule(Segments, segments_term)]

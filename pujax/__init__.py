@@ -10,12 +10,15 @@ from pujax.drivers.empirical import Empirical
 from pujax.drivers.matrix import LowRankMatrix, MixingMatrix
 from pujax.drivers.patchwork import Patchwork
 from pujax.families.archimedean import Clayton, Frank, Gumbel, Joe
+from pujax.families.bb1 import BB1
+from pujax.families.bb7 import BB7
 from pujax.families.canonical.custom import Canonical
 from pujax.families.elliptical import Gaussian, StudentT
 from pujax.families.fundamental import Comonotone, Countermonotone, Independence
 from pujax.families.gaussian_mixture import GaussianMixture
 from pujax.families.mixture import Mixture
 from pujax.families.rotated import Rotated
+from pujax.families.tawn import Tawn
 from pujax.generic.copula import Copula
 from pujax.generic.measures import TailDependence
 from pujax.generic.partition import ContinuousPartition, DiscretePartition, FinitePartition, Partition
@@ -37,6 +40,8 @@ from pujax.risk.simulate import aggregate_risk
 from pujax.storage import load, save
 
 __all__ = [
+    "BB1",
+    "BB7",
     "BSpline",
     "Bernstein",
     "Binomial",
@@ -75,6 +80,7 @@ __all__ = [
     "StudentT",
     "Table",
     "TailDependence",
+    "Tawn",
     "UnsupportedError",
     "aggregate_risk",
     "canonical",

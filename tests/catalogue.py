@@ -59,6 +59,9 @@ CATALOGUE = {
     "frank": Entry(lambda: pj.Frank(-4.0)),
     "joe": Entry(lambda: pj.Joe(2.2, dim=3)),
     "own-fgm": Entry(lambda: own_models.FGM(0.5), quick=True),
+    "bb1": Entry(lambda: pj.BB1(0.7, 1.4)),
+    "bb7": Entry(lambda: pj.BB7(1.6, 0.9)),
+    "tawn": Entry(lambda: pj.Tawn(2.5, 0.4, 0.8)),
     "rotated": Entry(lambda: pj.Rotated(pj.Clayton(2.0), (True, False))),
     "mixture": Entry(lambda: pj.Mixture([pj.Clayton(2.0), pj.Frank(-3.0)], [0.7, 0.3])),
     "gaussian-mixture": Entry(

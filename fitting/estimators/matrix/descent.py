@@ -44,7 +44,7 @@ def _matrix_loss(roots: Roots, args: tuple[Problem, Array, list[Tables]]) -> Arr
 _held_loss = jax.jit(_matrix_loss)
 
 
-def _at_family(problem: Problem, free: Array) -> Objective:
+def at_family(problem: Problem, free: Array) -> Objective:
     """The objective of the matrix alone, for which the cells' densities are computed only once."""
     return Objective(_matrix_loss, (problem, free, _all_tables(problem, free)))
 
@@ -103,7 +103,7 @@ def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
     )
 
 
-def _limits(problem: Problem) -> Tolerances:
+def limits(problem: Problem) -> Tolerances:
     usual = Tolerances.default()
     return usual.down_to(max(3 * usual.gradient, 1e-6 if problem.rank is None else 2e-5))
 
@@ -122,7 +122,7 @@ def _in_rounds(objective: Objective, roots: Roots, max_steps: int, slack: float)
     history: list[float] = []
     length, least_gain = min(_ROUND, max_steps), slack * _LEAST_GAIN / (1 if problem.rank else 50)
     while True:
-        last = minimize(objective, roots, max_steps=length, limits=_limits(problem))
+        last = minimize(objective, roots, max_steps=length, limits=limits(problem))
         steps, value = int(last.n_steps), float(last.value)
         history.extend(np.asarray(last.history)[bool(history) : steps + 1])
         settled = before - value < least_gain or (steps < length and int(last.status) == Status.CONVERGED)
@@ -136,12 +136,12 @@ def solve_matrix(
     problem: Problem, start: _Unknowns, optimizer: Optimizer, max_steps: int, slack: float = 1.0
 ) -> Found:
     """As `solve`, with the family parameters held. `slack` multiplies the gain at which L-BFGS stops."""
-    (free, roots), objective = start, _at_family(problem, start[0])
+    (free, roots), objective = start, at_family(problem, start[0])
     if optimizer is None and not is_traced((roots, objective)):
         solution = _in_rounds(objective, roots, max_steps, slack)
     else:
         solution = minimize(
-            objective, roots, optimizer=optimizer, max_steps=max_steps, limits=_limits(problem)
+            objective, roots, optimizer=optimizer, max_steps=max_steps, limits=limits(problem)
         )
     solution = solution._replace(free=(free, solution.free))
     return Found(solution, _by_row(problem, solution.free, objective.args[2]), np.zeros(free.shape, bool))
@@ -157,11 +157,11 @@ def _solve_in_turn(problem: Problem, start: _Unknowns, max_steps: int) -> Found:
         roots = fits[0].solution.free[1] if fits else start[1]
         new = solve_matrix(problem, (free, roots), None, max_steps, unit)
         fits[:] = [min([*fits, new], key=lambda fit: np.nan_to_num(fit.solution.value, nan=np.inf))]
-        return lambda at: _held_loss(new.solution.free[1], _at_family(problem, at).args) / unit
+        return lambda at: _held_loss(new.solution.free[1], at_family(problem, at).args) / unit
 
     slope = max(3e-3, 3 * Tolerances.default().acceptable)
-    limits = Tolerances(slope / 10, slope, slope / 1000, resolution=0.01)
-    family, at_edge = search(Envelope(hold), problem.parameters, start[0], 40 * (start[0].size + 1), limits)
+    loose = Tolerances(slope / 10, slope, slope / 1000, resolution=0.01)
+    family, at_edge = search(Envelope(hold), problem.parameters, start[0], 40 * (start[0].size + 1), loose)
     matrix, by_row, _ = (
         fits[0] if unit == 1 else solve_matrix(problem, fits[0].solution.free, None, max_steps)
     )
@@ -176,7 +176,7 @@ def solve(problem: Problem, start: _Unknowns, optimizer: Optimizer, max_steps: i
     if optimizer is None and not is_traced((problem, start)):
         return _solve_in_turn(problem, start, max_steps)
     objective = Objective(_loss, problem)
-    solution = minimize(objective, start, optimizer=optimizer, max_steps=max_steps, limits=_limits(problem))
+    solution = minimize(objective, start, optimizer=optimizer, max_steps=max_steps, limits=limits(problem))
     free, roots = solution.free
     held = Objective(_family_loss, (problem, roots))
     family, at_edge = flag_boundary(held, problem.parameters, solution._replace(free=free))

@@ -41,13 +41,9 @@ def fit(
     table = options.load_table(source, **flags)
     if not margins_given and (table.values <= 0).any():
         recipe = dataclasses.replace(recipe, margins=("auto",))
-    margins = recipe.fit_margins(table)
-    result = recipe.fit_copula(table, jax.random.key(seed))
-    if result.status == Status.NOT_FINITE:
-        raise ValueError(result.message)
+    result, joint = recipe.fit_table(table, jax.random.key(seed))
     if math.isnan(result.loglik):
         result = _with_log_likelihood(result)
-    joint = pujax.Joint(result.copula, margins, columns=table.columns)
     if output:
         pujax.save(joint, output)
         click.echo(f"Saved the model to {output}.", err=True)

@@ -149,6 +149,12 @@ class Recipe:
         margins = ", ".join(dict.fromkeys(self.margins))
         return ", ".join([*parts, "margins chosen by AIC" if margins == "auto" else f"{margins} margins"])
 
+    def fit_table(self, table: pujax.Table, key: Array) -> tuple[FitResult, pujax.Joint]:
+        margins, result = self.fit_margins(table), self.fit_copula(table, key)
+        if result.status == Status.NOT_FINITE:
+            raise ValueError(result.message)
+        return result, pujax.Joint(result.copula, margins, columns=table.columns)
+
     def fit_margins(self, x: Any) -> Any:
         try:
             return fitting.fit_margins(x, self.margins[0] if len(self.margins) == 1 else self.margins)

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 import fitting
 import pujax
-from fitting import BootstrapResult, FitResult, Status
+from fitting import BootstrapResult, FitResult
 from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe
 from fitting.cli.reports import data_line, dependence, model_fields
@@ -77,11 +77,7 @@ def risk(
                 "would bias it. Find it with pujax fit, then give --param a number."
             )
         table = options.load_table(source, **flags)
-        margins = recipe.fit_margins(table)
-        result = recipe.fit_copula(table, key)
-        if result.status == Status.NOT_FINITE:
-            raise ValueError(result.message)
-        joint = pujax.Joint(result.copula, margins, columns=table.columns)
+        result, joint = recipe.fit_table(table, key)
 
     def simulate(copula: pujax.Copula) -> pujax.RiskResult:
         model = pujax.Joint(copula, joint.margins, columns=joint.columns)
@@ -168,11 +164,8 @@ def _paper_copulas(recipe: Recipe, table: Table, result: FitResult) -> dict[str,
         chosen = (recipe.model, recipe.driver, recipe.param) == ("gamma", driver, a)
         rival = result.copula if chosen else pujax.PUCopula(pujax.Gamma(a), pujax.Patchwork(table, local))
         copulas[f"Gamma a = {a:g}, {name}"] = rival
-    return (
-        copulas
-        if any(c is result.copula for c in copulas.values())
-        else copulas | {"Chosen model": result.copula}
-    )
+    is_listed = any(copula is result.copula for copula in copulas.values())
+    return copulas if is_listed else copulas | {"Chosen model": result.copula}
 
 
 def _comparison(risks: dict[str, pujax.RiskResult], levels: tuple[float, ...]) -> display.Grid:

@@ -25,7 +25,7 @@ def match_spearman(copula: Copula, rho: Any, *, fixed: Fixed = None) -> Copula:
     Several parameters all move, from where they start; `fixed` holds some. A `rho` that the family
     cannot reach raises an error, or gives NaN when traced.
 
-    >>> match_spearman(pujax.PUCopula(pujax.NegativeBinomial(1.0), pujax.Comonotone(2)), 0.815)  # β = 4.5613
+    >>> match_spearman(pujax.PUCopula(pujax.Poisson(1.0), pujax.Comonotone(2)), 9 / 11)  # γ = 6
     """
     dim, target = require_copula(copula, "copula").dim, as_floats(rho, "rho")
     if target.shape not in ((), (dim, dim)):

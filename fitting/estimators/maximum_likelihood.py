@@ -53,7 +53,7 @@ def fit(
     batch_size, key: start with minibatch steps of `optimizer` (Adam by default), and finish by L-BFGS.
     mesh: split the rows over these devices.
 
-    >>> fit(pujax.PUCopula(pujax.Gamma(2.0), pujax.Comonotone(2)), u).copula
+    >>> fit(pujax.Clayton(1.0), u).copula
     """
     if not isinstance(copula, Copula) and not isinstance(getattr(copula, "copula", None), Copula):
         raise ValueError(

@@ -65,7 +65,7 @@ def goodness_of_fit(
     a copula. Each resample is drawn from C, given the ties of `x` and fitted again. The p-value is
     (1 + the number of resamples with S at least as large) / (1 + `n_resamples`).
 
-    >>> goodness_of_fit(pujax.Clayton(1.0), x, key=jax.random.key(0)).p_value
+    >>> goodness_of_fit(pujax.Clayton(1.0), x, key=key, n_resamples=200).p_value
     """
     key, count = as_key(key), as_count(n_resamples, "n_resamples", least=2)
     below, through = rank_bounds(varying_table(x, "x", min_rows=3, min_columns=2))

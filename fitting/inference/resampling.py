@@ -79,7 +79,7 @@ def bootstrap(
     if JAX can trace it, and otherwise called in a loop. With `model`, a copula or `Joint`, the resamples
     are drawn from it. `mesh` spreads them over devices, with the same answer on any number.
 
-    >>> bootstrap(lambda x: fit(pujax.Gumbel(2.0), pujax.pseudo_observations(x)), x, key=key).interval
+    >>> bootstrap(lambda x: x.sum(1).mean(), x, key=key, n_resamples=200).interval
     """
     if not callable(statistic):
         raise ValueError(f"statistic must be a function of the data, but is {statistic!r}.")

@@ -55,7 +55,7 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
     `model` is a start for `fit`, which receives `options`, or a function from training rows to a fit or
     a model. A model that holds data, such as a patchwork, must be built by such a function.
 
-    >>> cross_validate(lambda train: fit_mixing_matrix(train, pujax.Binomial(6)), u, key=key).mean
+    >>> cross_validate(pujax.Clayton(1.0), u, key=key).mean
     """
     values = varying_table(u, "u", min_columns=2)
     if isinstance(model, Model):
@@ -155,7 +155,7 @@ def select_bernstein(
     to the held-out rows' copula. `candidates` hold an int, or one per axis; by default they run from 2
     to 2 n^(2/3), twice the order that Remark 3.4 of Yang et al. gives.
 
-    >>> select_bernstein(x, pujax.Comonotone(2), key=jax.random.key(0)).m
+    >>> select_bernstein(x, pujax.Comonotone(2), key=key, candidates=[3, 8]).m
     """
     values = varying_table(x, "x", min_columns=2)
     (n, dim), (fold_key, point_key) = values.shape, jax.random.split(as_key(key))

@@ -66,7 +66,7 @@ def fit_mixing_matrix(
     weights: how many times each row counts.
     key: for the folds of "cv" and the start of a low-rank fit; `jax.random.key(0)` by default.
 
-    >>> fit_mixing_matrix(u, pujax.NegativeBinomial(3.0), 8).copula.driver.p
+    >>> fit_mixing_matrix(u, pujax.Binomial(3)).copula.driver.p
     """
     held = [name for name, free in (("partitions", fit_partitions), ("base", fit_base)) if not free]
     problem = make_problem(u, partitions, size, tail, base, rank, penalty, weights, held)

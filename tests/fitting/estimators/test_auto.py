@@ -5,7 +5,7 @@ from scipy import stats
 
 import fitting
 import pujax as pj
-from fitting.estimators.auto import matrices
+from fitting.estimators.auto import families, matrices
 from fitting.estimators.auto.candidate import peak
 from fitting.estimators.auto.stacking import _stack, _untied
 
@@ -69,6 +69,15 @@ def test_stacking_finds_the_weights_of_a_known_mixture():
     x = rng.normal(size=5000) + 3 * (rng.uniform(size=5000) < 0.3)
     weights, _ = _stack(stats.norm.logpdf(x, np.array([[0], [3], [9]])))
     np.testing.assert_allclose(weights, [0.7, 0.3, 0], atol=0.02)
+
+
+def test_the_grid_comes_close_to_the_descent():
+    u, mask = ranks(falling_clayton(400, 0)[0] * [1, -1]), np.ones((1, 400))
+    clayton = next(
+        one for one in families.candidates(u, 1 - np.eye(5).repeat(80, 1)) if one.name == "Clayton"
+    )
+    exact = fitting.fit(pj.Clayton(1.0), u).loglik
+    assert exact - 0.05 < clayton.fit(u, mask)[0].logpdf(u).sum() <= exact + 1e-9
 
 
 def test_peak_lies_between_grid_points():

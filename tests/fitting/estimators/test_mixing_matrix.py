@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 
 import fitting
 import pujax as pj
+from fitting.estimators.matrix import profile
 from fitting.solvers.scaling import scale_to_margins
 
 N = 300
@@ -71,8 +72,12 @@ def test_bernstein_optimum_is_slsqps(plain):
     assert pickle.loads(pickle.dumps(plain)).loglik == plain.loglik
 
 
-def test_family_parameter_is_at_the_top_of_the_profile():
-    result = fitting.fit_mixing_matrix(U, pj.NegativeBinomial(3.0), 4, tail="diagonal")
+@pytest.fixture(scope="module")
+def result():
+    return fitting.fit_mixing_matrix(U, pj.NegativeBinomial(3.0), 4, tail="diagonal")
+
+
+def test_family_parameter_is_at_the_top_of_the_profile(result):
     beta = float(result.copula.partitions.beta)
     below, top, above = (negative_binomial_optimum(beta * np.exp(step), 4) for step in (-0.03, 0, 0.03))
     assert result.converged
@@ -81,11 +86,18 @@ def test_family_parameter_is_at_the_top_of_the_profile():
     np.testing.assert_allclose(result.copula.driver.p.sum(0), negative_binomial_masses(beta, 4), rtol=1e-12)
 
 
-def test_standard_error_is_the_profiles_curvature():
-    result = fitting.fit_mixing_matrix(U, pj.NegativeBinomial(3.0), 4, tail="diagonal")
+@pytest.mark.slow
+def test_the_descent_reaches_the_interior_points_optimum(result, monkeypatch):
+    monkeypatch.setattr(profile, "is_affordable", lambda _: False)
+    general = fitting.fit_mixing_matrix(U, pj.NegativeBinomial(3.0), 4, tail="diagonal")
+    assert general.converged
+    assert general.loglik == pytest.approx(result.loglik, abs=0.01)
+
+
+def test_standard_error_is_the_profiles_curvature(result):
     beta = float(result.copula.partitions.beta)
-    profile = [negative_binomial_optimum(beta * np.exp(step), 4) for step in (-0.01, 0, 0.01)]
-    expected = beta * 0.01 / np.sqrt(-np.diff(profile, 2)[0])
+    heights = [negative_binomial_optimum(beta * np.exp(step), 4) for step in (-0.01, 0, 0.01)]
+    expected = beta * 0.01 / np.sqrt(-np.diff(heights, 2)[0])
     assert result.standard_errors(ranks=False)["beta"] == pytest.approx(expected, rel=0.05)
 
 
@@ -93,6 +105,13 @@ def test_any_optimizer_reaches_the_same_matrix(plain):
     result = fitting.fit_mixing_matrix(U, pj.Binomial(4), optimizer=optax.adam(0.05))
     assert result.converged
     assert result.loglik == pytest.approx(plain.loglik, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_traced_family_is_searched_as_on_the_host(result):
+    traced = jax.jit(lambda u: fitting.fit_mixing_matrix(u, pj.NegativeBinomial(3.0), 4, tail="diagonal"))(U)
+    assert traced.converged
+    assert traced.loglik == pytest.approx(result.loglik, abs=1e-6)
 
 
 def test_too_few_steps_warn():

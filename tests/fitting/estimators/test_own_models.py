@@ -8,18 +8,14 @@ from scipy import optimize, stats
 
 import fitting
 import pujax as pj
+from tests.fitting.estimators.test_mixing_matrix import slsqp
+from tests.own_models import FGM, Hats, OwnGamma, OwnPoisson
 
 N = 300
 Z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.2], [0.2, 1]], N)
 U = stats.norm.cdf(Z)
-
-
-class FGM(pj.Copula):
-    theta: jax.Array = pj.parameter(low=-1.0, high=1.0)
-    dim = 2
-
-    def point_cdf(self, u):
-        return u[0] * u[1] * (1 + self.theta * (1 - u[0]) * (1 - u[1]))
+CLOSE = stats.norm.cdf(np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], N))
+HAT_MASSES = np.array([0.25, 0.5, 0.25])
 
 
 class Cubic(pj.Copula):
@@ -41,6 +37,21 @@ class Logistic(pj.margins.Margin):
 
     def point_cdf(self, x):
         return jax.nn.sigmoid((x - self.scale) / self.loc)
+
+
+class Step(pj.FinitePartition):
+    """Two cells whose masses move with a parameter, under a name that a `PUCopula` uses too."""
+
+    base: jax.Array = pj.parameter(low=0.0, exclude="low")
+    cells = 2
+
+    def log_phi(self, i, u):
+        return jnp.where(i == 1, self.base * jnp.log(u), jnp.log1p(-(u**self.base)))
+
+
+def hats(u):
+    """The density (3, n) of each cell. Their masses are 1/4, 1/2 and 1/4."""
+    return np.maximum(1 - np.abs(2 * u - np.arange(3)[:, None]), 0) / HAT_MASSES[:, None]
 
 
 def linear_fit(terms):
@@ -84,3 +95,41 @@ def test_a_margin_is_fitted_in_any_units(unit):
     x = stats.logistic(50, 2).rvs((N, 1), random_state=0)
     (margin,) = fitting.fit_margins(x * unit, Logistic(45 * unit, 5 * unit))
     np.testing.assert_allclose([margin.scale / unit, margin.loc / unit], stats.logistic.fit(x), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_matrix_keeps_unequal_masses():
+    result = fitting.fit_mixing_matrix(CLOSE, Hats())
+    assert result.converged
+    assert result.loglik == pytest.approx(slsqp(*map(hats, CLOSE.T), HAT_MASSES, HAT_MASSES), abs=1e-4)
+    np.testing.assert_allclose(result.copula.driver.p.sum(0), HAT_MASSES, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_base_couples_cells_that_vanish_on_part_of_the_axis():
+    result = fitting.fit_mixing_matrix(CLOSE, Hats(), base=pj.Frank(1.0))
+    assert result.converged
+    assert result.loglik == pytest.approx(float(result.copula.logpdf(CLOSE).sum()), abs=1e-4)
+    assert result.loglik > slsqp(*map(hats, CLOSE.T), HAT_MASSES, HAT_MASSES)
+
+
+@pytest.mark.slow
+def test_a_finite_partition_has_its_own_parameter_fitted():
+    def profile(power):
+        masses = np.array([power, 1]) / (power + 1)
+        first, second = (np.stack([1 - u**power, u**power]) / masses[:, None] for u in CLOSE.T)
+        return slsqp(first, second, masses, masses)
+
+    result = fitting.fit_mixing_matrix(CLOSE, Step(2.0), fit_base=False)
+    best = optimize.minimize_scalar(lambda power: -profile(power), bounds=(0.3, 3))
+    assert (result.parameters["base"], result.loglik) == pytest.approx((best.x, -best.fun), rel=2e-3)
+    assert 0 < result.standard_errors()["base"] < 2
+
+
+@pytest.mark.slow
+def test_partitions_from_their_phi_reach_the_optima_of_the_closed_forms():
+    x = pj.datasets.storm_flood().values
+    result = fitting.fit(pj.PUCopula(OwnPoisson(2.0), pj.Comonotone(2)), pj.pseudo_observations(x))
+    assert (result.parameters["gamma"], result.loglik) == pytest.approx((9.0585, 13.0234), abs=2e-3)
+    result = fitting.fit_patchwork(x, OwnGamma(10.0))
+    assert (result.parameters["a"], result.loglik) == pytest.approx((2.6406, 3.9303), abs=2e-3)

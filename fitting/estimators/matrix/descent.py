@@ -22,7 +22,7 @@ _MOST_KEPT_VALUES = 6e7
 _CLUSTERED_ROWS = 4096
 # A low-rank fit ends when so many steps raise the log-likelihood per row by less than so much.
 _ROUND, _LEAST_GAIN = 60, 5e-5
-_REFILL = np.float32(0.05)
+_REFILL = 0.05
 
 _Unknowns = tuple[Array, Roots]
 
@@ -158,7 +158,7 @@ def _solve_in_turn(problem: Problem, start: _Unknowns, max_steps: int) -> Found:
         roots = fits[0].solution.free[1] if fits else start[1]
         if problem.rank is None:
             # A cell that the last fit emptied has no gradient, so it could not fill again.
-            roots = roots._replace(cells=np.hypot(roots.cells, _REFILL))
+            roots = roots._replace(cells=jnp.hypot(roots.cells, _REFILL))
         new = solve_matrix(problem, (free, roots), None, max_steps, unit)
         fits[:] = [min([*fits, new], key=lambda fit: np.nan_to_num(fit.solution.value, nan=np.inf))]
         return lambda at: _held_loss(new.solution.free[1], at_family(problem, at).args) / unit

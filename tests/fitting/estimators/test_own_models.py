@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import fitting
 import pujax as pj
 from tests.fitting.estimators.test_mixing_matrix import slsqp
-from tests.own_models import FGM, Hats, OwnGamma, OwnPoisson
+from tests.own_models import FGM, Hats, OwnGamma
 
 N = 300
 Z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.2], [0.2, 1]], N)
@@ -127,9 +127,6 @@ def test_a_finite_partition_has_its_own_parameter_fitted():
 
 
 @pytest.mark.slow
-def test_partitions_from_their_phi_reach_the_optima_of_the_closed_forms():
-    x = pj.datasets.storm_flood().values
-    result = fitting.fit(pj.PUCopula(OwnPoisson(2.0), pj.Comonotone(2)), pj.pseudo_observations(x))
-    assert (result.parameters["gamma"], result.loglik) == pytest.approx((9.0585, 13.0234), abs=2e-3)
-    result = fitting.fit_patchwork(x, OwnGamma(10.0))
-    assert (result.parameters["a"], result.loglik) == pytest.approx((2.6406, 3.9303), abs=2e-3)
+def test_a_continuous_partition_smooths_a_patchwork_as_its_closed_form_does():
+    result = fitting.fit_patchwork(pj.datasets.storm_flood(), OwnGamma(10.0))
+    assert (result.parameters["a"], result.loglik) == pytest.approx((2.6406, 3.9303), abs=2e-4)

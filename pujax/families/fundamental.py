@@ -7,6 +7,7 @@ from jax import Array
 from pujax.core.model import UnsupportedError, as_count
 from pujax.core.pieces import Boxes, Piece, Segments
 from pujax.core.registry import register
+from pujax.generic.conditionals import with_rows
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
@@ -43,8 +44,7 @@ class Independence(Copula):
         return w
 
     def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
-        free, rows = random.uniform(key, (self.dim, values.shape[1])), jnp.array(axes)
-        return Prob(free.p.at[rows].set(values.p), free.q.at[rows].set(values.q))
+        return with_rows(random.uniform(key, (self.dim, values.shape[1])), axes, values)
 
     def spearman_matrix(self) -> Array:
         return jnp.eye(self.dim)
@@ -59,18 +59,13 @@ class Independence(Copula):
 class _Diagonal(Copula):
     """All mass on one diagonal of the cube."""
 
+    has_density = False
+    n_uniforms = 1
+
     @property
     def _falling(self) -> Array:
         """Which axes fall as the first one rises, of shape (dim, 1)."""
         return jnp.zeros((self.dim, 1), bool)
-
-    @property
-    def has_density(self) -> bool:
-        return False
-
-    @property
-    def n_uniforms(self) -> int:
-        return 1
 
     def from_uniforms(self, w: Prob) -> Prob:
         return w.flip_where(self._falling)
@@ -123,9 +118,7 @@ class Comonotone(_Diagonal):
 class Countermonotone(_Diagonal):
     """The lower Fréchet bound W(u, v) = max(u + v − 1, 0), a copula in two dimensions only."""
 
-    @property
-    def dim(self) -> int:
-        return 2
+    dim = 2
 
     @property
     def _falling(self) -> Array:

@@ -193,12 +193,8 @@ class GaussianMixture(Copula):
             return (total, power * correlations, following, current), None
 
         first = ratio * jnp.exp(-0.5 * t * t) / math.sqrt(2 * math.pi)
-        start: tuple[Array, ...] = (
-            term(normal_tails(t).p, jnp.ones(())),
-            correlations,
-            first,
-            jnp.zeros_like(t),
-        )
+        mean = term(normal_tails(t).p, jnp.ones(()))
+        start: tuple[Array, ...] = (mean, correlations, first, jnp.zeros_like(t))
         return 12 * jax.lax.scan(add, start, jnp.arange(1.0, _HERMITE_TERMS))[0][0] - 3
 
     def kendall_matrix(self) -> Array:

@@ -25,13 +25,10 @@ class Empirical(Margin):
     """Mass 1/n on each of n `values`, as in `Empirical([3.0, 1.0, 2.0])`. It never exceeds the largest."""
 
     values: Array = constant()
+    has_density = False
 
     def __init__(self, values: Any) -> None:
         self.values = _sorted_values(values)
-
-    @property
-    def has_density(self) -> bool:
-        return False
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -63,6 +60,7 @@ class EmpiricalPareto(Margin):
     threshold: Array = constant()
     shape: Array = parameter(constraint=REAL)
     scale: Array = parameter(constraint=POSITIVE)
+    has_density = False
 
     def __init__(self, values: Any, threshold: Any, shape: Any, scale: Any) -> None:
         self.values = _sorted_values(values)
@@ -79,10 +77,6 @@ class EmpiricalPareto(Margin):
     def is_valid(self) -> Array:
         splits = (self.values[0] <= self.threshold) & (self.threshold < self.values[-1])
         return super().is_valid() & splits & jnp.isfinite(self.values).all()
-
-    @property
-    def has_density(self) -> bool:
-        return False
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:

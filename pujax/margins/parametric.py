@@ -12,12 +12,10 @@ from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.numerics.elementary import exp, log
 from pujax.numerics.probability import Prob
-from pujax.numerics.special.gamma_beta import log_gamma_kernel, log_gamma_tails
+from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI, log_gamma_kernel, log_gamma_tails
 from pujax.numerics.special.inversion import gamma_quantile
 from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @register(name="margins.Normal")
@@ -34,7 +32,7 @@ class Normal(Margin):
         return self.loc + self.scale * normal_quantile(u)
 
     def block_logpdf(self, x: Array) -> Array:
-        return -(((x - self.loc) / self.scale) ** 2) / 2 - jnp.log(self.scale) - _LOG_ROOT_TWO_PI
+        return -(((x - self.loc) / self.scale) ** 2) / 2 - jnp.log(self.scale) - LOG_ROOT_TWO_PI
 
 
 @register(name="margins.StudentT")
@@ -68,10 +66,7 @@ class LogNormal(Margin):
 
     mu: Array = parameter(constraint=REAL, default=0.0)
     sigma: Array = parameter(constraint=POSITIVE, default=1.0)
-
-    @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
-        return 0.0, math.inf
+    support = (0.0, math.inf)
 
     def block_tails(self, x: Array) -> Prob:
         score = (log(_positive(x)) - self.mu) / self.sigma
@@ -82,7 +77,7 @@ class LogNormal(Margin):
 
     def block_logpdf(self, x: Array) -> Array:
         log_x = log(_positive(x))
-        value = -(((log_x - self.mu) / self.sigma) ** 2) / 2 - log_x - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
+        value = -(((log_x - self.mu) / self.sigma) ** 2) / 2 - log_x - jnp.log(self.sigma) - LOG_ROOT_TWO_PI
         return jnp.where(x > 0, value, -jnp.inf)
 
 

@@ -25,3 +25,10 @@ def tanh_sinh(n: int) -> tuple[Prob, Array]:
     p, q = 1 / (1 + np.exp(-logit)), 1 / (1 + np.exp(logit))
     weights = p * q * np.cosh(t)
     return _as_rule(p, q, weights / weights.sum())
+
+
+def square_rule(n: int) -> tuple[Prob, Prob, Array]:
+    """`tanh_sinh(n)` on both axes of the unit square, as flat arrays."""
+    nodes, weights = tanh_sinh(n)
+    first, second = nodes.map(lambda x: jnp.repeat(x, n)), nodes.map(lambda x: jnp.tile(x, n))
+    return first, second, jnp.outer(weights, weights).ravel()

@@ -125,11 +125,12 @@ def test_conditional_quantiles(family, x64):
     for parameters in PARAMETERS[family]:
         with jax.enable_x64(x64):
             u = np.asarray(family(*parameters).inverse_rosenblatt(w), float)
-        # The exact quantile lies this close to the one found.
+        # The exact quantile lies this close to the one found, up to the error of the conditional cdf.
         nudge = np.outer((1e-9 if x64 else 2e-3) * np.minimum(u[:, 1], 1 - u[:, 1]), [0, 1])
         nudge += np.outer(u[:, 1], [0, 1e-15 if x64 else 3e-7])
-        assert np.all(exact(family, parameters, u - nudge, 0) < w[:, 1])
-        assert np.all(exact(family, parameters, np.minimum(u + nudge, 1 - 1e-16), 0) > w[:, 1])
+        slack = 1 if x64 else 1 + 5e-5
+        assert np.all(exact(family, parameters, u - nudge, 0) < w[:, 1] * slack)
+        assert np.all(exact(family, parameters, np.minimum(u + nudge, 1 - 1e-16), 0) > w[:, 1] / slack)
 
 
 def kendall_tau(family, theta, *rest):

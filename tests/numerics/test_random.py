@@ -57,7 +57,7 @@ def test_uniform_rows_are_uniform_and_independent(implementation):
 
 def test_gamma_draws_with_a_shape_each():
     a = np.geomspace(0.05, 1e12, 50_000)
-    draws = jax.jit(random.gamma, static_argnums=2)(KEY, a, a.shape)
+    draws = np.exp(jax.jit(random.log_gamma_draws, static_argnums=2)(KEY, a, a.shape))
     for part in np.split(stats.gamma.cdf(draws, a), 5):
         assert stats.kstest(part, "uniform").pvalue > 0.001
 

@@ -15,7 +15,7 @@ from pujax.families.rotated import by_differences
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
-from pujax.numerics.quadrature import tanh_sinh
+from pujax.numerics.quadrature import square_rule, tanh_sinh
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, materialise
 
@@ -85,8 +85,7 @@ class Archimedean(Copula):
 
     def spearman_matrix(self) -> Array:
         """24 ∬ (C − uv) below the diagonal, so that the ridge of strong dependence lies on an edge."""
-        nodes, weights = tanh_sinh(_NODES)
-        first = nodes.map(lambda x: jnp.repeat(x, _NODES))
-        second = Prob.of(0.0).towards(first, nodes.map(lambda x: jnp.tile(x, _NODES)))
+        first, fraction, weights = square_rule(_NODES)
+        second = Prob.of(0.0).towards(first, fraction)
         excess = self.take_axes((0, 1)).block_cdf(Prob.stack([first, second])) - first.p * second.p
-        return self._every_pair(24 * (jnp.outer(weights, weights).ravel() * first.p * excess).sum())
+        return self._every_pair(24 * (weights * first.p * excess).sum())

@@ -14,7 +14,7 @@ from pujax.core.registry import register
 from pujax.families.archimedean.base import Archimedean
 from pujax.numerics.elementary import log1p
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.quadrature import tanh_sinh
+from pujax.numerics.quadrature import square_rule
 from pujax.numerics.ratios import exprel, from_hazard, log1p_over, magnitude
 from pujax.numerics.xla.rows import add_rows
 
@@ -85,10 +85,9 @@ class Clayton(Archimedean):
 
     def spearman_matrix(self) -> Array:
         """For θ < 0 the cdf has a kink, so 12 E[UV] − 3 is taken over the conditional quantile."""
-        nodes, weights = tanh_sinh(96)
-        first, level = nodes.map(lambda x: jnp.repeat(x, 96)), nodes.map(lambda x: jnp.tile(x, 96))
+        first, level, weights = square_rule(96)
         second = self._extend(first[None], level[None]).p[0]
-        negative = 12 * (jnp.outer(weights, weights).ravel() * first.p * (second - level.p)).sum()
+        negative = 12 * (weights * first.p * (second - level.p)).sum()
         return jnp.where(self.theta < 0, negative, super().spearman_matrix())
 
     def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import digamma
+from jax.scipy.special import polygamma
 from jax.typing import ArrayLike
 
 from pujax.core.parameters import parameter
@@ -10,22 +10,11 @@ from pujax.core.registry import register
 from pujax.families.archimedean.base import logistic_tail
 from pujax.families.archimedean.series import SeriesArchimedean, log_stirling
 from pujax.numerics import random
-from pujax.numerics.elementary import as_float, log, polynomial
+from pujax.numerics.elementary import as_float, log
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.random.frailties import log_geometric
 from pujax.numerics.ratios import from_hazard, log_complement, log_softplus, softplus
-
-# ζ(k) − 1 for k = 2, 3, …: the Taylor coefficients of the digamma function at 2, up to sign.
-_ZETA_EXCESS = (
-    0.6449340668482264,
-    0.2020569031595943,
-    0.0823232337111382,
-    0.0369277551433699,
-    0.0173430619844491,
-    0.0083492773819228,
-    0.0040773561979443,
-    0.0020083928260822,
-)
 
 
 @register
@@ -69,18 +58,14 @@ class Joe(SeriesArchimedean):
         # The Sibuya frailty is geometric, with a Beta(α, 1 − α) chance of stopping.
         alpha, keys = 1 / self._theta_of_discrete_draws(), random.split(key)
         rest = jnp.maximum(1 - alpha, float_info().eps ** 2)
-        logit = -jnp.diff(random.log_gamma_draws(keys[0], jnp.stack([alpha, rest])[:, None], (2, n)), axis=0)[
-            0
-        ]
+        logs = random.log_gamma_draws(keys[0], jnp.stack([alpha, rest])[:, None], (2, n))
         w = random.uniform(keys[1], (self.dim + 1, n))
-        return self._from_frailty(w[1:], log_geometric(w[0], log_softplus(logit)))
+        return self._from_frailty(w[1:], log_geometric(w[0], log_softplus(logs[0] - logs[1])))
 
     def kendall_matrix(self) -> Array:
-        """1 − (2/θ) (digamma(2 + h) − digamma(2)) / h, where h = 2/θ − 1."""
-        h = 2 / self.theta - 1
-        small = jnp.abs(h) < 0.05
-        far = jnp.where(small, 1.0, h)
-        slope = jnp.where(small, polynomial(_ZETA_EXCESS, -h), (digamma(2 + far) - digamma(2.0)) / far)
+        """1 − 2/θ times the mean of the trigamma function between 2 and 1 + 2/θ."""
+        nodes, weights = gauss_legendre(16)
+        slope = (weights * polygamma(1, 2 + (2 / self.theta - 1) * nodes.p)).sum()
         return self._every_pair(1 - 2 / self.theta * slope)
 
     def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:

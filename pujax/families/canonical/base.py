@@ -14,7 +14,7 @@ from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.quadrature import tanh_sinh
+from pujax.numerics.quadrature import square_rule
 
 
 class Envelope(NamedTuple):
@@ -40,7 +40,8 @@ class Case(Copula):
 
     swapped: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    _n_inputs: ClassVar[int] = 2
+    dim = 2
+    _fills_square: ClassVar[bool] = False
     _lower_tail: ClassVar[float] = 0.0
     _upper_tail: ClassVar[float] = 0.0
 
@@ -63,27 +64,17 @@ class Case(Copula):
     def _quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
         """The inverse of `_conditional`."""
 
-    @property
-    def dim(self) -> int:
-        return 2
-
     def envelope(self, u: Any) -> Envelope:
         """The curves `.lower` and `.upper` between which all draws lie, at first coordinates `u`."""
+        if self._fills_square:
+            raise UnsupportedError(f"{type(self).__name__} has no envelope: its draws fill the unit square.")
         return _envelope(self, as_floats(u, "u"))
-
-    def _bounds(self, known: Prob) -> Envelope:
-        ends = (Prob.of(jnp.full(known.shape, level)) for level in (0.0, 1.0))
-        return Envelope(*(self._quantile(int(self.swapped), known, end.interior()).p for end in ends))
 
     def _pair(self, u: Prob) -> tuple[Prob, Prob]:
         return (u[1], u[0]) if self.swapped else (u[0], u[1])
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return self if axes == (0, 1) else type(self)(**{**arguments(self), "swapped": not self.swapped})
-
-    @property
-    def n_uniforms(self) -> int:
-        return self._n_inputs
 
     def from_uniforms(self, w: Prob) -> Prob:
         return Prob.stack(self._outputs(w)[:: -1 if self.swapped else 1]).interior()
@@ -115,11 +106,10 @@ class Case(Copula):
 
     def _nodes(self) -> tuple[Prob, Prob, Array]:
         """Points (u, v) and weights that integrate against the copula, with its kinks on their edges."""
-        nodes, weights = tanh_sinh(64)
-        half = Prob.of(nodes.p / 2)
-        u = Prob.concatenate([half, half.flip()]).map(lambda x: jnp.repeat(x, 64))
-        v = self._quantile(0, u, nodes.map(lambda x: jnp.tile(x, 128))).interior()
-        return u, v, jnp.outer(jnp.tile(weights / 2, 2), weights).ravel()
+        u, level, weights = square_rule(64)
+        half = Prob.of(u.p / 2)
+        u, level = Prob.concatenate([half, half.flip()]), Prob.concatenate([level, level])
+        return u, self._quantile(0, u, level).interior(), jnp.tile(weights / 2, 2)
 
     def spearman_matrix(self) -> Array:
         u, v, weights = self._nodes()
@@ -133,15 +123,13 @@ class Case(Copula):
         same_side = self._upper_tail if first_upper else self._lower_tail
         return jnp.full((2, 2), same_side if first_upper == second_upper else 0.0)
 
-    def _no_envelope(self) -> UnsupportedError:
-        return UnsupportedError(f"{type(self).__name__} has no envelope: its draws fill the unit square.")
-
 
 @jax.jit
 def _envelope(case: Case, u: Array) -> Envelope:
     case, tiny = in_working_precision(case), float_info().tiny
-    bounds = case._bounds(Prob.of(jnp.clip(u, 0.0, 1.0)).interior())
-    valid = (u >= 0) & (u <= 1)
+    known, valid = Prob.of(jnp.clip(u, 0.0, 1.0)).interior(), (u >= 0) & (u <= 1)
+    levels = (Prob.of(jnp.full(u.shape, level)).interior() for level in (0.0, 1.0))
+    bounds = (case._quantile(int(case.swapped), known, level).p for level in levels)
     # The ends were moved just inside the square, and go back to its edge.
     ends = (jnp.where(valid, jnp.where(end < tiny**0.9, 0.0, end), jnp.nan) for end in bounds)
     return nan_unless_valid(case, Envelope(*ends))

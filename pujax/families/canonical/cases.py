@@ -3,7 +3,6 @@
 Throughout, a ≤ b are the two inputs in order, s is their sum, and e⁻ˣ their product.
 """
 
-import abc
 import math
 from typing import ClassVar
 
@@ -12,7 +11,7 @@ from jax import Array
 
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
-from pujax.families.canonical.base import Case, Envelope, log_inside, share
+from pujax.families.canonical.base import Case, log_inside, share
 from pujax.families.canonical.laws import (
     inputs_with_sum,
     product_level,
@@ -25,7 +24,7 @@ from pujax.families.canonical.laws import (
 from pujax.numerics.elementary import log, log1p
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.quadrature import tanh_sinh
+from pujax.numerics.quadrature import square_rule
 from pujax.numerics.ratios import from_hazard
 from pujax.numerics.xla.rows import add_rows, largest_row
 
@@ -104,7 +103,7 @@ class WeightedSum(Case):
 class SumProduct(Case):
     """U₁ + U₂ and U₁ U₂. Given the sum, b − a is uniform; given the product, log(b / a) is."""
 
-    _upper_tail: ClassVar[float] = 1.0
+    _upper_tail = 1.0
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
         return sum_level(inputs), product_level(-add_rows(inputs.interior().log_p()))
@@ -146,7 +145,7 @@ class SumProduct(Case):
 class MinProduct(Case):
     """min(U₁, U₂) and U₁ U₂. Given a, b is uniform; given the product, log a is."""
 
-    _upper_tail: ClassVar[float] = 2 * (math.sqrt(2) - 1)
+    _upper_tail = 2 * (math.sqrt(2) - 1)
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
         a = Prob(-largest_row(-inputs.p), largest_row(inputs.q))
@@ -183,7 +182,7 @@ class MinProduct(Case):
 class SumMax(Case):
     """U₁ + U₂ and max(U₁, U₂). Given either, the other is uniform."""
 
-    _lower_tail: ClassVar[float] = 2 * (math.sqrt(2) - 1)
+    _lower_tail = 2 * (math.sqrt(2) - 1)
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
         return sum_level(inputs), _square(Prob(largest_row(inputs.p), -largest_row(-inputs.q)))
@@ -221,7 +220,8 @@ class SumMax(Case):
 class PowerProduct(Case):
     """U₁ and (U₁ U₂)^U₃. With M ≥ m the values of −log u and −log v, C = e⁻ᴹ − m E₂(M)."""
 
-    _n_inputs: ClassVar[int] = 3
+    n_uniforms = 3
+    _fills_square = True
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
         return inputs[0], from_hazard(-inputs.p[2] * add_rows(inputs[:2].log_p()))
@@ -252,34 +252,20 @@ class PowerProduct(Case):
         edge = -math.log(float_info().tiny) - 1
         return Prob.from_logit(solve_rising(miss, jnp.clip(level.logit(), -edge, edge), -edge, edge))
 
-    def _bounds(self, known: Prob) -> Envelope:
-        raise self._no_envelope()
-
     def _nodes(self) -> tuple[Prob, Prob, Array]:
         """Twice the half below the diagonal, where the density has its kink; for symmetric integrands."""
-        nodes, weights = tanh_sinh(64)
-        u = nodes.map(lambda x: jnp.repeat(x, 64))
-        v = Prob.of(0.0).towards(u, nodes.map(lambda x: jnp.tile(x, 64)))
-        return u, v, 2 * jnp.outer(weights, weights).ravel() * u.p * jnp.exp(self._log_density(u, v))
+        u, fraction, weights = square_rule(64)
+        v = Prob.of(0.0).towards(u, fraction)
+        return u, v, 2 * weights * u.p * jnp.exp(self._log_density(u, v))
 
 
 class _Ratio(Case):
     """U₁ / U₂ with a symmetric function of the inputs, so the halves u < 1/2 and u > 1/2 mirror each other.
 
-    Each half is the copula of r = a / b = 2 min(u, 1 − u) and v, for which a case writes its formulas.
+    Each half is the case `_folded`, of r = a / b = 2 min(u, 1 − u) and v.
     """
 
-    @abc.abstractmethod
-    def _half_mass(self, r: Prob, v: Prob) -> Array: ...
-
-    @abc.abstractmethod
-    def _half_log_density(self, r: Prob, v: Prob) -> Array: ...
-
-    @abc.abstractmethod
-    def _half_conditional(self, axis: int, r: Prob, v: Prob) -> Prob: ...
-
-    @abc.abstractmethod
-    def _half_quantile(self, axis: int, known: Prob, level: Prob) -> Prob: ...
+    _folded: ClassVar[type[Case]]
 
     @staticmethod
     def _fold(u: Prob) -> Prob:
@@ -288,20 +274,20 @@ class _Ratio(Case):
         return Prob(2 * near.p, near.q - near.p + float_info().eps ** 2)
 
     def _mass(self, u: Prob, v: Prob) -> Array:
-        mass = self._half_mass(self._fold(u), v) / 2
+        mass = self._folded()._mass(self._fold(u), v) / 2
         return jnp.where(u.q < u.p, v.p - mass, mass)
 
     def _log_density(self, u: Prob, v: Prob) -> Array:
-        return self._half_log_density(self._fold(u), v)
+        return self._folded()._log_density(self._fold(u), v)
 
     def _conditional(self, axis: int, u: Prob, v: Prob) -> Prob:
-        level = self._half_conditional(axis, self._fold(u), v)
+        level = self._folded()._conditional(axis, self._fold(u), v)
         return _half(level).flip_where(u.q < u.p) if axis else level
 
     def _quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
         if axis == 0:
-            return self._half_quantile(0, self._fold(known), level)
-        return _half(self._half_quantile(1, known, self._fold(level))).flip_where(level.q < level.p)
+            return self._folded()._quantile(0, self._fold(known), level)
+        return _half(self._folded()._quantile(1, known, self._fold(level))).flip_where(level.q < level.p)
 
     def spearman_matrix(self) -> Array:
         return jnp.eye(2)
@@ -314,56 +300,52 @@ class _Ratio(Case):
 class RatioPowerProduct(_Ratio):
     """U₁ / U₂ and (U₁ U₂)^U₃. The product is r b², and b² is uniform, so each half is `PowerProduct`."""
 
-    _n_inputs: ClassVar[int] = 3
+    n_uniforms = 3
+    _fills_square = True
+    _folded = PowerProduct
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
         return ratio_level(inputs), PowerProduct()._outputs(inputs)[1]
 
-    def _half_mass(self, r: Prob, v: Prob) -> Array:
-        return PowerProduct()._mass(r, v)
 
-    def _half_log_density(self, r: Prob, v: Prob) -> Array:
-        return PowerProduct()._log_density(r, v)
-
-    def _half_conditional(self, axis: int, r: Prob, v: Prob) -> Prob:
-        return PowerProduct()._conditional(axis, r, v)
-
-    def _half_quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
-        return PowerProduct()._quantile(axis, known, level)
-
-    def _bounds(self, known: Prob) -> Envelope:
-        raise self._no_envelope()
-
-
-@register(name="canonical.ratio_sum")
-class RatioSum(_Ratio):
-    """U₁ / U₂ and U₁ + U₂. The sum is (1 + r) b, and b² is uniform."""
+class _OrderedRatioSum(Case):
+    """r = a / b and the sum, which is (1 + r) b, where b² is uniform."""
 
     def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
-        return ratio_level(inputs), sum_level(inputs)
+        return inputs[0], self._quantile(0, inputs[0], inputs[1])
 
     def _solve(self, r: Prob, v: Prob) -> tuple[Array, Array, Array, Array]:
         """s, its density, the least r that goes with it, and how far r lies above that."""
         s, width, upper = sum_quantile(v)
         return s, width, jnp.where(upper, 1 - width, 0.0), jnp.where(upper, width - r.q, r.p)
 
-    def _half_mass(self, r: Prob, v: Prob) -> Array:
+    def _mass(self, r: Prob, v: Prob) -> Array:
         s, _, least, excess = self._solve(r, v)
         return jnp.where(excess < 0, r.p, least + s**2 * excess / ((1 + least) * (1 + r.p)))
 
-    def _half_log_density(self, r: Prob, v: Prob) -> Array:
+    def _log_density(self, r: Prob, v: Prob) -> Array:
         s, width, _, excess = self._solve(r, v)
         return log_inside(excess >= 0, 2 * s / (width * (1 + r.p) ** 2))
 
-    def _half_conditional(self, axis: int, r: Prob, v: Prob) -> Prob:
+    def _conditional(self, axis: int, r: Prob, v: Prob) -> Prob:
         s, _, least, excess = self._solve(r, v)
         if axis == 1:
             return share(2 * excess / (1 + least), r.q)
         return _square(share(s, excess + jnp.maximum(1 - s, 0.0)))
 
-    def _half_quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
+    def _quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
         if axis == 1:
             a_and_b = inputs_with_sum(known, _half(level))
             return Prob(a_and_b.p[0] / a_and_b.p[1], sum_quantile(known)[1] * level.q / a_and_b.p[1])
         b = _root(level)
         return sum_level(Prob.stack([Prob.of(0.0).towards(b, known), b]))
+
+
+@register(name="canonical.ratio_sum")
+class RatioSum(_Ratio):
+    """U₁ / U₂ and U₁ + U₂."""
+
+    _folded = _OrderedRatioSum
+
+    def _outputs(self, inputs: Prob) -> tuple[Prob, Prob]:
+        return ratio_level(inputs), sum_level(inputs)

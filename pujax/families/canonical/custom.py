@@ -207,6 +207,7 @@ class Canonical(Copula):
     transform: _Map = eqx.field(static=True)
     n_inputs: int = eqx.field(static=True)
     margins: tuple[_Margin, ...]
+    has_density = False
 
     def __init__(self, transform: Callable[..., Any], n_inputs: int, margins: Any = None) -> None:
         self.n_inputs = as_count(n_inputs, "n_inputs")
@@ -248,10 +249,6 @@ class Canonical(Copula):
     def dim(self) -> int:
         return len(self.margins)
 
-    @property
-    def has_density(self) -> bool:
-        return False
-
     def _unknown(self, what: str) -> NoReturn:
         raise UnsupportedError(
             f"A Canonical copula of your own map has no {what} that pujax can derive. It has sample, cdf "
@@ -263,15 +260,6 @@ class Canonical(Copula):
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         return self._unknown("conditional law") if any(given) else jnp.log(self.block_cdf(u))
-
-    def block_rosenblatt(self, u: Prob) -> Prob:
-        self._unknown("Rosenblatt transform")
-
-    def block_inverse_rosenblatt(self, w: Prob) -> Prob:
-        self._unknown("Rosenblatt transform")
-
-    def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
-        self._unknown("conditional law")
 
     @property
     def n_uniforms(self) -> int:

@@ -9,6 +9,7 @@ from jax import Array
 
 from pujax.numerics.elementary import log, log1p, polynomial
 from pujax.numerics.probability import Prob
+from pujax.numerics.special.gamma_beta import deviance
 
 
 def sum_level(inputs: Prob) -> Prob:
@@ -34,11 +35,7 @@ def inputs_with_sum(level: Prob, position: Prob) -> Prob:
 
 def _gap(x: Array) -> Array:
     """x − log(1 + x)."""
-    small = x < 0.1
-    near = jnp.where(small, x, 0.0)
-    return jnp.where(
-        small, near**2 * polynomial([(-1) ** k / (k + 2) for k in range(15)], near), x - log1p(x)
-    )
+    return deviance(jnp.ones(()), 1 + x, x)
 
 
 def product_level(x: Array) -> Prob:

@@ -50,22 +50,12 @@ def whole_gamma(key: Array, a: Array) -> Array:
     return whole_shape_draws(as_float(a), uniform(key, a.shape))
 
 
-def _gamma_factors(key: Array, a: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """A scale and a logarithm whose product scale · exp(logarithm) is Gamma(a) = Gamma(a + 1) U^(1/a)."""
-    first, second = split(key)
-    return a + 1, log_relative_quantile(a + 1, uniform(first, shape)) + uniform(second, shape).log_p() / a
-
-
-def gamma(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Gamma draws for shapes `a` > 0, which broadcast to `shape`."""
-    scale, logarithm = _gamma_factors(key, as_float(a), shape)
-    return scale * jnp.exp(logarithm)
-
-
 def log_gamma_draws(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """The logarithms of gamma draws, which stay finite where a tiny shape makes the draws underflow."""
-    scale, logarithm = _gamma_factors(key, as_float(a), shape)
-    return log(scale) + logarithm
+    """The logs of gamma draws for shapes `a` > 0, which stay finite where the draws would underflow."""
+    a, (first, second) = as_float(a), split(key)
+    # Gamma(a) = Gamma(a + 1) U^(1/a).
+    relative = log_relative_quantile(a + 1, uniform(first, shape))
+    return log(a + 1) + (relative + uniform(second, shape).log_p() / a)
 
 
 def categorical(weights: Array, w: Prob) -> Array:

@@ -68,16 +68,16 @@ def _log_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 
 
 @jax.custom_jvp
-def _deviance(a: Array, x: Array, gap: Array) -> Array:
+def deviance(a: Array, x: Array, gap: Array) -> Array:
     """x − a − a ln(x / a), where `gap` is x − a with all its digits."""
     s = gap / (x + a)
     return jnp.where(jnp.abs(s) < 0.17, gap * s - a * atanh_excess(s), gap - a * _log_ratio(a, x, gap))
 
 
-@_deviance.defjvp
+@deviance.defjvp
 def _deviance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (a, x, gap), (da, dx, _) = primals, tangents
-    return _deviance(a, x, gap), gap * (dx * reciprocal(x)) - _log_ratio(a, x, gap) * da
+    return deviance(a, x, gap), gap * (dx * reciprocal(x)) - _log_ratio(a, x, gap) * da
 
 
 @jax.jit
@@ -85,7 +85,7 @@ def log_gamma_ratio(x: ArrayLike, a: ArrayLike) -> Array:
     """lnΓ(x + a) − lnΓ(x), for x > 0 and x + a > 0."""
     x, a = as_float(x), as_float(a)
     total = x + a
-    leading = a * log(total) - _deviance(x, total, a) - 0.5 * _log_ratio(x, total, a)
+    leading = a * log(total) - deviance(x, total, a) - 0.5 * _log_ratio(x, total, a)
     return leading + (stirling_error(total) - stirling_error(x))
 
 
@@ -95,7 +95,8 @@ def _inside_half_line(x: Array) -> tuple[Array, Array, Array]:
     return empty, full, jnp.where(empty | full, 1.0, x)
 
 
-def _inside_interval(x: Prob) -> tuple[Array, Array, Prob]:
+def inside_interval(x: Prob) -> tuple[Array, Array, Prob]:
+    """The same for 0 and 1."""
     empty, full = x.p == 0, x.q == 0
     return empty, full, x.map(lambda half: jnp.where(empty | full, 0.5, half))
 
@@ -106,20 +107,20 @@ def log_gamma_kernel(a: ArrayLike, x: ArrayLike) -> Array:
     a = as_float(a)
     empty, full, x = _inside_half_line(as_float(x))
     peak = 0.5 * log(a) - LOG_ROOT_TWO_PI - stirling_error(a)
-    return once(jnp.where(empty | full, -jnp.inf, peak - _deviance(a, x, x - a)))
+    return once(jnp.where(empty | full, -jnp.inf, peak - deviance(a, x, x - a)))
 
 
 @jax.jit
 def log_beta_kernel(a: ArrayLike, b: ArrayLike, x: Prob) -> Array:
     """log(xᵃ (1 − x)ᵇ / B(a, b))."""
     a, b = as_float(a), as_float(b)
-    empty, full, x = _inside_interval(x)
+    empty, full, x = inside_interval(x)
     total, gap = a + b, a * x.q - b * x.p
     errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
     peak = errors - 0.5 * log(reciprocal(a) + reciprocal(b)) - LOG_ROOT_TWO_PI
     mean = x.map(lambda half: total * half).interior()
-    deviance = _deviance(a, mean.p, -gap) + _deviance(b, mean.q, gap)
-    return once(jnp.where(empty | full, -jnp.inf, peak - deviance))
+    drop = deviance(a, mean.p, -gap) + deviance(b, mean.q, gap)
+    return once(jnp.where(empty | full, -jnp.inf, peak - drop))
 
 
 def _both_tails(log_tail: Array, is_lower: Array, empty: Array, full: Array) -> LogTails:
@@ -144,7 +145,7 @@ def log_gamma_tails(a: ArrayLike, x: ArrayLike) -> LogTails:
 def log_beta_tails(a: ArrayLike, b: ArrayLike, x: Prob) -> LogTails:
     """log I_x(a, b) and its complement, for a, b > 0 and 0 ≤ x ≤ 1."""
     a, b = as_float(a), as_float(b)
-    empty, full, x = _inside_interval(x)
+    empty, full, x = inside_interval(x)
     is_lower = a * x.q - b * x.p > fractions.overshoot(jnp.minimum(a, b)) * (x.p - x.q)
     side = x.flip_where(~is_lower)
     fraction = fractions.beta_fraction(jnp.where(is_lower, a, b), jnp.where(is_lower, b, a), side.p, side.q)

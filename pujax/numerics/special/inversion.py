@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from pujax.numerics.elementary import as_float, log, log1p
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special.gamma_beta import (
+    inside_interval,
     log_beta_kernel,
     log_beta_tails,
     log_gamma,
@@ -72,10 +73,6 @@ def _reach() -> float:
     return -math.log(float_info().tiny) - 8
 
 
-def _off_the_edges(y: Prob) -> Prob:
-    return y.map(lambda half: jnp.where((y.p == 0) | (y.q == 0), 0.5, half))
-
-
 def _signed_log_gamma(t: Array, a: Array, sign: Array) -> tuple[Array, Array, Array]:
     """The law of sign · log G."""
     x = jnp.exp(sign * t)
@@ -109,13 +106,13 @@ def _log_relative_quantile(a: Array, y: Prob) -> Array:
 
 @jax.jit
 def gamma_quantile(a: ArrayLike, y: Prob) -> Array:
-    """The x with P(a, x) = y, for a > 0. Where a ≥ 1 is certain, `gamma_table` compiles much sooner."""
-    a, inside = as_float(a), _off_the_edges(y)
+    """The x with P(a, x) = y, for a > 0. Where a ≥ 1 is certain, `tables.gamma` compiles far sooner."""
+    a, (empty, full, inside) = as_float(a), inside_interval(y)
     if a.size == 1:
         logarithm = tabulated(partial(_log_relative_quantile, a.reshape(())), inside)
     else:
         logarithm = _log_relative_quantile(a, inside)
-    return jnp.where(y.p == 0, 0.0, jnp.where(y.q == 0, jnp.inf, a * jnp.exp(logarithm)))
+    return jnp.where(empty, 0.0, jnp.where(full, jnp.inf, a * jnp.exp(logarithm)))
 
 
 def _logit_beta(t: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -134,9 +131,9 @@ def _beta_guess(a: Array, b: Array, y: Prob) -> Array:
 @jax.jit
 def beta_quantile(a: ArrayLike, b: ArrayLike, y: Prob) -> Prob:
     """The x with I_x(a, b) = y, for a, b > 0."""
-    upper = y.q < y.p
+    upper, (empty, full, inside) = y.q < y.p, inside_interval(y)
     a, b = jnp.where(upper, as_float(b), as_float(a)), jnp.where(upper, as_float(a), as_float(b))
-    lower = _off_the_edges(y).flip_where(upper)
+    lower = inside.flip_where(upper)
     mean, log_mass = Prob(a / (a + b), b / (a + b)), lower.log_p()
     log_beta = a * mean.log_p() + b * mean.log_q() - log_beta_kernel(a, b, mean)
     # The logit's density is below both exp(a t) / B and exp(−b t) / B, and equal to them far out.
@@ -145,5 +142,4 @@ def beta_quantile(a: ArrayLike, b: ArrayLike, y: Prob) -> Prob:
     start = jnp.where(below | above, 0.0, jnp.clip(_beta_guess(a, b, lax.stop_gradient(lower)), least, most))
     search = lax.stop_gradient(tuple(jnp.broadcast_arrays(start, least, most, below | above)))
     t = jnp.where(below, least, jnp.where(above, most, _invert(_logit_beta, (a, b), log_mass, search)))
-    edge = (y.p == 0) | (y.q == 0)
-    return Prob.where(edge, y, Prob.from_logit(t).flip_where(upper))
+    return Prob.where(empty | full, y, Prob.from_logit(t).flip_where(upper))

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pujax as pj
-from pujax.families.elliptical.correlation import Correlation
+from pujax.core.domains import Correlation
 
 CORR = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
 POINTS = np.array([[0.3, 0.6, 0.5], [1e-9, 1e-7, 0.2], [0.999, 0.5, 0.9999], [0.5, 0.5, 0.5]])

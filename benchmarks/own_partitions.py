@@ -24,7 +24,9 @@ def main() -> None:
     rook = pj.Patchwork(losses)
     drivers, rows = (pj.Comonotone(2), rook, pj.Patchwork(losses, pj.Comonotone(2))), []
     for twin, (family, values) in _FAMILIES.items():
-        pairs = [[pj.PUCopula(kind(x), driver) for kind in (family, twin)] for x in values for driver in drivers]
+        pairs = [
+            [pj.PUCopula(kind(x), driver) for kind in (family, twin)] for x in values for driver in drivers
+        ]
         error = max(np.abs(ours.logpdf(u) - theirs.logpdf(u)).max() for ours, theirs in pairs)
         copulas, ratios = [pj.PUCopula(kind(values[1]), rook) for kind in (family, twin)], []
         for work in (lambda c: c.logpdf(u), lambda c: c.sample(jax.random.key(0), 50_000)):
@@ -32,7 +34,11 @@ def main() -> None:
             ratios.append(f"{generic.warm / fast.warm:.0f} ×")
         rows.append([f"`{twin.__name__}`", f"{values[0]:g} to {values[-1]:g}", f"{error:.0e}", *ratios])
     print(machine())
-    print(markdown_table(("Family", "Parameter", "Largest error of `logpdf`", "Time of `logpdf`", "Time of `sample`"), rows))
+    print(
+        markdown_table(
+            ("Family", "Parameter", "Largest error of `logpdf`", "Time of `logpdf`", "Time of `sample`"), rows
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from pujax.core.model import (
     UnsupportedError,
     as_count,
     as_floats,
-    in_working_precision,
+    compiled,
     nan_unless_valid,
     owner,
     require_method,
@@ -31,7 +31,6 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import pointwise
 from pujax.numerics.xla.blocks import map_rows
-from pujax.numerics.xla.fusion import jit_wide
 
 # The logarithm that stands for a formula's overflow near the cube's surface: 0 in an integral, NaN by itself.
 OVERFLOWED = -(2.0**80)
@@ -60,16 +59,16 @@ class Densities(Model):
     def logpdf(self, u: Any) -> Array:
         """The log-density at points of shape (..., dim); −inf outside the unit cube."""
         self.require_density()
-        return _logpdf(self, as_points(self, u))
+        return _evaluate(self, "logpdf", as_points(self, u))
 
     def pdf(self, u: Any) -> Array:
         """The density at points of shape (..., dim); 0 outside the unit cube."""
         self.require_density()
-        return _pdf(self, as_points(self, u))
+        return _evaluate(self, "pdf", as_points(self, u))
 
     def cdf(self, u: Any) -> Array:
         """The cdf at points of shape (..., dim), which are first clamped to the unit cube."""
-        return _cdf(self, as_points(self, u))
+        return _evaluate(self, "cdf", as_points(self, u))
 
     def marginal(self, axes: Sequence[int]) -> Any:
         """The copula of two or more distinct `axes`, in the order given."""
@@ -85,11 +84,18 @@ class Densities(Model):
         return self.logpdf(u)
 
     @property
+    def _parts(self) -> Sequence["Densities"]:
+        """The copulas that this one evaluates in turn, and whose densities it needs."""
+        return ()
+
+    @property
     def has_density(self) -> bool:
         """Set it to False if part of the mass is singular."""
-        return True
+        return all(part.has_density for part in self._parts)
 
     def require_density(self) -> None:
+        for part in self._parts:
+            part.require_density()
         if not self.has_density:
             raise UnsupportedError(
                 f"This {type(self).__name__} copula has no density: part of its mass is singular, on a set "
@@ -120,7 +126,7 @@ class Densities(Model):
     @property
     def point_cost(self) -> int:
         """About how many values one point occupies while it is evaluated; it sets the block size."""
-        return self.dim
+        return sum(part.point_cost for part in self._parts) or self.dim
 
     @abc.abstractmethod
     def take_axes(self, axes: tuple[int, ...]) -> Any:
@@ -192,9 +198,20 @@ def _by_points(
     return jnp.where(near_surface & ~(value < jnp.inf), OVERFLOWED, value) if is_log else value
 
 
+def plain_logs(log_density: Array) -> Array:
+    """What a user sees of the logarithms that stand for zero and for overflow."""
+    return jnp.where(
+        log_density > OVERFLOWED, log_density, jnp.where(log_density < LOG_ZERO / 2, -jnp.inf, jnp.nan)
+    )
+
+
+def _is_little_work(copula: Densities, _: str, u: Array) -> bool:
+    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
+
+
+@partial(compiled, is_small=_is_little_work, static_argnums=1)
 def _evaluate(copula: Densities, method: str, u: Array) -> Array:
-    """Run `block_logpdf` or `block_cdf` on any points, with those off the open cube moved just inside it."""
-    copula = in_working_precision(copula)
+    """The pdf, logpdf or cdf at any points, with those off the open cube moved just inside it."""
     if u.size == 0:
         return jnp.zeros(u.shape[:-1])
 
@@ -204,34 +221,15 @@ def _evaluate(copula: Densities, method: str, u: Array) -> Array:
         p = jnp.where(missing, 0.5, points)
         low, high = p < float_info().tiny, p >= 1
         p = jnp.where(low, edge, jnp.where(high, 1.0, p))
-        value = getattr(copula, method)(Prob(p, jnp.where(high, edge, 1 - p)))
-        if method == "block_cdf":
+        inside = Prob(p, jnp.where(high, edge, 1 - p))
+        if method == "cdf":
+            value = copula.block_cdf(inside)
             value = jnp.where(low.any(0), 0.0, jnp.where(value > 1, 1.0, jnp.where(value < 0, 0.0, value)))
         else:
-            value = jnp.where(value > OVERFLOWED, value, jnp.where(value < LOG_ZERO / 2, -jnp.inf, jnp.nan))
-            value = jnp.where(((points < 0) | (points > 1)).any(0), -jnp.inf, value)
+            value = jnp.where(
+                ((points < 0) | (points > 1)).any(0), -jnp.inf, plain_logs(copula.block_logpdf(inside))
+            )
         return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))
 
-    return map_rows(block, u.reshape(-1, copula.dim), copula.point_cost).reshape(u.shape[:-1])
-
-
-def _is_little_work(copula: Densities, u: Array) -> bool:
-    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
-
-
-_jit_at_points = partial(jit_wide, is_small=_is_little_work)
-
-
-@_jit_at_points
-def _logpdf(copula: Densities, u: Array) -> Array:
-    return _evaluate(copula, "block_logpdf", u)
-
-
-@_jit_at_points
-def _pdf(copula: Densities, u: Array) -> Array:
-    return jnp.exp(_logpdf(copula, u))
-
-
-@_jit_at_points
-def _cdf(copula: Densities, u: Array) -> Array:
-    return _evaluate(copula, "block_cdf", u)
+    values = map_rows(block, u.reshape(-1, copula.dim), copula.point_cost).reshape(u.shape[:-1])
+    return jnp.exp(values) if method == "pdf" else values

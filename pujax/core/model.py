@@ -3,8 +3,8 @@
 import dataclasses
 import inspect
 import operator
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jax import Array
 
 from pujax.core import display
 from pujax.core.parameters import domains, holds_numbers
+from pujax.numerics.xla.fusion import jit_wide
 
 Tree = TypeVar("Tree")
 Path = tuple[str | int, ...]
@@ -164,6 +165,13 @@ def as_key(key: Any) -> Array:
 def in_working_precision(tree: Tree) -> Tree:
     """Cast every leaf, for models that were built before the x64 flag changed."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jit_wide` for a function of a model, which reaches it `in_working_precision`."""
+    return jit_wide(
+        wraps(function)(lambda model, *rest: function(in_working_precision(model), *rest)), **options
+    )
 
 
 def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Model]]:

@@ -28,6 +28,7 @@ class Empirical(Copula):
     """
 
     u: Array = constant()
+    has_density, n_uniforms = False, 1
 
     def __init__(self, u: Any) -> None:
         values = finite_table(u, "u", min_columns=2)
@@ -55,10 +56,6 @@ class Empirical(Copula):
         return Prob(p, jnp.maximum(1 - p, float_info().eps ** 2))
 
     @property
-    def has_density(self) -> bool:
-        return False
-
-    @property
     def point_cost(self) -> int:
         return self.u.size
 
@@ -83,10 +80,6 @@ class Empirical(Copula):
         raise UnsupportedError(
             "An Empirical copula is a finite set of points, with no conditional laws. Use a Patchwork."
         )
-
-    @property
-    def n_uniforms(self) -> int:
-        return 1
 
     def from_uniforms(self, w: Prob) -> Prob:
         return self._points_inside()[

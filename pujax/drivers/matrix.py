@@ -63,6 +63,7 @@ class MixingMatrix(BlockAndTail):
     """
 
     p: Array = constant()
+    _n_choices = 1
 
     def __init__(self, p: Any, tail: Copula | None = None) -> None:
         self.p = as_floats(p, "p")
@@ -86,10 +87,6 @@ class MixingMatrix(BlockAndTail):
     def _block_sum(self, tables: list[Array]) -> Scaled:
         value = contract(self._block()[0].masses, tables)
         return Scaled(jnp.zeros_like(value), value)
-
-    @property
-    def _n_choices(self) -> int:
-        return 1
 
     def _choose_cells(self, w: Prob) -> tuple[Array, Sequence[Array]]:
         masses, remainder = _split_mass(self.p)

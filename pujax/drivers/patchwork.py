@@ -69,7 +69,7 @@ class Patchwork(RankCells):
 
     @property
     def n_uniforms(self) -> int:
-        return 1 + max(local.n_uniforms for local in self.locals())
+        return 1 + max(local.n_uniforms for local in self._parts)
 
     def _row_of(self, w: Prob) -> Array:
         return jnp.minimum((w.p * self.n_rows).astype(jnp.int32), self.n_rows - 1)

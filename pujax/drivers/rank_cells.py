@@ -53,26 +53,18 @@ class RankCells(Copula):
         start = corner(self.below)
         return Boxes(jnp.full(start.shape[1], 1 / self.n_rows), start, corner(self.through))
 
-    def locals(self) -> tuple[Copula, ...]:
-        return self.local if isinstance(self.local, tuple) else (self.local,)
-
     def groups(self) -> list[_Rows]:
         if not isinstance(self.local, tuple):
             return [_Rows(np.arange(self.n_rows), self.local, False)]
         return [_Rows(np.array(rows), local, stacked) for rows, local, stacked in stack_alike(self.local)]
 
     @property
-    def has_density(self) -> bool:
-        return all(local.has_density for local in self.locals())
-
-    def require_density(self) -> None:
-        super().require_density()
-        for local in self.locals():
-            local.require_density()
+    def _parts(self) -> tuple[Copula, ...]:
+        return self.local if isinstance(self.local, tuple) else (self.local,)
 
     @property
     def point_cost(self) -> int:
-        return self.n_rows * max(local.point_cost for local in self.locals())
+        return self.n_rows * max(local.point_cost for local in self._parts)
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         def one_row(cell: Boxes, local: Copula) -> Scaled:
@@ -86,7 +78,7 @@ class RankCells(Copula):
         return total([part(rows) for rows in self.groups()]).log()
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
-        local = tuple(item.take_axes(axes) for item in self.locals())
+        local = tuple(item.take_axes(axes) for item in self._parts)
         chosen = np.array(axes)
         return eqx.tree_at(
             lambda patchwork: (patchwork.below, patchwork.through, patchwork.local),

@@ -75,16 +75,8 @@ class Mixture(Copula):
         return self.copulas[0].dim
 
     @property
-    def has_density(self) -> bool:
-        return all(part.has_density for part in self.copulas)
-
-    def require_density(self) -> None:
-        for part in self.copulas:
-            part.require_density()
-
-    @property
-    def point_cost(self) -> int:
-        return sum(part.point_cost for part in self.copulas)
+    def _parts(self) -> tuple[Copula, ...]:
+        return self.copulas
 
     def _average(self, value: Callable[[Copula], Array]) -> Array:
         return jnp.asarray(sum(self.weights[k] * value(part) for k, part in enumerate(self.copulas)))

@@ -92,15 +92,8 @@ class Rotated(Copula):
         return u.flip_where(np.array(self.flip)[:, None])
 
     @property
-    def has_density(self) -> bool:
-        return self.copula.has_density
-
-    def require_density(self) -> None:
-        self.copula.require_density()
-
-    @property
-    def point_cost(self) -> int:
-        return self.copula.point_cost
+    def _parts(self) -> tuple[Copula, ...]:
+        return (self.copula,)
 
     @property
     def n_uniforms(self) -> int:

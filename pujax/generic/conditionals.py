@@ -15,17 +15,16 @@ from pujax.core.model import (
     as_count,
     as_floats,
     as_key,
-    in_working_precision,
+    compiled,
     is_traced,
     nan_unless_valid,
 )
 from pujax.generic.cells import just_inside
-from pujax.generic.measures import found_no_answer
+from pujax.generic.measures import require_answer
 from pujax.numerics import random
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows, stack_blocks
-from pujax.numerics.xla.fusion import jit_wide
 
 # Searches run in asinh(logit u / _BEND), where halving a bracket soon comes back from the far tails.
 _BEND = 8.0
@@ -42,13 +41,13 @@ class Conditionals(Densities):
         except UnsupportedError as error:
             raise UnsupportedError(f"The Rosenblatt transform needs a density. {error}") from None
         fault = f"This {type(self).__name__} copula has no Rosenblatt transform: part of it is singular."
-        return require_answer(self, _rosenblatt(self, u), u, fault)
+        return require_answer(self, _transform(self, u, False), u, fault)
 
     def inverse_rosenblatt(self, w: Any) -> Array:
         """The inverse of `rosenblatt`: it turns independent uniforms into draws."""
         w = as_points(self, w, "w")
         if is_traced(w):
-            return _inverse_rosenblatt(self, jnp.where((w < 0) | (w > 1), jnp.nan, w))
+            return _transform(self, jnp.where((w < 0) | (w > 1), jnp.nan, w), True)
         levels = np.asarray(w)
         if (outside := levels[(levels < 0) | (levels > 1)]).size:
             raise ValueError(f"w must lie in [0, 1], but holds {outside[0]:g}. Pass independent uniforms.")
@@ -56,7 +55,7 @@ class Conditionals(Densities):
             f"The conditional quantiles of this {type(self).__name__} copula were not found: part of it is "
             "singular. Use sample or sample_conditional."
         )
-        return require_answer(self, _inverse_rosenblatt(self, w), w, fault)
+        return require_answer(self, _transform(self, w, True), w, fault)
 
     def sample_conditional(self, key: Array, n: int, given: Mapping[int, Any]) -> Array:
         """`n` draws of shape (n, dim) with the axes in `given` held at their values, as in {0: 0.995}."""
@@ -83,40 +82,25 @@ class Conditionals(Densities):
         return _extend(self.marginal(order), values, levels)[np.argsort(order)]
 
 
-def require_answer(copula: Conditionals, result: Array, points: Array | None, fault: str) -> Array:
-    if found_no_answer(copula, result, points):
-        raise UnsupportedError(fault)
-    return result
-
-
-def _transform(copula: Conditionals, method: Callable[[Prob], Prob], points: Array) -> Array:
-    """Run a hook on any points. The first coordinate passes unchanged, and one NaN spoils its whole point."""
+@partial(compiled, static_argnums=2)
+def _transform(copula: Conditionals, points: Array, inverse: bool) -> Array:
+    """Either way, at any points. The first coordinate passes unchanged, and one NaN spoils its point."""
     if points.size == 0:
         return points
 
     def block(x: Array) -> Array:
         missing = jnp.isnan(x)
-        result = method(
-            just_inside(Prob.of(jnp.where(missing, 0.5, jnp.where(x < float_info().tiny, 0.0, x))))
-        ).p
+        inside = just_inside(Prob.of(jnp.where(missing, 0.5, jnp.where(x < float_info().tiny, 0.0, x))))
+        result = (copula.block_inverse_rosenblatt if inverse else copula.block_rosenblatt)(inside).p
         result = jnp.concatenate([x[:1], result[1:]])
         result = jnp.where(result < 0, 0.0, jnp.where(result > 1, 1.0, result))
+        if not inverse:
+            result = jnp.where(
+                jnp.isnan(result), result, jnp.where(x <= 0, 0.0, jnp.where(x >= 1, 1.0, result))
+            )
         return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, result))
 
     return map_rows(block, points.reshape(-1, copula.dim), copula.point_cost).T.reshape(points.shape)
-
-
-@jit_wide
-def _rosenblatt(copula: Conditionals, u: Array) -> Array:
-    copula = in_working_precision(copula)
-    w = _transform(copula, copula.block_rosenblatt, u)
-    return jnp.where(jnp.isnan(w), w, jnp.where(u <= 0, 0.0, jnp.where(u >= 1, 1.0, w)))
-
-
-@jit_wide
-def _inverse_rosenblatt(copula: Conditionals, w: Array) -> Array:
-    copula = in_working_precision(copula)
-    return _transform(copula, copula.block_inverse_rosenblatt, w)
 
 
 def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], list[Array]]:
@@ -140,11 +124,11 @@ def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], li
     return tuple(sorted(values)), [values[axis] for axis in sorted(values)]
 
 
-@partial(jit_wide, static_argnums=(2, 3))
+@partial(compiled, static_argnums=(2, 3))
 def _sample_conditional(
     copula: Conditionals, key: Array, n: int, axes: tuple[int, ...], levels: list[Array]
 ) -> Array:
-    copula, held = in_working_precision(copula), jnp.stack(levels)[:, None]
+    held = jnp.stack(levels)[:, None]
     valid = ((held > 0) & (held < 1)).all()
 
     def block(index: Array, size: int) -> Array:

@@ -49,8 +49,8 @@ class Marginal(Copula):
         return len(self.axes)
 
     @property
-    def has_density(self) -> bool:
-        return self.copula.has_density
+    def _parts(self) -> tuple[Copula, ...]:
+        return (self.copula,)
 
     def _whole(self, u: Prob) -> Prob:
         return with_rows(just_inside(Prob.of(jnp.ones((self.copula.dim, u.shape[1])))), self.axes, u)

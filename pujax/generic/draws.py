@@ -5,13 +5,20 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.model import as_count, as_key, in_working_precision, is_built_in, nan_unless_valid, walk
-from pujax.generic.conditionals import Conditionals, require_answer
+from pujax.core.model import (
+    as_count,
+    as_key,
+    compiled,
+    is_built_in,
+    nan_unless_valid,
+    walk,
+)
+from pujax.generic.conditionals import Conditionals
+from pujax.generic.measures import require_answer
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
 from pujax.numerics.xla.blocks import stack_blocks
-from pujax.numerics.xla.fusion import jit_wide
 
 
 class Draws(Conditionals):
@@ -49,10 +56,8 @@ def draw_block(copula: Draws, key: Array, index: Array, size: int, qmc: bool) ->
     return copula.draw(random.fold_in(key, index), size)
 
 
-@partial(jit_wide, is_small=lambda copula, key, n, qmc: n * copula.dim <= 2**15, static_argnums=(2, 3))
+@partial(compiled, is_small=lambda copula, key, n, qmc: n * copula.dim <= 2**15, static_argnums=(2, 3))
 def _sample(copula: Draws, key: Array, n: int, qmc: bool) -> Array:
-    copula = in_working_precision(copula)
-
     def block(index: Array, size: int) -> Array:
         inside = jnp.clip(
             draw_block(copula, key, index, size, qmc).p, float_info().tiny, 1 - float_info().epsneg

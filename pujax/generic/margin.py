@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from pujax.core.model import (
     Model,
@@ -16,7 +15,7 @@ from pujax.core.model import (
     as_count,
     as_floats,
     as_key,
-    in_working_precision,
+    compiled,
     nan_unless_valid,
     owner,
     require_method,
@@ -116,13 +115,9 @@ class Margin(Model):
         tails = self.block_tails(x)
         return tails, tails
 
-    @property
-    def has_density(self) -> bool:
-        return True
+    has_density: ClassVar[Any] = True
 
-    @property
-    def support(self) -> tuple[ArrayLike, ArrayLike]:
-        return -math.inf, math.inf
+    support: ClassVar[Any] = (-math.inf, math.inf)
 
     @property
     def tail_index(self) -> float:
@@ -135,17 +130,15 @@ class Margin(Model):
         return round(math.log(30) / math.log(far / near), 2) if far > near > 0 else math.inf
 
 
-@jax.jit
+@compiled
 def _tails(margin: Margin, x: Array) -> Prob:
-    margin = in_working_precision(margin)
     finite = jnp.isfinite(x)
     limit = Prob.of(jnp.where(jnp.isnan(x), jnp.nan, x > 0))
     return nan_unless_valid(margin, Prob.where(finite, margin.block_tails(jnp.where(finite, x, 1.0)), limit))
 
 
-@jax.jit
+@compiled
 def _quantile(margin: Margin, u: Prob) -> Array:
-    margin = in_working_precision(margin)
     inside = (u.p > 0) & (u.q > 0)
     low, high = margin.support
     end = jnp.where(u.p == 0, low, jnp.where(u.q == 0, high, jnp.nan))
@@ -153,14 +146,13 @@ def _quantile(margin: Margin, u: Prob) -> Array:
     return nan_unless_valid(margin, jnp.where(inside, value, end))
 
 
-@jax.jit
+@compiled
 def _logpdf(margin: Margin, x: Array) -> Array:
     if not margin.has_density:
         raise UnsupportedError(
             f"This {type(margin).__name__} margin has no density, because it puts mass on single values. "
             "Use cdf or sample, or a continuous margin such as LogNormal."
         )
-    margin = in_working_precision(margin)
     finite = jnp.isfinite(x)
     limit = jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf)
     return nan_unless_valid(margin, jnp.where(finite, margin.block_logpdf(jnp.where(finite, x, 1.0)), limit))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core.copula import Densities
-from pujax.core.model import UnsupportedError, in_working_precision, is_traced, nan_unless_valid
+from pujax.core.model import UnsupportedError, compiled, is_traced, nan_unless_valid
 from pujax.generic.limits import tail_limit
 from pujax.generic.pair_grids import coarsen, differences, even_edges, pair_cdfs, pair_masses
 from pujax.generic.pairs import on_marginals, over_pairs, sandwich
@@ -27,24 +27,29 @@ class TailDependence(NamedTuple):
 class Measures(Densities):
     """Measures of dependence. Of the (dim, dim) matrices, only entries above the diagonal are read."""
 
+    @compiled
     def spearman_rho(self) -> Array:
         """Spearman's ρ: a scalar in two dimensions, a matrix above."""
-        return _spearman_rho(self)
+        return as_reported(self, self.spearman_matrix(), -1.0)
 
+    @compiled
     def kendall_tau(self) -> Array:
         """Kendall's τ: a scalar in two dimensions, a matrix above."""
-        return _kendall_tau(self)
+        return as_reported(self, self.kendall_matrix(), -1.0)
 
     def tail_dependence(self) -> TailDependence:
         """The limits `.lower` and `.upper`. `pujax.tail_concentration` gives values at a finite level."""
-        limits = _tail_dependence(self)
+        limits = self._tail_limits()
         for name, limit in zip(("lower", "upper"), limits, strict=True):
-            if found_no_answer(self, limit):
-                raise UnsupportedError(
-                    f"The {name} tail dependence of this {type(self).__name__} copula is not known. "
-                    "pujax.tail_concentration gives the value at a finite level."
-                )
+            fault = f"The {name} tail dependence of this {type(self).__name__} copula is not known."
+            require_answer(
+                self, limit, None, f"{fault} pujax.tail_concentration gives the value at a finite level."
+            )
         return TailDependence(*limits)
+
+    @compiled
+    def _tail_limits(self) -> list[Array]:
+        return [as_reported(self, self.tail_matrix(end, end), 0.0) for end in (False, True)]
 
     def spearman_matrix(self) -> Array:
         def checkerboard(masses: Array) -> Array:
@@ -88,32 +93,13 @@ def as_reported(copula: Measures, matrix: Array, least: float) -> Array:
     return nan_unless_valid(copula, pairs_as_reported(matrix))
 
 
-@jax.jit
-def _spearman_rho(copula: Measures) -> Array:
-    copula = in_working_precision(copula)
-    return as_reported(copula, copula.spearman_matrix(), -1.0)
-
-
-@jax.jit
-def _kendall_tau(copula: Measures) -> Array:
-    copula = in_working_precision(copula)
-    return as_reported(copula, copula.kendall_matrix(), -1.0)
-
-
-@jax.jit
-def _tail_dependence(copula: Measures) -> tuple[Array, Array]:
-    copula = in_working_precision(copula)
-    lower, upper = (as_reported(copula, copula.tail_matrix(end, end), 0.0) for end in (False, True))
-    return lower, upper
-
-
-def found_no_answer(copula: Densities, result: Array, points: Array | None = None) -> bool:
-    """Whether a concrete result holds a NaN that neither invalid parameters nor NaN in `points` explain."""
-    if is_traced(result) or not (missing := np.isnan(result)).any():
-        return False
-    if points is not None:
-        missing = missing & ~np.isnan(points).any(-1, keepdims=True)
-    return bool(missing.any() and not np.isnan(nan_unless_valid(copula, jnp.ones(()))))
+def require_answer(copula: Densities, result: Array, points: Array | None, fault: str) -> Array:
+    """Raise for a NaN in a concrete result that neither invalid parameters nor NaN in `points` explain."""
+    if not is_traced(result) and (missing := np.isnan(result)).any():
+        missing = missing if points is None else missing & ~np.isnan(points).any(-1, keepdims=True)
+        if missing.any() and not np.isnan(nan_unless_valid(copula, jnp.ones(()))):
+            raise UnsupportedError(fault)
+    return result
 
 
 def _ahead(masses: Array, axis: int) -> Array:

@@ -13,7 +13,7 @@ from pujax.core.model import (
     DefinitionError,
     Model,
     as_floats,
-    in_working_precision,
+    compiled,
     is_built_in,
     is_traced,
     nan_unless_valid,
@@ -24,7 +24,6 @@ from pujax.core.model import (
 from pujax.generic.axes import ContinuousAxis, DiscreteAxis, FiniteAxis, GenericAxis
 from pujax.generic.components import log_phi
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.xla.fusion import jit_wide
 
 
 class Partition(Model):
@@ -157,9 +156,9 @@ def _inside(partition: Partition, s: Array) -> Array:
     )
 
 
-@partial(jit_wide, is_small=lambda partition, s, u, _: s.size * u.size < 2**15, static_argnums=3)
+@partial(compiled, is_small=lambda partition, s, u, _: s.size * u.size < 2**15, static_argnums=3)
 def _evaluate(partition: Partition, s: Array, u: Array, what: str) -> Array:
-    partition, (low, high) = in_working_precision(partition), partition.support
+    low, high = partition.support
     latent, point = _inside(partition, s), Prob.of(jnp.clip(u, float_info().tiny, 1 - float_info().epsneg))
     if what == "phi":
         value = log_phi(partition, latent, point.p)
@@ -171,9 +170,9 @@ def _evaluate(partition: Partition, s: Array, u: Array, what: str) -> Array:
     )
 
 
-@jax.jit
+@compiled
 def _latent_cdf(partition: Partition, s: Array) -> Array:
-    axis, (low, high) = in_working_precision(partition).axis(), partition.support
+    axis, (low, high) = partition.axis(), partition.support
     value = axis.edge(axis.encode(_inside(partition, s)) + partition.discrete).p
     value = jnp.where(
         s >= high, 1.0, jnp.where((s < low) | ((s == low) & (not partition.discrete)), 0.0, value)
@@ -181,10 +180,10 @@ def _latent_cdf(partition: Partition, s: Array) -> Array:
     return nan_unless_valid(partition, jnp.where(jnp.isnan(s), jnp.nan, value))
 
 
-@partial(jit_wide, is_small=lambda _: True)
+@partial(compiled, is_small=lambda _: True)
 def _probe(partition: Partition) -> tuple[Array, Array]:
     """The sums of φ over s, and the integrals of f over u, at three places each."""
-    axis, levels = in_working_precision(partition).axis(), Prob.of([0.21, 0.48, 0.83])
+    axis, levels = partition.axis(), Prob.of([0.21, 0.48, 0.83])
     assert isinstance(axis, GenericAxis)
     s = axis.latent(levels)
     return jnp.exp(axis.log_sum(levels)), jnp.exp(axis.log_factors(s, levels)[0] - axis.log_mass(s))

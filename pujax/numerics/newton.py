@@ -29,9 +29,11 @@ def solve_rising(function: Callable[[Array], Array], start: Array, low: ArrayLik
             value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
             low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
             newton = x - value / slope
-            close = jnp.abs(newton - x) <= 0.3 * math.sqrt(eps) + 4 * eps * jnp.abs(x)
+            short = jnp.abs(newton - x) <= 0.3 * math.sqrt(eps) + 4 * eps * jnp.abs(x)
+            # Far from the root, a short step means only that the slope is wrong or vast.
+            close = short & (jnp.abs(value) < 1)
             # Late in the search Newton's steps are taken to be cycling.
-            trusted = close | ((newton > low) & (newton < high) & (count < _MAX_STEPS // 3))
+            trusted = close | (~short & (newton > low) & (newton < high) & (count < _MAX_STEPS // 3))
             moved = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(trusted, newton, (low + high) / 2))
             settled = close | jnp.isnan(moved) | (high - low <= 4 * eps * (1 + jnp.abs(x)))
             return jnp.where(done, x, moved), low, high, done | settled, count + 1

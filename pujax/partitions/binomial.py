@@ -1,5 +1,7 @@
 """The binomial partition, behind Bernstein copulas."""
 
+from functools import partial
+
 import equinox as eqx
 from jax import Array
 
@@ -21,10 +23,7 @@ class Binomial(FinitePartition, BetaCells):
     >>> PUCopula(Binomial(10), Comonotone(2))
     """
 
-    m: int = eqx.field(static=True)
-
-    def __init__(self, m: int) -> None:
-        self.m = as_count(m, "Binomial: m")
+    m: int = eqx.field(static=True, converter=partial(as_count, name="Binomial: m"))
 
     @property
     def cells(self) -> int:

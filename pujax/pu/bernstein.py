@@ -31,19 +31,13 @@ def _binomials(target: Copula, m: int | Sequence[int] | None) -> Binomial | list
 
 
 class _BinomialCopula(PUCopula):
-    def __init__(
-        self, partitions: Binomial | Sequence[Binomial], driver: Copula, base: Copula | None = None
-    ) -> None:
-        super().__init__(partitions, driver, base)
-
     @property
     def target(self) -> Copula:
         return self.driver
 
     @property
     def m(self) -> int | tuple[int, ...]:
-        orders = self.kernel().lattice_shape
-        assert orders is not None
+        orders = tuple(partition.cells for partition in self.each_partition())
         return orders if isinstance(self.partitions, tuple) else orders[0]
 
     def _orders(self, axes: tuple[int, ...]) -> int | list[int]:

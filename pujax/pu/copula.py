@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.model import UnsupportedError, as_count, in_working_precision, nan_unless_valid
+from pujax.core.model import UnsupportedError, as_count, compiled, nan_unless_valid
 from pujax.core.pieces import Boxes, Patches
 from pujax.core.registry import register
 from pujax.drivers.patchwork import Patchwork
@@ -21,7 +21,7 @@ from pujax.numerics import random
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import block_layout
 from pujax.partitions.reflected import Reflected
-from pujax.pu import conditionals, measures, rosenblatt, sampling, tails
+from pujax.pu import measures, rosenblatt, sampling, tails
 from pujax.pu.integrate import log_integral
 from pujax.pu.kernels import Kernel
 from pujax.pu.rectangles import rectangle_masses
@@ -188,16 +188,15 @@ class PUCopula(Copula):
         return self._by_components(w, inverse=True) or super().block_inverse_rosenblatt(w)
 
     def resamples(self, axes: tuple[int, ...]) -> bool:
-        return conditionals.resamples(self.driver, axes)
+        return sampling.resamples(self.driver, axes)
 
     def draw_given(self, key: Array, axes: tuple[int, ...], values: Prob) -> Prob:
         known = Kernel(self._partitions_of(axes), None, (True,) * len(axes))
-        return conditionals.draw_given(self.kernel(), known, self.driver, key, axes, values)
+        return sampling.draw_given(self.kernel(), known, self.driver, key, axes, values)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(compiled, static_argnums=1)
 def _mixing_matrix(copula: PUCopula, shape: tuple[int, ...]) -> Array:
-    copula = in_working_precision(copula)
     edges = [
         partition.axis().edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
         for partition, size in zip(copula.each_partition(), shape, strict=True)

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.copula import as_points
+from pujax.core.copula import as_points, plain_logs
 from pujax.core.model import (
     Model,
     as_count,
     as_floats,
     as_key,
+    compiled,
     in_working_precision,
     is_traced,
     nan_unless_valid,
@@ -30,7 +31,7 @@ from pujax.margins.stack import MarginStack
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import block_layout, map_rows, stack_blocks
-from pujax.numerics.xla.fusion import apart, jit_wide
+from pujax.numerics.xla.fusion import apart
 
 
 @register
@@ -148,15 +149,13 @@ class StackedJoint(eqx.Module):
         return nan_unless_valid(self.copula, self.margins.map(quantile, u.interior()))
 
 
-@partial(jit_wide, static_argnums=(2, 3))
+@partial(compiled, static_argnums=(2, 3))
 def _sample(joint: StackedJoint, key: Array, n: int, qmc: bool) -> Array:
-    draw = in_working_precision(joint).draw
-    return stack_blocks(lambda block, size: draw(key, block, size, qmc), n, joint.copula.dim)
+    return stack_blocks(lambda block, size: joint.draw(key, block, size, qmc), n, joint.copula.dim)
 
 
-@jax.jit
+@compiled
 def _logpdf(joint: StackedJoint, x: Array) -> Array:
-    joint = in_working_precision(joint)
     if x.size == 0:
         return jnp.zeros(x.shape[:-1])
 
@@ -166,30 +165,30 @@ def _logpdf(joint: StackedJoint, x: Array) -> Array:
         usable = (densities > -jnp.inf).all(0)
         # A loss at the end of its support is moved just inside the cube, as `Copula.logpdf` does.
         u = u.map(lambda half: jnp.where(half < float_info().tiny, float_info().eps ** 2, half))
-        dependence = joint.copula.block_logpdf(Prob.where(usable, u, Prob.of(0.5)))
+        dependence = plain_logs(joint.copula.block_logpdf(Prob.where(usable, u, Prob.of(0.5))))
         outside = jnp.where(jnp.isnan(densities).any(0), jnp.nan, -jnp.inf)
         return nan_unless_valid(joint.copula, jnp.where(usable, dependence + densities.sum(0), outside))
 
     return map_rows(block, x.reshape(-1, x.shape[-1]), joint.copula.point_cost).reshape(x.shape[:-1])
 
 
-@jax.jit
+@compiled
 def _cdf(joint: StackedJoint, x: Array) -> Array:
     u = joint.margins.map(lambda margin, row: margin.cdf(row), jnp.moveaxis(x, -1, 0))
     return joint.copula.cdf(jnp.moveaxis(u, 0, -1))
 
 
-@jax.jit
+@compiled
 def _is_possible(margin: Margin, loss: Array) -> Array:
-    start, end = in_working_precision(margin).atom(loss)
+    start, end = margin.atom(loss)
     return jnp.isfinite(loss) & (end.p > 0) & (start.q > 0)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(compiled, static_argnums=(4, 5))
 def _sample_given(
     joint: StackedJoint, fixed: MarginStack, held: Array, key: Array, n: int, axes: tuple[int, ...]
 ) -> Array:
-    (joint, fixed), dim = in_working_precision((joint, fixed)), joint.copula.dim
+    fixed, dim = in_working_precision(fixed), joint.copula.dim
     if n == 0 or len(axes) == dim:
         return jnp.broadcast_to(held if n else 0.0, (n, dim))
     start, end = fixed.map(lambda margin, loss: margin.atom(loss), held[:, None])

@@ -110,12 +110,15 @@ def test_unequal_cells_are_not_taken_for_binomial_ones(rows):
     assert_allclose(pj.PUCopula(Hats(), pj.Patchwork(data)).pdf(u), wanted, rtol=1e-9, atol=1e-12)
 
 
-def test_many_boxes_under_many_unequal_cells():
-    """The rule that tabulates two kinds of interval a cell, against the general one on the same rows."""
-    data = np.random.default_rng(1).normal(size=(70, 2)).cumsum(1)
-    tabulated = pj.PUCopula(pj.BSpline(30, 2), pj.Patchwork(data))
-    general = pj.PUCopula(pj.BSpline(30, 2), pj.Patchwork(data, pj.Gaussian(0.0)))
-    assert_allclose(tabulated.pdf(GRID), general.pdf(GRID), rtol=1e-8, atol=1e-10)
+@pytest.mark.parametrize("rows", [9, 70])
+def test_many_unequal_cells_match_a_sum_over_scipys_splines(rows):
+    m, data = 40, np.random.default_rng(1).normal(size=(rows, 2)).cumsum(1)
+    splines = interpolate.BSpline(np.r_[0, 0, np.linspace(0, 1, m - 1), 1, 1], np.eye(m), 2)
+    masses, ranks = splines.antiderivative()(1), data.argsort(0).argsort(0)[..., None]
+    edges = np.r_[0, masses.cumsum()] * rows
+    shares = np.clip(np.minimum(ranks + 1, edges[1:]) - np.maximum(ranks, edges[:-1]), 0, None)
+    wanted = np.einsum("rkc,nkc->nrk", shares, splines(GRID) / masses).prod(2).mean(1)
+    assert_allclose(pj.PUCopula(pj.BSpline(m, 2), pj.Patchwork(data)).pdf(GRID), wanted, rtol=1e-8, atol=1e-10)
 
 
 def test_the_gradient_follows_the_masses():

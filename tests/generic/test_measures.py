@@ -84,12 +84,12 @@ def test_spearman_of_mixed_families_on_a_matrix_with_a_tail():
     "partition", [pj.Power(2.2), pj.Power(3.0), pj.Reflected(pj.LogSeries())], ids=["2.2", "3", "log"]
 )
 def test_component_means_integrate_the_densities(partition):
-    s = jnp.array([0.0, 1.0, 4.0])
+    s, partition = jnp.array([0.0, 1.0, 4.0]), partition.axis()
     logit = np.asarray(s)[:, None] + np.linspace(-40, 40, 32001)
     u = Prob(special.expit(logit), special.expit(-logit))
-    density = np.exp(jax.jit(type(partition)._log_density)(partition, s[:, None], u))
+    density = np.exp(jax.jit(type(partition).log_component)(partition, s[:, None], u))
     want = integrate.simpson(density * u.p**2 * u.q, x=logit)
-    np.testing.assert_allclose(jax.jit(type(partition)._mean)(partition, s), want, atol=1e-8)
+    np.testing.assert_allclose(jax.jit(type(partition).component_mean)(partition, s), want, atol=1e-8)
 
 
 @pytest.mark.slow

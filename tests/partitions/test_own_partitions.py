@@ -118,7 +118,9 @@ def test_many_unequal_cells_match_a_sum_over_scipys_splines(rows):
     edges = np.r_[0, masses.cumsum()] * rows
     shares = np.clip(np.minimum(ranks + 1, edges[1:]) - np.maximum(ranks, edges[:-1]), 0, None)
     wanted = np.einsum("rkc,nkc->nrk", shares, splines(GRID) / masses).prod(2).mean(1)
-    assert_allclose(pj.PUCopula(pj.BSpline(m, 2), pj.Patchwork(data)).pdf(GRID), wanted, rtol=1e-8, atol=1e-10)
+    assert_allclose(
+        pj.PUCopula(pj.BSpline(m, 2), pj.Patchwork(data)).pdf(GRID), wanted, rtol=1e-8, atol=1e-10
+    )
 
 
 def test_the_gradient_follows_the_masses():

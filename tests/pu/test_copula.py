@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pujax as pj
-from pujax.generic import copula as base
+from pujax.core import model as base
 
 DATA = pj.datasets.storm_flood().values
 M2 = pj.Comonotone(2)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from pujax.numerics.elementary import polynomial
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled, total, weighted_sum
@@ -38,6 +39,19 @@ def _on_nodes(log_f: Callable[[Array], Array], low: Array, high: Array) -> tuple
         jnp.asarray(x, float).reshape(-1, *[1] * low.ndim) for x in (nodes.clip(inset, 1 - inset), rows[0])
     )
     return log_f(low + (high - low) * places), weights
+
+
+def _share_with_mass(values: Array, mass: Array) -> Array:
+    """How far along a panel the polynomial through `values` gathers `mass`: a good start for a search."""
+    powers = np.polynomial.polynomial.polyint(
+        np.linalg.inv(np.vander(_rule()[0] - 0.5, increasing=True)), lbnd=-0.5
+    )
+    coefficients = list(jnp.tensordot(jnp.asarray(powers, float), values, 1, precision="highest"))
+
+    def halve(step: Array, x: Array) -> Array:
+        return x + jnp.where(polynomial(coefficients, x) < mass, 0.25, -0.25) * 0.5**step
+
+    return 0.5 + jax.lax.fori_loop(0, float_info().bits // 2, halve, jnp.zeros_like(mass))
 
 
 def _log(mass: Scaled) -> Array:
@@ -106,8 +120,9 @@ class Panels(NamedTuple):
 
         panel = self._search(lambda edge: excess_at(edge) < 0, y.shape)
         low, high = self.edges[panel, law], self.edges[panel + 1, law]
-        share = jnp.nan_to_num(excess_at(panel) / (excess_at(panel) - excess_at(panel + 1)), nan=0.5)
-        t = solve_rising(excess, low + (high - low) * jnp.clip(share, 0.01, 0.99), low, high)
+        values = jnp.exp(_on_nodes(log_f, low, high)[0] - self.shift[law]) * (high - low)
+        share = _share_with_mass(*jax.lax.stop_gradient((values, -excess_at(panel))))
+        t = solve_rising(excess, low + (high - low) * share, low, high)
         return jnp.where(self.log_total[law] > LOG_ZERO / 2, t, jnp.nan)
 
     def mean(self, log_f: Callable[[Array], Array], log_g: Callable[[Array], Array]) -> Array:

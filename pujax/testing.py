@@ -9,14 +9,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pujax.core.model import UnsupportedError
+from pujax.families.fundamental import Comonotone
 from pujax.generic.copula import Copula
 from pujax.generic.margin import Margin
+from pujax.generic.partition import Partition
 from pujax.numerics.probability import float_info
+from pujax.pu.copula import PUCopula
 
-__all__ = ["check_copula", "check_margin"]
+__all__ = ["check_copula", "check_margin", "check_partition"]
 
 _DRAWS = 20_000
 _LEVELS = np.array([1e-6, 0.01, 0.2, 0.37, 0.5, 0.83, 0.995, 1.0])
@@ -51,7 +55,9 @@ def check_copula(copula: Copula, tolerance: float = 1e-4, n: int = 512) -> None:
     seen, due = np.array([(draws <= point).all(1).mean() for point in u]), cdf(u)
     noise = np.sqrt(2 * math.log(800 * n) * (due * (1 - due) + 1 / _DRAWS) / _DRAWS)
     _require(abs(seen - due), noise + tolerance, "The draws must agree with the cdf.")
-    if not copula.has_density:
+    try:
+        copula.require_density()
+    except UnsupportedError:
         return
 
     # E c / (1 + c) over uniform points is E 1 / (1 + c) over draws, and both are bounded whatever c is.
@@ -63,6 +69,43 @@ def check_copula(copula: Copula, tolerance: float = 1e-4, n: int = 512) -> None:
     if dim <= 4:  # Above that, rounding drowns a difference of the cdf. Only draws find a singular part.
         inner = draws[(abs(draws - 0.5) < 0.42).all(1)]
         _check_derivative(cdf, pdf, np.r_[inner[: n // 2], u][:n], 10 * tolerance)
+
+
+def check_partition(partition: Partition, tolerance: float = 1e-4) -> None:
+    """Check φ, the masses and the latent's cdf, each to within `tolerance`, and then the draws.
+
+    >>> testing.check_partition(Binomial(5))
+    """
+    u = np.array([0.03, 0.2, 0.37, 0.5, 0.61, 0.77, 0.9])[:, None]
+    s = _cells(partition) if partition.discrete else _latents(partition, tolerance)
+    phi = np.asarray(partition.phi(s, u), float)
+    _require(-phi, 0, "phi must be non-negative and not NaN.")
+    total, error = (phi.sum(1), 0) if partition.discrete else _integral(phi, s)
+    _require(abs(total - 1), tolerance + error, "phi must sum or integrate to 1 over s at each u.")
+    below = np.asarray(partition.latent_cdf(jnp.asarray(s)), float)
+    rises = "latent_cdf must rise from 0 to 1."
+    _require(-np.diff(below, prepend=0, append=1), tolerance, rises)
+    # An infinite sum of masses may converge slowly.
+    _require(1 - below[-1], 0.05 if partition.discrete and not partition.cells else tolerance, rises)
+    _require(0 if partition.discrete else below[0], tolerance, rises)
+
+    levels = np.searchsorted(below, np.linspace(0.02, 0.98, 25))
+    chosen = np.minimum(np.r_[np.arange(32), levels] if partition.discrete else levels, len(s) - 1)
+    u = _inside(np.linspace(-30, 30, 2**15), 0.0, 1.0)
+    phi, mass = np.asarray(partition.phi(s[chosen, None], u), float), np.asarray(partition.mass(s[chosen]))
+    _require(-phi, 0, "phi must be non-negative and not NaN.")
+    due, error = _integral(phi, u)
+    allowed, agrees = tolerance * (1 + due) + error, "latent_cdf(s) must be P(S ≤ s), the mass up to s."
+    if partition.discrete:
+        _require(abs(np.diff(below, prepend=0)[chosen] - due), allowed, f"{agrees} Cell s is included.")
+    _require(abs(mass - due), allowed, f"mass(s) must be the integral of phi over u, and {agrees}")
+    if not partition.discrete:
+        density = np.asarray(partition.mass(s), float)
+        so_far, error = np.transpose([_integral(density[: k + 1], s[: k + 1]) for k in chosen])
+        _require(abs(so_far - below[chosen]), tolerance + error, agrees)
+    scaled = np.asarray(partition.component(s[chosen, None], u), float) * mass[:, None]
+    _require(_integral(abs(scaled - phi), u)[0][due > 0], allowed[due > 0], "component must be phi / mass.")
+    _uniform_draws(PUCopula(partition, Comonotone(2)), tolerance, 4000)
 
 
 def check_margin(margin: Margin, tolerance: float = 1e-4) -> None:
@@ -109,13 +152,13 @@ def _in_blocks(method: Callable[[np.ndarray], Any], n: int) -> Callable[[np.ndar
     return evaluate
 
 
-def _uniform_draws(copula: Copula, tolerance: float) -> np.ndarray:
+def _uniform_draws(copula: Copula, tolerance: float, n: int = _DRAWS) -> np.ndarray:
     try:
-        draws = np.asarray(copula.sample(jax.random.key(1), _DRAWS), float)
+        draws = np.asarray(copula.sample(jax.random.key(1), n), float)
     except UnsupportedError as error:
         raise AssertionError(f"Every draw must be a number. {error}") from error
-    distance = abs(np.sort(draws, 0).T - (np.arange(_DRAWS) + 0.5) / _DRAWS)
-    noise = math.sqrt(math.log(2000 * copula.dim) / (2 * _DRAWS))  # Dvoretzky–Kiefer–Wolfowitz, at 0.1 %.
+    distance = abs(np.sort(draws, 0).T - (np.arange(n) + 0.5) / n)
+    noise = math.sqrt(math.log(2000 * copula.dim) / (2 * n))  # Dvoretzky–Kiefer–Wolfowitz, at 0.1 %.
     _require(distance, noise + tolerance, "The draws must have uniform margins.")
     return draws
 
@@ -133,6 +176,25 @@ def _check_derivative(cdf: Callable[..., Any], pdf: Callable[..., Any], u: Any, 
         noise = 5 * inside.std() / len(inside) ** 0.5 + 10 * np.ptp(around) / len(inside)
         law = f"The density must be the derivative of the cdf, but is not at {u[k].round(4)}. {_SINGULAR}"
         _require(abs(found[k] - inside.mean()), allowed[k] + noise, law)
+
+
+def _cells(partition: Partition) -> np.ndarray:
+    """Every cell, or enough to hold φ away from the edges."""
+    if partition.cells:
+        return np.arange(partition.cells)
+    return np.arange(2.0**14 if partition.latent_cdf(jnp.array(2.0**14)) > 0.99 else 2.0**20)
+
+
+def _latents(partition: Partition, tolerance: float) -> np.ndarray:
+    """A fine grid, wide enough for the latent's tails but no wider, since a right formula may overflow."""
+    t = np.linspace(-0.95, 0.95, 201) * math.log(float_info().max)
+    below = np.asarray(partition.latent_cdf(jnp.asarray(_onto(t, *partition.support))))
+    low, high = (
+        t[below < tolerance / 100].max(initial=t[0]),
+        t[below > 1 - tolerance / 100].min(initial=t[-1]),
+    )
+    stretched = np.linspace(math.asinh(min(low, -15)), math.asinh(max(high, 15)), 2**15)
+    return _inside(np.sinh(stretched), *partition.support)
 
 
 def _onto(t: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -58,10 +58,10 @@ CATALOGUE = {
     "gumbel": Entry(lambda: pj.Gumbel(1.8)),
     "frank": Entry(lambda: pj.Frank(-4.0)),
     "joe": Entry(lambda: pj.Joe(2.2, dim=3)),
+    "bb1": Entry(lambda: pj.BB1(0.8, 1.6)),
+    "bb7": Entry(lambda: pj.BB7(1.7, 0.9)),
+    "tawn": Entry(lambda: pj.Tawn(2.5, 0.4, 0.9)),
     "own-fgm": Entry(lambda: own_models.FGM(0.5), quick=True),
-    "bb1": Entry(lambda: pj.BB1(0.7, 1.4)),
-    "bb7": Entry(lambda: pj.BB7(1.6, 0.9)),
-    "tawn": Entry(lambda: pj.Tawn(2.5, 0.4, 0.8)),
     "rotated": Entry(lambda: pj.Rotated(pj.Clayton(2.0), (True, False))),
     "mixture": Entry(lambda: pj.Mixture([pj.Clayton(2.0), pj.Frank(-3.0)], [0.7, 0.3])),
     "gaussian-mixture": Entry(
@@ -97,6 +97,10 @@ CATALOGUE = {
     "poisson-matrix-with-base": pu(
         lambda: pj.Poisson(1.9), lambda: pj.MixingMatrix(P, PI2), lambda: pj.Frank(3.0), error=1e-4
     ),
+    "b-spline-rook": pu(lambda: pj.BSpline(6), patchwork()),
+    "own-hats-rook": pu(own_models.Hats, patchwork()),
+    "own-geometric-diagonal": pu(own_models.Geometric, lambda: M2),
+    "own-exponential-rook": pu(own_models.Exponential, patchwork()),
     "bernstein": Entry(lambda: pj.Bernstein(pj.Clayton(2.0), (5, 3))),
     "composite-bernstein": Entry(lambda: pj.CompositeBernstein(pj.Patchwork(TIED), pj.Clayton(1.2, 3), 3)),
     "composite-singular-base": Entry(lambda: pj.CompositeBernstein(pj.Frank(5.0), M2, 4)),

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pujax as pj
 from pujax import margins
-from pujax.testing import check_copula, check_margin
+from pujax.testing import check_copula, check_margin, check_partition
 from tests import own_models
 from tests.catalogue import STORM_FLOOD, P
 
@@ -100,6 +100,80 @@ def test_a_wrong_copula(build, law, precision):
 )
 def test_a_right_copula(build, precision):
     assert check_copula(build()) is None
+
+
+class FlawedHats(own_models.Hats):
+    height: jax.Array = pj.parameter(default=1.0)
+    floor: jax.Array = pj.parameter(default=0.0)
+
+    def log_phi(self, i, u):
+        return jnp.log(self.height * jnp.maximum(1 - jnp.abs(2 * u - i), self.floor))
+
+
+class FlawedGeometric(own_models.Geometric):
+    height: jax.Array = pj.parameter(default=1.0)
+    shift: jax.Array = pj.parameter(default=1.0)
+    top: jax.Array = pj.parameter(default=1.0)
+
+    def log_phi(self, i, u):
+        return jnp.log(self.height) + super().log_phi(i, u)
+
+    def latent_cdf(self, i):
+        return self.top * (i + self.shift) / (i + self.shift + 1)
+
+
+class FlawedExponential(own_models.Exponential):
+    height: jax.Array = pj.parameter(default=1.0)
+    median: jax.Array = pj.parameter(default=1.0)
+    bottom: jax.Array = pj.parameter(default=0.0)
+
+    def log_phi(self, s, u):
+        return jnp.log(self.height) + super().log_phi(s, u)
+
+    def latent_cdf(self, s):
+        return (self.bottom + s) / (self.median + s)
+
+
+@slow
+@both_precisions
+@pytest.mark.parametrize(
+    ("build", "law"),
+    [
+        (lambda: FlawedHats(floor=-1.0), "non-negative and not NaN"),
+        (lambda: FlawedHats(height=1.01), "sum or integrate to 1"),
+        (lambda: FlawedGeometric(height=0.99), "sum or integrate to 1"),
+        (lambda: FlawedGeometric(shift=0.0), r"latent_cdf\(s\) must be P\(S ≤ s\)"),
+        (lambda: FlawedGeometric(top=0.5), "rise from 0 to 1"),
+        (lambda: FlawedGeometric(top=1.01), "rise from 0 to 1"),
+        (lambda: FlawedExponential(height=1.01), "sum or integrate to 1"),
+        (lambda: FlawedExponential(median=1.05), "the mass up to s"),
+        (lambda: FlawedExponential(bottom=0.1), "rise from 0 to 1"),
+    ],
+)
+def test_a_wrong_partition(build, law, precision):
+    with pytest.raises(AssertionError, match=law):
+        check_partition(build())
+
+
+PARTITIONS = {
+    "hats": FlawedHats,
+    "geometric": FlawedGeometric,
+    "exponential": FlawedExponential,
+    "checkerboard": lambda: pj.BSpline(7, 0),
+    "binomial": lambda: pj.Binomial(300),
+    "negative binomial": lambda: pj.NegativeBinomial(61.7),
+    "poisson": lambda: pj.Poisson(4.2),
+    "log series": pj.LogSeries,
+    "reflected gamma": lambda: pj.Reflected(pj.Gamma(0.4)),
+    "power": lambda: pj.Power(40.0),
+}
+
+
+@slow
+@both_precisions
+@pytest.mark.parametrize("name", PARTITIONS)
+def test_a_right_partition(name, precision):
+    assert check_partition(PARTITIONS[name]()) is None
 
 
 class FlawedMargin(margins.Margin):

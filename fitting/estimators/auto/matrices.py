@@ -13,15 +13,24 @@ from fitting.estimators.auto.candidate import Candidate, Fitted, in_chunks
 from fitting.estimators.auto.families import correlation
 from fitting.estimators.matrix.basis import log_products
 from pujax import Binomial, Gaussian, Independence, MixingMatrix, PUCopula
-from pujax.numerics.probability import Prob
+from pujax.numerics.probability import LogTails, Prob
 
 _EM_STEPS = (8, 48)
+
+
+class _WholeCells(Binomial):
+    """At whole cells the components' cdfs are binomial tails, which compile far faster than the Beta's."""
+
+    def component_tails(self, s: Array, u: Prob) -> LogTails:
+        counts = jnp.arange(self.m + 1.0).reshape(-1, *[1] * u.p.ndim)
+        masses = jnp.exp(Binomial(self.m + 1).log_component(counts, u)) / (self.m + 1)
+        return LogTails(*(jnp.log((masses * side).sum(0)) for side in (counts > s, counts <= s)))
 
 
 @partial(small_jit, static_argnums=0)
 def _cell_densities(m: int, base: Gaussian | None, u: Array) -> Array:
     """Each cell's density (m², n)."""
-    family = PUCopula(Binomial(m), Independence(2), base)
+    family = PUCopula(_WholeCells(m), Independence(2), base)
     return jnp.exp(log_products(family, (m, m), Prob.of(u.T))).reshape(m * m, -1)
 
 

@@ -101,7 +101,8 @@ def _log_coupling(family: PUCopula, base: Copula, shape: tuple[int, ...], u: Pro
     cdfs, log_shares = [], jnp.zeros(())
     for k, (size, count) in enumerate(zip(shape, counts, strict=True)):
         cdfs.append(factors.cdf[k, :size, :count].map(lambda x, k=k: _spread(x, k, dim)))  # type: ignore[misc]
-        own = jax.nn.log_softmax(factors.log[k, :size, :count] + jnp.log(weights[:count, None]), axis=1)
+        logs = factors.log[k, :size, :count] + jnp.log(weights[:count, None])
+        own = jax.nn.log_softmax(logs, axis=1) if count > 1 else jnp.zeros_like(logs)
         log_shares = log_shares + _spread(own, k, dim)
     points = jax.tree.map(lambda *halves: jnp.stack(jnp.broadcast_arrays(*halves)).reshape(dim, -1), *cdfs)
     terms = base.block_logpdf(points).reshape(log_shares.shape) + log_shares

@@ -80,7 +80,7 @@ def _clusters(points: Array, count: int, key: Array) -> Array:
     return members(jax.lax.fori_loop(0, 10, recentre, first))
 
 
-@small_jit
+@jax.jit
 def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
     """Independence; but that is a saddle point for low rank, which starts from clusters of the rows."""
     count = problem.n_sides

@@ -46,6 +46,11 @@ def power_gap(log_x: Array, c: Array) -> Array:
     return stored(-exp(log_x) * expm1(c * log_x))
 
 
+def geometric_sum(u: Prob, v: Prob) -> Array:
+    """1 / (1 − uv), formed from the complements."""
+    return reciprocal(u.q + u.p * v.q)
+
+
 def softplus(x: Array) -> Array:
     """log(1 + eˣ)."""
     return jnp.where(x < 0, 0.0, x) + log1p(jnp.exp(-magnitude(x)))

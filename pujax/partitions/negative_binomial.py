@@ -1,6 +1,6 @@
 """The negative binomial partition."""
 
-from jax import Array, lax
+from jax import Array
 
 from pujax.core.axis import ExponentialFamily, Profile, Split
 from pujax.core.parameters import parameter
@@ -8,6 +8,7 @@ from pujax.core.registry import register
 from pujax.generic.partition import DiscretePartition
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob
+from pujax.numerics.ratios import geometric_sum
 from pujax.numerics.special.hypergeometric import legendre_series
 from pujax.partitions.beta_cells import BetaCells
 
@@ -37,11 +38,8 @@ class NegativeBinomial(DiscretePartition, BetaCells, ExponentialFamily):
         return Split(self._log_norm(s), self.beta * u.log_q(), s, u.log_p())
 
     def diagonal_logpdf(self, u: Prob) -> Array:
-        # (3.12) for real β, with 1 − uv formed from the complements.
-        gap = u.q[0] + u.p[0] * u.q[1]
+        # (3.12) for real β.
+        inverse = geometric_sum(u[0], u[1])
         root, series = legendre_series(self.beta, u.p[0] * u.p[1])
-        # The derivative of 1 / gap would square the gap, which underflows far in the corner.
-        unit = lax.stop_gradient(1 / gap)
-        inverse = unit / (gap * unit)
         ratio = (u.q[0] * root * inverse) * (u.q[1] * root * inverse)
         return self.beta * log(ratio) + log((self.beta + 1) * series * inverse)

@@ -13,6 +13,7 @@ from pujax.numerics.probability import Prob
 from pujax.numerics.random.bits import as_probability, threefry
 from pujax.numerics.special.normal import normal_quantile
 from pujax.numerics.tables.gamma import gamma_quantile_from_one, log_relative_quantile, whole_shape_draws
+from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import materialise
 
 
@@ -54,7 +55,7 @@ def log_gamma_draws(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
     """The logs of gamma draws for shapes `a` > 0, which stay finite where the draws would underflow."""
     a, (first, second) = as_float(a), split(key)
     # Gamma(a) = Gamma(a + 1) U^(1/a).
-    relative = log_relative_quantile(a + 1, uniform(first, shape))
+    relative = stored(log_relative_quantile(a + 1, uniform(first, shape)))
     return log(a + 1) + (relative + uniform(second, shape).log_p() / a)
 
 

@@ -59,7 +59,7 @@ _SCORE = Surface(_solve, Octaves(_SHIFT, 1 + _SHIFT, 4), 48)
 def log_relative_quantile(a: ArrayLike, y: Prob) -> Array:
     """log(G / a), where G is the gamma quantile at `y` for a shape a ≥ 1."""
     spread = 1 / jnp.sqrt(as_float(a))
-    return stored(spread * _SCORE(spread + _SHIFT, y))
+    return spread * _SCORE(spread + _SHIFT, y)
 
 
 def gamma_quantile_from_one(a: ArrayLike, y: Prob) -> Array:

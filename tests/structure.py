@@ -28,7 +28,8 @@ def imports(modules):
             if isinstance(node, ast.Import):
                 targets = [find(*alias.name.split(".")) for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
-                source = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+                package = module[: -node.level] if node.level else ()
+                source = (*package, *(node.module.split(".") if node.module else ()))
                 targets = [find(*source, alias.name) or find(*source) for alias in node.names]
             else:
                 continue

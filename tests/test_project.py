@@ -8,45 +8,37 @@ from pathlib import Path
 
 import fitting
 import pujax
+from tests import structure
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    ("pujax.numerics",),
-    ("pujax.core",),
-    ("pujax.generic", "pujax.datasets"),
-    ("pujax.partitions", "pujax.families", "pujax.margins"),
-    ("pujax.drivers", "pujax.canonical"),
-    ("pujax.pu",),
-    ("pujax.risk",),
-    ("pujax.storage", "pujax.plot", "pujax.testing"),
-    ("pujax",),
-    ("fitting",),
-    ("fitting.cli",),
-]
+SOURCE = structure.read(ROOT)
 
 
-def layer(module):
-    matches = [
-        (len(name), rank)
-        for rank, names in enumerate(LAYERS)
-        for name in names
-        if f"{module}.".startswith(f"{name}.")
-    ]
-    return max(matches)[1] if matches else -1
+def test_no_files_or_folders_import_each_other():
+    assert structure.circles(SOURCE) == []
 
 
-def test_imports_point_one_way():
-    upward = []
-    for path in [*ROOT.glob("pujax/**/*.py"), *ROOT.glob("fitting/**/*.py")]:
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                upward += [
-                    (module, prefix + x.name) for x in node.names if layer(prefix + x.name) > layer(module)
-                ]
-    assert upward == []
+def test_pujax_never_imports_fitting():
+    assert structure.upward_imports(SOURCE) == []
+
+
+def test_no_module_touches_the_underscore_names_of_another():
+    assert structure.trespasses(SOURCE) == []
+
+
+def test_faults_of_structure_are_noticed():
+    files = {
+        "pujax/a/one": "from pujax.b.two import _hidden\n_mine = x._theirs, x._replace(), x._mine",
+        "pujax/a/three": "import fitting",
+        "pujax/b/two": "def f():\n    from ..a import three",
+        "fitting/__init__": "",
+    }
+    source = {tuple(name.split("/")): ast.parse(text) for name, text in files.items()}
+    (circle,) = structure.circles(source)
+    assert "pujax/b/two imports pujax/a/three" in circle
+    assert structure.upward_imports(source) == ["pujax/a/three"]
+    assert structure.trespasses(source) == ["pujax/a/one.py:1 _hidden", "pujax/a/one.py:2 _theirs"]
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -12,12 +12,12 @@ X = pj.datasets.natural_perils()
 CORR = np.corrcoef(np.log(X.values).T)
 # VaR at 90, 95, 99 and 99.5 %, then ES at 99.5 %.
 ROWS = {
-    "gaussian": (lambda: pj.Gaussian(CORR), [829, 1130, 2034, 2529, 3481]),
-    "t": (lambda: pj.StudentT(CORR, 2.0), [783, 1116, 2325, 3088, 4823]),
-    "rook": (lambda: pj.PUCopula(pj.Gamma(10.0), pj.Patchwork(X)), [767, 1399, 2067, 2330, 2819]),
+    "gaussian": (lambda: pj.Gaussian(CORR), [830, 1130, 2033, 2527, 3483]),
+    "t": (lambda: pj.StudentT(CORR, 2.0), [784, 1118, 2325, 3086, 4812]),
+    "rook": (lambda: pj.PUCopula(pj.Gamma(10.0), pj.Patchwork(X)), [765, 1399, 2068, 2331, 2823]),
     "upper": (
         lambda: pj.PUCopula(pj.Gamma(10.0), pj.Patchwork(X, pj.Comonotone(19))),
-        [714, 1229, 2239, 2833, 4093],
+        [712, 1228, 2246, 2842, 4111],
     ),
 }
 

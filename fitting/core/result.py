@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import sys
+import inspect
 import warnings
 from collections.abc import Callable
 from statistics import NormalDist
@@ -31,8 +31,10 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` from the first line outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fitting", "equinox"):
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fitting", "equinox")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 

@@ -18,6 +18,7 @@ from pujax.core.model import (
     compiled,
     is_traced,
     nan_unless_valid,
+    owner,
 )
 from pujax.generic.cells import just_inside
 from pujax.generic.measures import require_answer
@@ -63,13 +64,20 @@ class Conditionals(Densities):
         axes, levels = _read_given(self.dim, given)
         return require_draws(self, axes, _sample_conditional(self, key, n, axes, levels))
 
+    def _log_evidence(self, at_top: Array, count: int) -> Array:
+        """The log-density of `count` known axes. For one it is 0, which a formula may miss near 1."""
+        exact = count == 1 and all(
+            owner(part, "point_cdf") is not Densities for part in self._parts or [self]
+        )
+        return jnp.where(at_top > OVERFLOWED, 0.0, at_top) if exact else at_top
+
     def block_rosenblatt(self, u: Prob) -> Prob:
         levels = [u[0]]
         for k in range(1, self.dim):
             # With the last axis at 1 the same program gives the denominator.
             known, x = Prob.concatenate([u[:k], u[:k]], 1), Prob.concatenate([u[k], _top(u[k])])
             part, whole = _last_given_rest(self.marginal(range(k + 1)), known, x).reshape(2, -1)
-            levels.append(Prob.of(conditional_level(part, whole, u[k])))
+            levels.append(Prob.of(conditional_level(part, self._log_evidence(whole, k), u[k])))
         return Prob.stack(levels)
 
     def block_inverse_rosenblatt(self, w: Prob) -> Prob:
@@ -196,7 +204,7 @@ def _extend(copula: Conditionals, known: Prob, levels: Prob) -> Prob:
 
     def following(marginal: Conditionals, known: Prob, level: Prob) -> Prob:
         partial_at = jax.jit(_last_given_rest)
-        whole = partial_at(marginal, known, _top(level))
+        whole = marginal._log_evidence(partial_at(marginal, known, _top(level)), known.shape[0])
         return conditional_quantile(
             lambda x: conditional_level(partial_at(marginal, known, x), whole, x), level
         )

@@ -177,9 +177,9 @@ def test_gradients_of_draws(family, x64):
             found = np.array(jax.tree.leaves(slopes(family(*parameters))))
         assert np.isfinite(found).all()
         for k, value in enumerate(parameters):
-            if value == 0:
+            if value == 0 and k == 2:
                 continue  # Tawn's mass then moves in a layer at the edge that is thinner than rounding.
-            step = -1e-7 if family is pj.Tawn and k else 1e-7
+            step = -1e-7 if family is pj.Tawn and k and value else 1e-7
             moved = family(*parameters[:k], value + step, *parameters[k + 1 :])
             expected = (mean_product(moved) - mean_product(family(*parameters))) / step
             assert_allclose(

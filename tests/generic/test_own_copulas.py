@@ -63,7 +63,7 @@ def test_a_formula_that_overflows_serves_as_a_part_with_its_gradient(build):
 
     (slope, values), (twin_slope, twin_values) = slope_and_values(OwnClayton), slope_and_values(pj.Clayton)
     assert_allclose(values, twin_values, atol=1e-4)
-    assert slope == pytest.approx(twin_slope, rel=1e-4)
+    assert slope == pytest.approx(float(twin_slope), rel=1e-4)
 
 
 def test_overflow_is_never_a_number():

@@ -88,7 +88,7 @@ def test_densities_hold_to_the_stated_accuracy(family, twin, values, driver):
 def test_draws_and_measures_match_the_twin(partition, twin):
     copula, other = pj.PUCopula(partition, DIAGONAL), pj.PUCopula(twin, DIAGONAL)
     assert_allclose(copula.sample(KEY, 500, qmc=True), other.sample(KEY, 500, qmc=True), rtol=1e-7)
-    assert copula.spearman_rho() == pytest.approx(other.spearman_rho(), abs=1e-6)
+    assert copula.spearman_rho() == pytest.approx(float(other.spearman_rho()), abs=1e-6)
     assert_allclose(copula.tail_dependence(), [0, 0.5], atol=1e-4)
 
 
@@ -96,7 +96,7 @@ def test_the_gradient_holds_where_a_rank_falls_on_the_edge_of_a_panel():
     def slope(family):
         return jax.jit(jax.grad(lambda a: pj.PUCopula(family(a), ROOK).logpdf(GRID).sum()))(2.5)
 
-    assert slope(own.OwnGamma) == pytest.approx(slope(pj.Gamma), rel=1e-7)
+    assert slope(own.OwnGamma) == pytest.approx(float(slope(pj.Gamma)), rel=1e-7)
 
 
 @pytest.mark.parametrize("rows", [20, 64, 200])

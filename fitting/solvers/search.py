@@ -50,7 +50,9 @@ def _past_kinks(objective: Objective, solution: Solution, limits: Tolerances) ->
         "initial_simplex": np.vstack([start, start + 0.02 * np.eye(len(start))]),
         "adaptive": len(start) > 2,
     }
-    stops = {"fatol": 10 * limits.noise, "xatol": max(1e-3, limits.resolution), "maxfev": budget}
+    # A gradient of limited resolution comes from inner solves, which make each value dear.
+    level = limits.acceptable / 100 if limits.resolution else 10 * limits.noise
+    stops = {"fatol": level, "xatol": max(1e-3, limits.resolution), "maxfev": budget}
     found = optimize.minimize(value, start, method="Nelder-Mead", options=shape | stops)
     status = Status.CONVERGED if found.success else Status.STALLED
     return Solution(as_floats(found.x, "free"), found.fun, status, len(history) - 1, np.array(history))

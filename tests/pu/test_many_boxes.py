@@ -76,6 +76,7 @@ def test_the_density_is_right_in_the_middle_and_the_corners(family, parameters):
             np.testing.assert_allclose(found[representable], wanted[representable], rtol=1e-10, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_unequal_partitions_have_the_right_gradient():
     x, u = table(tied=True), points(0.01)
 

@@ -29,7 +29,7 @@ def shortfall(copula, laws, n=2001, **options):
     [
         (pj.Gaussian, 0.5),
         pytest.param(lambda df: pj.StudentT(0.5, df), 4.5, marks=pytest.mark.slow),
-        (lambda a: pj.PUCopula(pj.Gamma(a), pj.Comonotone(2)), 3.0),
+        pytest.param(lambda a: pj.PUCopula(pj.Gamma(a), pj.Comonotone(2)), 3.0, marks=pytest.mark.slow),
         pytest.param(lambda beta: pj.PUCopula(pj.Power(beta), pj.Comonotone(2)), 4.0, marks=pytest.mark.slow),
     ],
 )

@@ -20,7 +20,6 @@ from pujax.core.model import Path, as_floats, in_working_precision, is_traced, n
 from pujax.core.parameters import domains as own_domains
 from pujax.margins import Margin
 from pujax.numerics.probability import float_info
-from pujax.numerics.xla.fusion import once
 
 Fixed = str | Iterable[str | Path] | Mapping[str, Any] | None
 
@@ -176,7 +175,7 @@ class Parameters(eqx.Module):
     def values(self, free: Array) -> dict[Path, Array]:
         """The free parameters on their natural scale."""
         spans = self.spans()
-        return {chart.path: once(chart.to_value(free[spans[chart.path]])) for chart in self._charts()}
+        return {chart.path: chart.to_value(free[spans[chart.path]]) for chart in self._charts()}
 
     def by_name(self, model: Any, free: Array, at_edge: Array) -> dict[str, Any]:
         """The `estimates` and `at_edge` of a result, named as in `model`, which has the template's paths."""

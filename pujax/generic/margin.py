@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -130,14 +131,17 @@ class Margin(Model):
         return round(math.log(30) / math.log(far / near), 2) if far > near > 0 else math.inf
 
 
-@compiled
+_compiled = partial(compiled, is_small=lambda _, x: math.prod(x.shape) <= 4096)
+
+
+@_compiled
 def _tails(margin: Margin, x: Array) -> Prob:
     finite = jnp.isfinite(x)
     limit = Prob.of(jnp.where(jnp.isnan(x), jnp.nan, x > 0))
     return nan_unless_valid(margin, Prob.where(finite, margin.block_tails(jnp.where(finite, x, 1.0)), limit))
 
 
-@compiled
+@_compiled
 def _quantile(margin: Margin, u: Prob) -> Array:
     inside = (u.p > 0) & (u.q > 0)
     low, high = margin.support
@@ -146,7 +150,7 @@ def _quantile(margin: Margin, u: Prob) -> Array:
     return nan_unless_valid(margin, jnp.where(inside, value, end))
 
 
-@compiled
+@_compiled
 def _logpdf(margin: Margin, x: Array) -> Array:
     if not margin.has_density:
         raise UnsupportedError(

@@ -20,16 +20,8 @@ def inner_points(dim):
     return np.random.default_rng(7).uniform(0.12, 0.88, (N_POINTS, dim))
 
 
-def has_density(copula):
-    try:
-        copula.require_density()
-    except pj.UnsupportedError:
-        return False
-    return True
-
-
 def smooth_part(copula, u):
-    return copula.logpdf(u) if has_density(copula) else copula.cdf(u)
+    return copula.logpdf(u) if copula.has_density else copula.cdf(u)
 
 
 @every_model
@@ -49,7 +41,7 @@ def test_the_edge_of_the_cube(entry):
     assert_allclose(cdf[[0, 1, 5]], 0, atol=1e-25)
     assert_allclose(cdf[[3, 6, 7]], cdf[2], atol=1e-12)
     assert np.isnan(cdf[4])
-    if has_density(copula):
+    if copula.has_density:
         logpdf = np.asarray(copula.logpdf(u))
         assert (logpdf[[0, 3, 7]] == -np.inf).all()
         assert np.isnan(logpdf).tolist() == [k == 4 for k in range(N_POINTS)]
@@ -58,7 +50,7 @@ def test_the_edge_of_the_cube(entry):
 @every_model
 def test_gradients_agree_with_finite_differences(entry):
     copula = entry.build()
-    parameters, u, density = Parameters(copula), inner_points(copula.dim), has_density(copula)
+    parameters, u, density = Parameters(copula), inner_points(copula.dim), copula.has_density
     if parameters.size == 0:
         pytest.skip("the model has no parameters")
     if density and not np.isfinite(copula.logpdf(u)).all():
@@ -82,7 +74,7 @@ def test_jit_and_vmap_change_nothing(entry):
     copula = entry.build()
     u = np.stack([inner_points(copula.dim), 1 - inner_points(copula.dim)])
     copies = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), copula)
-    method = "logpdf" if has_density(copula) else "cdf"
+    method = "logpdf" if copula.has_density else "cdf"
     mapped = jax.jit(jax.vmap(lambda model, points: getattr(model, method)(points)))(copies, u)
     assert_allclose(mapped, [smooth_part(copula, points) for points in u], rtol=1e-9, atol=1e-9)
 
@@ -90,7 +82,7 @@ def test_jit_and_vmap_change_nothing(entry):
 def assert_lowers_for_cuda(build, n):
     with jax.enable_x64(False):
         copula = build()
-        parameters, optimizer, density = Parameters(copula), optax.adam(0.1), has_density(copula)
+        parameters, optimizer, density = Parameters(copula), optax.adam(0.1), copula.has_density
 
         def everything(parameters, key, u):
             free = parameters.start()

@@ -89,15 +89,21 @@ class BlockAndTail(Copula):
             remainder[None], start.map(lambda x: jnp.full((self.dim, 1), x)), Boxes.unit(self.dim).end
         )
 
+    @property
+    def _parts(self) -> tuple[Copula, ...]:
+        """The tail, if it is known to have mass."""
+        return (
+            ()
+            if is_traced(self) or is_traced(remainder := self._block()[1]) or remainder == 0
+            else (self.tail,)
+        )
+
     def require_density(self) -> None:
-        if is_traced(self) or is_traced(remainder := self._block()[1]) or remainder == 0:
-            return
-        if not self.tail.has_density:
+        if not self.tail.has_density and not self.has_density:
             raise UnsupportedError(
-                f"This {type(self).__name__} has no density: its tail, of mass {float(remainder):g}, "
+                f"This {type(self).__name__} has no density: its tail, of mass {float(self._block()[1]):g}, "
                 "is singular. Pass tail=pujax.Independence(dim), or use it as the driver of a PUCopula."
             )
-        self.tail.require_density()
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         block, remainder = self._block()

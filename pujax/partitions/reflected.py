@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.axis import Axis, ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.model import Module
 from pujax.core.registry import register
 from pujax.generic.partition import Partition
-from pujax.numerics.probability import LogTails, Prob, float_info
+from pujax.numerics.probability import LogTails, Prob
 
 
 class _Wrapper(Module):
@@ -45,7 +44,8 @@ class Reflected(_Wrapper, Partition):
         self.partition = partition
 
     def log_phi(self, s: Array, u: Array) -> Array:
-        return self.partition.log_phi(s, jnp.minimum(1 - u, 1 - float_info().epsneg))
+        """Through the mirrored routes, since 1 − u would lose a small u."""
+        return super().log_phi(s, u)
 
     def latent_cdf(self, s: Any) -> Array:
         return self.partition.latent_cdf(s)

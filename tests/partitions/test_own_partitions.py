@@ -64,6 +64,12 @@ def test_the_papers_four_functions(partition, s, phi, mass):
     assert_allclose((partition.latent_cdf(s) - partition.latent_cdf(s - step)) / step, mass(s), rtol=1e-3)
 
 
+def test_a_reflected_phi_keeps_the_digits_of_a_small_u():
+    assert_allclose(
+        pj.Reflected(pj.Gamma(0.4)).phi(1e-4, 1e-20), stats.gamma.pdf(1e-4, 0.4, scale=1e20), rtol=1e-9
+    )
+
+
 @pytest.mark.parametrize(
     ("family", "twin", "values", "driver"),
     [

@@ -1,6 +1,7 @@
 """Data-driven copulas in JAX. The names in `__all__` are the public API."""
 
 from pujax import canonical, datasets, margins, plot, testing
+from pujax.core.accuracy import AccuracyWarning
 from pujax.core.model import UnsupportedError
 from pujax.core.parameters import constant, parameter
 from pujax.core.ranks import pseudo_observations
@@ -42,6 +43,7 @@ from pujax.storage import load, save
 __all__ = [
     "BB1",
     "BB7",
+    "AccuracyWarning",
     "BSpline",
     "Bernstein",
     "Binomial",

@@ -2,12 +2,11 @@
 
 A user writes `point_cdf`. The library calls the `block_` routes, which follow from it unless a family has
 better ones. They see a `Prob` of shape (dim, n) strictly inside the cube: the long axis comes last because
-that is the one XLA vectorises. Casting, batching, shape errors and the cube's edges are handled here, once.
+that is the one XLA vectorises. Casting and shape errors are handled here, and the rest in `evaluation`.
 """
 
 import abc
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,25 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate
+from pujax.core.evaluation import OVERFLOWED, evaluate
 from pujax.core.model import (
     DefinitionError,
     Model,
     UnsupportedError,
     as_count,
     as_floats,
-    compiled,
-    nan_unless_valid,
     owner,
     require_method,
 )
 from pujax.core.pieces import Boxes, Patches, Piece
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import pointwise
-from pujax.numerics.xla.blocks import map_rows
 
-# The logarithm that stands for a formula's overflow near the cube's surface: 0 in an integral, NaN by itself.
-OVERFLOWED = -(2.0**80)
 # Each further derivative of a cdf doubles the program.
 _MOST_DERIVATIVES = 8
 
@@ -56,19 +51,23 @@ class Densities(Model):
         route = "block_cdf" if owner(self, "block_log_partial") is Densities else "block_log_partial"
         require_method(self, "point_cdf", Densities, route, "def point_cdf(self, u): return u[0] * u[1]")
 
-    def logpdf(self, u: Any) -> Array:
-        """The log-density at points of shape (..., dim); −inf outside the unit cube."""
-        self.require_density()
-        return _evaluate(self, "logpdf", as_points(self, u))
+    def logpdf(self, u: Any, *, return_error: bool = False) -> Any:
+        """The log-density at points of shape (..., dim); −inf outside the unit cube.
 
-    def pdf(self, u: Any) -> Array:
-        """The density at points of shape (..., dim); 0 outside the unit cube."""
+        With `return_error=True` the result is (value, error), with an estimate of the absolute error of any
+        numerical integral in it. Otherwise an eager call gives an `AccuracyWarning` if that is too large.
+        """
         self.require_density()
-        return _evaluate(self, "pdf", as_points(self, u))
+        return evaluate(self, "logpdf", as_points(self, u), return_error)
 
-    def cdf(self, u: Any) -> Array:
-        """The cdf at points of shape (..., dim), which are first clamped to the unit cube."""
-        return _evaluate(self, "cdf", as_points(self, u))
+    def pdf(self, u: Any, *, return_error: bool = False) -> Any:
+        """The density at points of shape (..., dim); 0 outside the unit cube. Errors are as for `logpdf`."""
+        self.require_density()
+        return evaluate(self, "pdf", as_points(self, u), return_error)
+
+    def cdf(self, u: Any, *, return_error: bool = False) -> Any:
+        """The cdf at points of shape (..., dim), clamped to the unit cube. Errors are as for `logpdf`."""
+        return evaluate(self, "cdf", as_points(self, u), return_error)
 
     def marginal(self, axes: Sequence[int]) -> Any:
         """The copula of two or more distinct `axes`, in the order given."""
@@ -122,6 +121,14 @@ class Densities(Model):
             return _log_slope(model.point_cdf, point, given, lambda axis: axis)
 
         return _by_points(at_point, self, u, "point_cdf")
+
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        """Whether that derivative may miss the tolerance. It depends on the model's structure alone."""
+        return any(part.is_approximate(given) for part in self._parts)
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        """`log_derivative` with its error. A model that `is_approximate` must replace it."""
+        return Estimate.exact(log_derivative(self, u, given))
 
     @property
     def point_cost(self) -> int:
@@ -196,40 +203,3 @@ def _by_points(
     near_surface = (jnp.minimum(u.p, u.q) < 1e-3).any(0)
     value = pointwise(checked, copula, points.T, excused=near_surface, own_axes=1)
     return jnp.where(near_surface & ~(value < jnp.inf), OVERFLOWED, value) if is_log else value
-
-
-def plain_logs(log_density: Array) -> Array:
-    """What a user sees of the logarithms that stand for zero and for overflow."""
-    return jnp.where(
-        log_density > OVERFLOWED, log_density, jnp.where(log_density < LOG_ZERO / 2, -jnp.inf, jnp.nan)
-    )
-
-
-def _is_little_work(copula: Densities, _: str, u: Array) -> bool:
-    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
-
-
-@partial(compiled, is_small=_is_little_work, static_argnums=1)
-def _evaluate(copula: Densities, method: str, u: Array) -> Array:
-    """The pdf, logpdf or cdf at any points, with those off the open cube moved just inside it."""
-    if u.size == 0:
-        return jnp.zeros(u.shape[:-1])
-
-    def block(points: Array) -> Array:
-        edge = float_info().eps ** 2
-        missing = jnp.isnan(points)
-        p = jnp.where(missing, 0.5, points)
-        low, high = p < float_info().tiny, p >= 1
-        p = jnp.where(low, edge, jnp.where(high, 1.0, p))
-        inside = Prob(p, jnp.where(high, edge, 1 - p))
-        if method == "cdf":
-            value = copula.block_cdf(inside)
-            value = jnp.where(low.any(0), 0.0, jnp.where(value > 1, 1.0, jnp.where(value < 0, 0.0, value)))
-        else:
-            value = jnp.where(
-                ((points < 0) | (points > 1)).any(0), -jnp.inf, plain_logs(copula.block_logpdf(inside))
-            )
-        return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))
-
-    values = map_rows(block, u.reshape(-1, copula.dim), copula.point_cost).reshape(u.shape[:-1])
-    return jnp.exp(values) if method == "pdf" else values

@@ -28,7 +28,7 @@ class Empirical(Copula):
     """
 
     u: Array = constant()
-    has_density, n_uniforms = False, 1
+    has_density, is_step_function, n_uniforms = False, True, 1
 
     def __init__(self, u: Any) -> None:
         values = finite_table(u, "u", min_columns=2)

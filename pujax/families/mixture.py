@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.core.accuracy import Estimate, error_of_sum
 from pujax.core.copula import as_points
 from pujax.core.model import as_floats, in_working_precision, is_traced, nan_unless_valid
 from pujax.core.parameters import parameter
@@ -58,17 +59,12 @@ class Mixture(Copula):
                 f"{self.weights.shape}."
             )
 
-    def logpdf(self, u: Any) -> Array:
-        """The log-density at points of shape (..., dim); −inf outside the unit cube."""
+    def logpdf(self, u: Any, *, return_error: bool = False) -> Any:
         points = as_points(self, u)
-        if is_traced((self, points)):
-            return super().logpdf(points)
+        if return_error or is_traced((self, points)) or self.is_approximate((True,) * self.dim):
+            return super().logpdf(points, return_error=return_error)
         # Components compile one by one, so that a new mixture of known families is ready at once.
         return _log_mixed(self, [part.logpdf(points) for part in self.copulas])
-
-    def pdf(self, u: Any) -> Array:
-        """The density at points of shape (..., dim); 0 outside the unit cube."""
-        return jnp.exp(self.logpdf(u))
 
     @property
     def dim(self) -> int:
@@ -114,6 +110,14 @@ class Mixture(Copula):
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         return self._log_average(lambda part: part.block_log_partial(u, given))
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        parts = Estimate(
+            *map(jnp.stack, zip(*(part.block_estimate(u, given) for part in self.copulas), strict=True))
+        )
+        return Estimate(
+            log_weighted_sum(self.weights[:, None], parts.log), error_of_sum(parts, self.weights[:, None])
+        )
 
     def block_cdf(self, u: Prob) -> Array:
         return self._average(lambda part: part.block_cdf(u))

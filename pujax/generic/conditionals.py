@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.copula import OVERFLOWED, Densities, as_points
+from pujax.core.copula import Densities, as_points
+from pujax.core.evaluation import OVERFLOWED
 from pujax.core.model import (
     UnsupportedError,
     as_count,

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.copula import OVERFLOWED, Densities
+from pujax.core.copula import Densities
+from pujax.core.evaluation import OVERFLOWED
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
 

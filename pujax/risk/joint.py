@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.copula import as_points, plain_logs
+from pujax.core.accuracy import warn_if_rough
+from pujax.core.copula import as_points
+from pujax.core.evaluation import log_density
 from pujax.core.model import (
     Model,
     as_count,
@@ -70,18 +72,25 @@ class Joint(Model):
         """`n` scenarios of shape (n, dim). `qmc=True` uses scrambled Sobol points."""
         return _sample(self.stacked(), as_key(key), as_count(n, "n", least=0), bool(qmc))
 
-    def logpdf(self, x: Any) -> Array:
-        """The log-density at losses of shape (..., dim); −inf outside the support."""
+    def logpdf(self, x: Any, *, return_error: bool = False) -> Any:
+        """The log-density at losses of shape (..., dim); −inf outside the support. Errors as in `cdf`."""
         self.copula.require_density()
-        return _logpdf(self.stacked(), self._points(x))
+        points = self._points(x)
+        checked = self.copula.is_approximate((True,) * self.dim) and not is_traced((self, points))
+        value, error = _logpdf(self.stacked(), points, return_error or checked)
+        if return_error:
+            return value, error
+        if checked and not is_traced(value):
+            warn_if_rough("Joint", "logpdf", self.dim, value, error)
+        return value
 
     def pdf(self, x: Any) -> Array:
         """The density at losses of shape (..., dim)."""
         return jnp.exp(self.logpdf(x))
 
-    def cdf(self, x: Any) -> Array:
-        """P(X ≤ x) at losses of shape (..., dim)."""
-        return _cdf(self.stacked(), self._points(x))
+    def cdf(self, x: Any, *, return_error: bool = False) -> Any:
+        """P(X ≤ x) at losses of shape (..., dim). Its error is estimated as in `Copula.cdf`."""
+        return self.copula.cdf(_levels(MarginStack(self.margins), self._points(x)), return_error=return_error)
 
     def sample_conditional(self, key: Array, n: int, given: Mapping[int | str, Any]) -> Array:
         """`n` scenarios with some columns held at given losses, as in `given={"storm": 40.0}`."""
@@ -154,28 +163,29 @@ def _sample(joint: StackedJoint, key: Array, n: int, qmc: bool) -> Array:
     return stack_blocks(lambda block, size: joint.draw(key, block, size, qmc), n, joint.copula.dim)
 
 
-@compiled
-def _logpdf(joint: StackedJoint, x: Array) -> Array:
+@partial(compiled, static_argnums=2)
+def _logpdf(joint: StackedJoint, x: Array, with_error: bool) -> tuple[Array, Any]:
     if x.size == 0:
-        return jnp.zeros(x.shape[:-1])
+        return jnp.zeros(x.shape[:-1]), jnp.zeros(x.shape[:-1])
 
-    def block(points: Array) -> Array:
+    def block(points: Array) -> tuple[Array, Array | None]:
         densities = joint.margins.map(lambda margin, row: margin.logpdf(row), points)
         u = joint.margins.map(lambda margin, row: Prob(margin.cdf(row), margin.sf(row)), points)
         usable = (densities > -jnp.inf).all(0)
         # A loss at the end of its support is moved just inside the cube, as `Copula.logpdf` does.
         u = u.map(lambda half: jnp.where(half < float_info().tiny, float_info().eps ** 2, half))
-        dependence = plain_logs(joint.copula.block_logpdf(Prob.where(usable, u, Prob.of(0.5))))
+        dependence, error = log_density(joint.copula, Prob.where(usable, u, Prob.of(0.5)), with_error)
         outside = jnp.where(jnp.isnan(densities).any(0), jnp.nan, -jnp.inf)
-        return nan_unless_valid(joint.copula, jnp.where(usable, dependence + densities.sum(0), outside))
+        value = nan_unless_valid(joint.copula, jnp.where(usable, dependence + densities.sum(0), outside))
+        return value, None if error is None else jnp.where(usable, error, 0.0)
 
-    return map_rows(block, x.reshape(-1, x.shape[-1]), joint.copula.point_cost).reshape(x.shape[:-1])
+    found = map_rows(block, x.reshape(-1, x.shape[-1]), joint.copula.point_cost)
+    return jax.tree.map(lambda part: part.reshape(x.shape[:-1]), found)
 
 
 @compiled
-def _cdf(joint: StackedJoint, x: Array) -> Array:
-    u = joint.margins.map(lambda margin, row: margin.cdf(row), jnp.moveaxis(x, -1, 0))
-    return joint.copula.cdf(jnp.moveaxis(u, 0, -1))
+def _levels(margins: MarginStack, x: Array) -> Array:
+    return jnp.moveaxis(margins.map(lambda margin, row: margin.cdf(row), jnp.moveaxis(x, -1, 0)), 0, -1)
 
 
 @compiled

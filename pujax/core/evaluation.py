@@ -1,0 +1,133 @@
+"""A copula's density and cdf at any points: blocks, the cube's surface, Fréchet bounds and errors."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.accuracy import warn_if_rough
+from pujax.core.model import compiled, is_built_in, is_traced, nan_unless_valid, walk
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import LOG_ZERO
+from pujax.numerics.xla.blocks import map_rows
+from pujax.numerics.xla.rows import add_rows
+
+# The logarithm that stands for a formula's overflow near the cube's surface: 0 in an integral, NaN by itself.
+OVERFLOWED = -(2.0**80)
+
+
+def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
+    """`logpdf`, `pdf` or `cdf`. An eager call warns of a rough result, unless it returns the error."""
+    checked = copula.is_approximate((method != "cdf",) * copula.dim) and not is_traced((copula, u))
+    if checked and method == "cdf" and copula.dim > 2 and has_uniform_margins(copula):
+        value, error = _cdf_by_marginals(copula, np.asarray(u))
+    else:
+        value, error = _evaluate(copula, method, u, return_error or checked)
+    if return_error:
+        return value, error
+    if checked and not is_traced(value):
+        warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
+    return value
+
+
+def _cdf_by_marginals(copula: Any, u: np.ndarray) -> tuple[Array, Array]:
+    """A coordinate of 1 drops its axis, which leaves an easier integral."""
+    rows = u.reshape(-1, copula.dim)
+    kept = ~(rows >= 1)
+    # The Fréchet bounds settle a point with fewer than two axes; it gets a pair, as the cheapest.
+    kept[kept.sum(1) < 2, 0] = True
+    kept[kept.sum(1) < 2, 1] = True
+    if kept.all():
+        return _evaluate(copula, "cdf", jnp.asarray(u), True)
+    patterns, group = np.unique(kept, axis=0, return_inverse=True)
+    results = jnp.zeros((2, len(rows)))
+    for number, pattern in enumerate(patterns):
+        members = np.flatnonzero(group == number)
+        marginal = copula.marginal(np.flatnonzero(pattern).tolist())
+        found = _evaluate(marginal, "cdf", jnp.asarray(rows[members][:, pattern]), True)
+        results = results.at[:, members].set(jnp.stack(found))
+    return results[0].reshape(u.shape[:-1]), results[1].reshape(u.shape[:-1])
+
+
+def has_uniform_margins(copula: Any) -> bool:
+    return not any(getattr(part, "is_step_function", False) for _, part in walk(copula))
+
+
+def _within_bounds(copula: Any, u: Array, value: Array) -> tuple[Array, Array]:
+    """The cdf at points (dim, n) of the closed cube, moved between the Fréchet bounds, and their gap."""
+    u, held = jax.lax.stop_gradient((u, value))
+    if not has_uniform_margins(copula):
+        return value + (jnp.clip(held, 0.0, 1.0) - held), jnp.ones_like(held)
+    if copula.dim == 2:
+        high, rest = jnp.minimum(u[0], u[1]), 1 - jnp.maximum(u[0], u[1])
+    else:
+        high, rest = u.min(0), add_rows(jnp.where(jnp.arange(copula.dim)[:, None] == u.argmin(0), 0.0, 1 - u))
+    bounded = jnp.clip(held, jnp.maximum(high - rest, 0.0), high)
+    own = not all(is_built_in(type(part)) for _, part in walk(copula))
+    if own and not copula.is_approximate((False,) * copula.dim):
+        # A mistake in a user's formula must stay in sight.
+        bounded = jnp.where(jnp.abs(bounded - held) < 1e3 * float_info().eps, bounded, jnp.clip(held, 0, 1))
+    return bounded + (value - held), jnp.minimum(high, rest)
+
+
+def plain_logs(log_density: Array) -> Array:
+    """What a user sees of the logarithms that stand for zero and for overflow."""
+    return jnp.where(
+        log_density > OVERFLOWED, log_density, jnp.where(log_density < LOG_ZERO / 2, -jnp.inf, jnp.nan)
+    )
+
+
+def log_density(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
+    """`block_logpdf` as a user sees it, and its error if that is wanted."""
+    log, error = (
+        copula.block_estimate(u, (True,) * copula.dim) if with_error else (copula.block_logpdf(u), None)
+    )
+    return plain_logs(log), error
+
+
+def _cdf(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
+    if not with_error:
+        return copula.block_cdf(u), None
+    log, error = copula.block_estimate(u, (False,) * copula.dim)
+    value = jnp.exp(log) if copula.is_approximate((False,) * copula.dim) else copula.block_cdf(u)
+    return value, jnp.where(error < 1, value * jnp.expm1(error), jnp.exp(jnp.maximum(log, LOG_ZERO) + error))
+
+
+def _is_little_work(copula: Any, _: str, u: Array, with_error: bool) -> bool:
+    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
+
+
+@partial(compiled, is_small=_is_little_work, static_argnums=(1, 3))
+def _evaluate(copula: Any, method: str, u: Array, with_error: bool) -> tuple[Array, Any]:
+    """The value and perhaps its error at any points, with those off the open cube moved just inside it."""
+    if u.size == 0:
+        return jnp.zeros(u.shape[:-1]), jnp.zeros(u.shape[:-1])
+
+    def block(points: Array) -> tuple[Array, Array | None]:
+        edge = float_info().eps ** 2
+        missing = jnp.isnan(points)
+        p = jnp.where(missing, 0.5, points)
+        low, high = p < float_info().tiny, p >= 1
+        p = jnp.where(low, edge, jnp.where(high, 1.0, p))
+        inside = Prob(p, jnp.where(high, edge, 1 - p))
+        if method == "cdf":
+            value, error = _cdf(copula, inside, with_error)
+            value, gap = _within_bounds(copula, p, value)
+            value, gap = jnp.where(low.any(0), 0.0, value), jnp.where(low.any(0), 0.0, gap)
+        else:
+            value, error = log_density(copula, inside, with_error)
+            outside = ((points < 0) | (points > 1)).any(0)
+            value, gap = jnp.where(outside, -jnp.inf, value), jnp.where(outside, 0.0, jnp.inf)
+        value = nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))
+        if error is not None:
+            error = jax.lax.stop_gradient(jnp.where(jnp.isnan(value), jnp.nan, jnp.fmin(error, gap)))
+        return value, error
+
+    found = map_rows(block, u.reshape(-1, copula.dim), copula.point_cost)
+    value, error = jax.tree.map(lambda x: x.reshape(u.shape[:-1]), found)
+    if method == "pdf":
+        return jnp.exp(value), None if error is None else jnp.exp(value + error) * -jnp.expm1(-error)
+    return value, error

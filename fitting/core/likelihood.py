@@ -12,7 +12,13 @@ from jax.sharding import Mesh
 from fitting.core.parameters import Parameters
 from pujax import Copula, Rotated
 from pujax.core.model import as_floats, is_traced, nan_unless_valid
-from pujax.core.tables import uniform_table, varying_table
+from pujax.core.tables import (
+    column_names,
+    require_column_order,
+    require_row_order,
+    uniform_table,
+    varying_table,
+)
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.blocks import map_blocks
@@ -42,6 +48,7 @@ def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = Non
             f"{name} has {values.shape[1]} columns, but the model has dimension {dim}. "
             "Build the model with one axis for each column."
         )
+    require_matching_labels(model, data, weights, censored)
     if is_copula and is_traced(values):
         values = jnp.where((values > 0) & (values < 1), values, jnp.nan)
     return Rows(
@@ -49,6 +56,14 @@ def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = Non
         None if weights is None else _checked_weights(weights, len(values)),
         None if censored is None else _checked_censoring(censored, values.shape),
     )
+
+
+def require_matching_labels(model: Any, data: Any, weights: Any = None, censored: Any = None) -> None:
+    """Whatever has names for its rows or columns must have them in the same order."""
+    require_column_order(data, column_names(model), "The table")
+    require_column_order(censored, column_names(data) or column_names(model), "censored", "the data's")
+    require_row_order(weights, data, "weights")
+    require_row_order(censored, data, "censored")
 
 
 def _checked_weights(given: Any, n: int) -> Array:

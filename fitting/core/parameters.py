@@ -16,7 +16,15 @@ from jax import Array
 
 from fitting.core.solution import Tolerances, small_jit
 from pujax.core.domains import Correlation, Domain, Interval, Simplex
-from pujax.core.model import Path, as_floats, in_working_precision, is_traced, nan_unless_valid, walk
+from pujax.core.model import (
+    Path,
+    as_floats,
+    in_working_precision,
+    is_traced,
+    nan_unless_valid,
+    require_single,
+    walk,
+)
 from pujax.core.parameters import domains as own_domains
 from pujax.margins import Margin
 from pujax.numerics.probability import float_info
@@ -144,6 +152,7 @@ class Parameters(eqx.Module):
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, model: Any, fixed: Fixed = None) -> None:
+        require_single(model)
         self.template, held = _hold(model, fixed)
         free = {path: domain for path, domain in domains(model).items() if path not in held}
         self.paths = tuple(free)

@@ -13,7 +13,7 @@ from fitting.core.solution import Status
 from fitting.estimators.margin_estimators import ESTIMATORS, WITH_DENSITY, NoEstimateError
 from fitting.estimators.maximum_likelihood import maximize
 from pujax.core.model import as_floats, is_traced
-from pujax.core.tables import column_names, describe_column, varying_table
+from pujax.core.tables import column_names, describe_column, require_column_order, varying_table
 from pujax.margins import Margin
 
 FAMILIES = tuple(ESTIMATORS)
@@ -56,6 +56,7 @@ def fit_margins(
     >>> margins = fit_margins(losses, "lognormal")
     """
     values = varying_table(x, "x")
+    require_column_order(family, column_names(x), "family", "the data's")
     several = isinstance(family, Iterable) and not isinstance(family, str)
     given: Any = family if several else [family] * values.shape[1]
     families = [one if isinstance(one, Margin) else standard_name(one) for one in given]

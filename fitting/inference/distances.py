@@ -13,7 +13,7 @@ from fitting.core.result import FitResult, copula_of
 from fitting.inference.replicates import replicate, uncached
 from pujax import Copula
 from pujax.core.model import as_count, as_floats, as_key, is_traced
-from pujax.core.tables import uniform_table
+from pujax.core.tables import column_names, require_column_order, uniform_table
 from pujax.generic.copula import require_copula
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.blocks import map_rows
@@ -47,6 +47,7 @@ def grid_distance(first: Any, second: Any, *, size: int = 100, alpha: float | No
 
     >>> grid_distance(pujax.Gaussian(0.7), pujax.Bernstein(pujax.Gaussian(0.7), 10))  # 0.01104
     """
+    require_column_order(second, column_names(first), "second", "the first's")
     pair = [_operand(first, "first"), _operand(second, "second")]
     dims = [item.dim if isinstance(item, Copula) else item.shape[1] for item in pair]
     if dims[0] != dims[1]:

@@ -21,7 +21,7 @@ from pujax import Copula, Empirical, GaussianMixture, Patchwork
 from pujax.core import display
 from pujax.core.model import as_count, as_floats, as_key, walk
 from pujax.core.ranks import rank_bounds
-from pujax.core.tables import varying_table
+from pujax.core.tables import require_column_order, varying_table
 from pujax.drivers.matrix import BlockAndTail
 
 
@@ -72,6 +72,7 @@ def goodness_of_fit(
     scaled = [ranks / (len(below) + 1) for ranks in ((below + through + 1) / 2, through)]
     observed = Ranks(*(as_floats(ranks, "x") for ranks in scaled))
     if isinstance(model, FitResult):
+        require_column_order(x, model.columns, "x")
         model, fixed = model.copula, _held_in(model) if fixed is None else fixed
     if isinstance(model, Copula):
         _check_refittable(model)

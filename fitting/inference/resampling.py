@@ -15,8 +15,8 @@ from fitting.core.report import Summarised
 from fitting.core.result import ConfidenceInterval, FitResult, as_level
 from fitting.inference.replicates import replicate, uncached
 from pujax.core import display
-from pujax.core.model import as_count, as_floats, as_key, is_traced
-from pujax.core.tables import finite_table
+from pujax.core.model import as_count, as_floats, as_key, is_traced, missing_as_nan
+from pujax.core.tables import column_names, finite_table, require_column_order
 from pujax.numerics import random
 
 
@@ -88,6 +88,8 @@ def bootstrap(
             "bootstrap compiles its own work and reports failures, so call it outside jit and vmap."
         )
     key, count, level = as_key(key), as_count(n_resamples, "n_resamples", least=2), as_level(level)
+    require_column_order(data, column_names(model), "data")
+    data = data if column_names(data) else missing_as_nan(data)
     table = finite_table(np.reshape(data, (-1, 1)) if np.ndim(data) == 1 else data, "data", min_rows=2)
     if model is not None and (not hasattr(model, "sample") or (model.dim,) != np.shape(data)[1:]):
         raise ValueError(

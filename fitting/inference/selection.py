@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 import pujax
-from fitting.core.likelihood import censoring_capacity, checked_rows, row_logliks
+from fitting.core.likelihood import censoring_capacity, checked_rows, require_matching_labels, row_logliks
 from fitting.core.records import Records
 from fitting.core.result import FitResult, FitWarning, warn
 from fitting.estimators.maximum_likelihood import fit
@@ -18,7 +18,7 @@ from pujax.core import display
 from pujax.core.model import Model, as_count, as_key, walk
 from pujax.core.progress import progress_bar
 from pujax.core.ranks import rank_bounds
-from pujax.core.tables import varying_table
+from pujax.core.tables import column_names, is_misplaced, require_column_order, varying_table
 from pujax.generic.copula import require_copula
 
 
@@ -68,6 +68,7 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
         raise ValueError(
             f"model must be a copula, a Joint, or (without options) a function, but is {model!r}."
         )
+    require_matching_labels(model, u, options.get("weights"), options.get("censored"))
     n, given = len(values), options.pop("weights", None)
     order, logliks, ends = _shuffled(key, n, folds), np.empty(n), []
     weights = np.ones(n) if given is None else np.asarray(checked_rows(model, values, given).weights)
@@ -80,6 +81,7 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
                 result = fit(model, values, weights=weights * training, **options)
             else:
                 result = model(values[training])
+                require_column_order(u, column_names(result), "u")
             ends.append(not isinstance(result, FitResult) or result.converged)
             logliks[held_out] = _score(result, values, options.get("censored"))[held_out]
             bar.update()
@@ -134,6 +136,10 @@ def compare(fits: Mapping[str, FitResult] | Iterable[FitResult], *, by: str = "a
 
 def _same_data(first: FitResult, second: FitResult) -> bool:
     if not np.isclose(first.n_rows, second.n_rows):
+        return False
+    # Ranks look alike in every column. The same columns in another order are the same data.
+    names, others = first.columns or (), second.columns or ()
+    if sorted(names) != sorted(others) and is_misplaced(names, others):
         return False
     if first.data is None or second.data is None or first.data.shape != second.data.shape:
         return first.data is None or second.data is None

@@ -24,6 +24,7 @@ from pujax.core.model import (
     as_floats,
     owner,
     require_method,
+    require_single,
 )
 from pujax.core.pieces import Boxes, Patches, Piece
 from pujax.numerics.probability import Prob, float_info
@@ -71,6 +72,7 @@ class Densities(Model):
 
     def marginal(self, axes: Sequence[int]) -> Any:
         """The copula of two or more distinct `axes`, in the order given."""
+        require_single(self)
         chosen = as_axes(self, axes)
         return self if chosen == tuple(range(self.dim)) else self.take_axes(chosen)
 

@@ -11,8 +11,16 @@ import numpy as np
 from jax import Array
 
 
+def wrong_shape(wanted: str, shape: tuple[int, ...]) -> str:
+    return f"must {wanted}, but has shape {shape}; use jax.vmap for a batch"
+
+
 class Domain(abc.ABC):
     """Where a parameter may lie."""
+
+    def shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        """As `fault`, for the shape alone, which a traced value has too. It is asked first."""
+        return None
 
     @abc.abstractmethod
     def fault(self, value: np.ndarray) -> str | None:
@@ -49,10 +57,12 @@ class Interval(Domain):
         below = value <= self.high if self.include_high else value < self.high
         return above & below
 
+    def shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        if self.shape is None or shape == tuple(self.shape):
+            return None
+        return wrong_shape(f"have shape {self.shape}" if self.shape else f"be one number in {self}", shape)
+
     def fault(self, value: np.ndarray) -> str | None:
-        if self.shape is not None and value.shape != self.shape:
-            wanted = f"have shape {self.shape}" if self.shape else f"be one number in {self}"
-            return f"must {wanted}, but has shape {value.shape}; use jax.vmap for a batch"
         outside = value[~self._holds(value)]
         return (
             f"must lie in {self}, but {'holds' if value.ndim else 'is'} {outside[0]:g}"
@@ -81,8 +91,13 @@ class Interval(Domain):
 class Simplex(Domain):
     """A vector of non-negative weights that sum to 1."""
 
+    def shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        return (
+            None if len(shape) == 1 else wrong_shape("be a list of non-negative numbers that sum to 1", shape)
+        )
+
     def fault(self, value: np.ndarray) -> str | None:
-        if value.ndim != 1 or not (value >= 0).all() or abs(value.sum() - 1) > 1e-6:
+        if not (value >= 0).all() or abs(value.sum() - 1) > 1e-6:
             return f"must be a list of non-negative numbers that sum to 1, but is {value.tolist()}"
         return None
 
@@ -107,9 +122,11 @@ class Correlation(Domain):
     The free numbers are asinh(L_ij / L_ii) of the Cholesky factor: Fisher's z in two dimensions.
     """
 
+    def shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        is_square = len(shape) == 2 and 2 <= shape[0] == shape[1]
+        return None if is_square else wrong_shape("be a square matrix of two or more rows", shape)
+
     def fault(self, value: np.ndarray) -> str | None:
-        if value.ndim != 2 or not 2 <= len(value) == value.shape[1]:
-            return f"must be a square matrix of two or more rows, but has shape {value.shape}"
         if not np.isfinite(value).all():
             return "must hold finite numbers, but holds NaN or infinity"
         tolerance = _tolerance(value)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core import display
-from pujax.core.parameters import domains, holds_numbers
+from pujax.core.parameters import domains, holds_numbers, shape_faults
 from pujax.numerics.xla.fusion import jit_wide
 
 Tree = TypeVar("Tree")
@@ -73,6 +73,7 @@ class Model(Module):
                     "fitted, `= pujax.constant()` to hold it fixed, or `= equinox.field(static=True)` if "
                     "it is no number."
                 )
+        _require_own_shapes(self)
         for name, domain in domains(self).items():
             value = getattr(self, name)
             if not is_traced(value) and (fault := domain.fault(np.asarray(value))):
@@ -88,6 +89,23 @@ class Model(Module):
         """Whether this model's own fields are valid, even if traced; its parts answer for themselves."""
         inside = [domain.contains(getattr(self, name)) for name, domain in domains(self).items()]
         return jnp.all(jnp.array(inside, bool))
+
+
+def _require_own_shapes(model: Model) -> None:
+    for name, fault in shape_faults(model):
+        raise ValueError(f"{type(model).__name__}: {name} {fault}.")
+
+
+def require_single(tree: Any) -> None:
+    """Refuse a batch of models, from `jax.vmap` or stacked by hand, whose leaves would broadcast."""
+    if isinstance(tree, tuple | list):
+        for item in tree:
+            require_single(item)
+    elif isinstance(tree, Model):
+        _require_own_shapes(tree)
+        # A user's own field may hold a batch to map over. Its parts are checked when they are called.
+        kind: Any = next(kind for kind in type(tree).__mro__ if is_built_in(kind))
+        require_single([getattr(tree, name, None) for name in kind.__dataclass_fields__])
 
 
 def _as_field(value: Any, name: str) -> Any:
@@ -126,12 +144,30 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def missing_as_nan(value: Any) -> Any:
+    """A user's numbers with NaN for whatever is masked or `pandas.NA`. NumPy would drop a mask."""
+    if isinstance(value, list | tuple):
+        return value if set(map(type, value)) <= {float, int} else [missing_as_nan(item) for item in value]
+    if type(value).__name__ == "NAType":
+        return np.nan
+    if isinstance(value, Array) or not hasattr(value, "__array__"):
+        return value
+    array = np.asanyarray(value)
+    if np.ma.is_masked(array):
+        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
+    if array.dtype == object:
+        return missing_as_nan(array.tolist()) if array.ndim else array.item()
+    return np.asarray(array)
+
+
 def as_floats(value: Any, name: str) -> Array:
     """Numbers, lists, arrays or data frames as an array of the working precision."""
-    if isinstance(value, Array) or is_traced(value):
+    if isinstance(value, Array):
         return jnp.asarray(value, float)
+    if is_traced(value):
+        return jnp.asarray(missing_as_nan(value), float)
     try:
-        numbers = np.asarray(value, jnp.result_type(float))
+        numbers = np.asarray(missing_as_nan(value), jnp.result_type(float))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers only, in rows of equal length: {error}") from None
     # Concrete even under jit, so that a constant is still checked at once.
@@ -144,7 +180,8 @@ def as_count(value: Any, name: str, least: int | None = 1) -> int:
     if is_traced(value):
         raise ValueError(f"{name} sets an array's shape, so it cannot be traced; mark it as static.")
     try:
-        count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        whole = isinstance(value, float) and value.is_integer()
+        count = int(value) if whole else operator.index(missing_as_nan(value))
     except TypeError:
         count = None
     if count is None or isinstance(value, bool) or (least is not None and count < least):
@@ -163,7 +200,11 @@ def as_key(key: Any) -> Array:
 
 
 def in_working_precision(tree: Tree) -> Tree:
-    """Cast every leaf, for models that were built before the x64 flag changed."""
+    """Cast every leaf, for models that were built before the x64 flag changed.
+
+    Compiled code starts here, so shapes are checked once for each program and a warm call pays nothing.
+    """
+    require_single(tree)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 

@@ -3,10 +3,12 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
-from pujax.core.domains import Correlation, Domain, Interval, Simplex
+import numpy as np
+
+from pujax.core.domains import Correlation, Domain, Interval, Simplex, wrong_shape
 
 _CONSTRAINTS = {"simplex": Simplex(), "correlation": Correlation()}
 
@@ -45,13 +47,15 @@ def parameter(
     return dataclasses.field(default=default, metadata={"domain": domain})
 
 
-def constant() -> Any:
+def constant(*, ndim: int | Callable[[Any], int] | None = None) -> Any:
     """Declare a field of numbers that `fitting.fit` leaves alone, such as data.
+
+    `ndim` insists on a number of axes, so that a batch of models cannot pass for one.
 
     >>> class Kernels(FinitePartition):
     ...     centres: jax.Array = constant()
     """
-    return dataclasses.field(metadata={"domain": None})
+    return dataclasses.field(metadata={"domain": None, "ndim": ndim})
 
 
 def holds_numbers(field: dataclasses.Field) -> bool:
@@ -63,6 +67,18 @@ def domains(model: Any) -> dict[str, Domain]:
     """The range of each of a model's own parameters."""
     declared = {field.name: field.metadata.get("domain") for field in dataclasses.fields(model)}
     return {name: one(model) if callable(one) else one for name, one in declared.items() if one}
+
+
+def shape_faults(model: Any) -> Iterator[tuple[str, str]]:
+    """The model's own fields that lack their declared shape, and why. It works for traced values too."""
+    for name, domain in domains(model).items():
+        if fault := domain.shape_fault(np.shape(getattr(model, name))):
+            yield name, fault
+    for field in dataclasses.fields(model):
+        if (declared := field.metadata.get("ndim")) is not None:
+            ndim = declared(model) if callable(declared) else declared
+            if len(shape := np.shape(getattr(model, field.name))) != ndim:
+                yield field.name, wrong_shape(f"be {ndim}-dimensional", shape)
 
 
 def arguments(model: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import as_floats, as_key, is_traced
+from pujax.core.model import as_floats, as_key, is_traced, missing_as_nan
 from pujax.core.tables import Table, column_names, varying_table
 
 
@@ -39,9 +39,9 @@ def nan_unless_finite(values: Any, ranks: Any) -> Any:
 
 
 def _is_one_column(x: Any) -> bool:
-    return (
-        len(x.shape) == 1 if hasattr(x, "shape") else isinstance(x, list | tuple) and all(map(np.isscalar, x))
-    )
+    if hasattr(x, "shape"):
+        return len(x.shape) == 1
+    return isinstance(x, list | tuple) and all(np.ndim(item) == 0 for item in x[:1])
 
 
 def pseudo_observations(x: Any, ties: str = "average", *, key: Array | None = None) -> Any:
@@ -57,7 +57,7 @@ def pseudo_observations(x: Any, ties: str = "average", *, key: Array | None = No
     if ties == "random" and key is None:
         raise ValueError('ties="random" needs a key, such as key=jax.random.key(0).')
     if _is_one_column(x):
-        column = jnp.asarray(x)[:, None] if is_traced(x) else np.asarray(x)[:, None]
+        column = (jnp if is_traced(x) else np).asarray(missing_as_nan(x))[:, None]
         return pseudo_observations(column, ties, key=key)[:, 0]
     values = varying_table(x, "x")
     below, through = rank_bounds(values)

@@ -1,12 +1,14 @@
 """Checks on tables of data, with errors that name the row and the column."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from pujax.core.model import is_traced
+from pujax.core.model import is_traced, missing_as_nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +26,56 @@ class Table:
         return len(self.values)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype=dtype, copy=copy)
+        return np.array(missing_as_nan(self.values), dtype=dtype, copy=copy)
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
     """The names in a `Table`, or a pandas or Polars frame; `None` for a plain array."""
     columns = getattr(data, "columns", None)
     return None if columns is None else tuple(str(name) for name in columns)
+
+
+def _index(data: Any) -> Any:
+    """The index of a pandas object, and otherwise `None`. A list's `index` is a method."""
+    index = getattr(data, "index", None)
+    return index if hasattr(index, "equals") else None
+
+
+def _labels(data: Any) -> tuple[str, ...] | None:
+    """`column_names`, or the labels of a pandas Series that has one entry for each column."""
+    if (index := _index(data)) is None or data.ndim != 1:
+        return column_names(data)
+    return None if type(index).__name__ == "RangeIndex" else tuple(map(str, index))
+
+
+def require_column_order(
+    data: Any, columns: Sequence[str] | None, name: str, whose: str = "the model's"
+) -> None:
+    """Columns count by position, so a name that is among `columns` must stand in its place there."""
+    if not columns:
+        return
+    if (names := _labels(data)) and is_misplaced(names, columns):
+        raise ValueError(f"{name} has the columns {names}. Put them in {whose} order, {tuple(columns)}.")
+    if isinstance(data, list | tuple):
+        for row in data:
+            if _index(row) is not None:
+                require_column_order(row, columns, name, whose)
+
+
+def is_misplaced(names: Sequence[str], columns: Sequence[str]) -> bool:
+    """Whether some name is in both, at different positions."""
+    known = set(columns)
+    return any(name != own and name in known for name, own in zip_longest(names, columns))
+
+
+def require_row_order(paired: Any, data: Any, name: str) -> None:
+    """Rows count by position too, where pandas would match them by their labels."""
+    own, wanted = _index(paired), _index(data)
+    if own is not None and wanted is not None and not own.equals(wanted) and set(own) == set(wanted):
+        raise ValueError(
+            f"{name} has the data's row labels in another order. Pass {name}.loc[data.index] to match "
+            f"them by label, or {name}.to_numpy() to match them by position."
+        )
 
 
 def describe_column(data: Any, index: int) -> str:
@@ -41,10 +86,10 @@ def describe_column(data: Any, index: int) -> str:
 def finite_table(data: Any, name: str, *, min_rows: int = 1, min_columns: int = 1) -> Any:
     """`data` as a float64 NumPy array of shape (rows, columns). Traced data keeps its type."""
     if is_traced(data):
-        values: Any = jnp.asarray(data, float)
+        values: Any = jnp.asarray(missing_as_nan(data), float)
     else:
         try:
-            values = np.asarray(data, np.float64)
+            values = np.asarray(missing_as_nan(data), np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must hold numbers only, in rows of equal length ({error}). "

@@ -27,7 +27,7 @@ class Empirical(Copula):
     >>> Empirical(pseudo_observations(losses))
     """
 
-    u: Array = constant()
+    u: Array = constant(ndim=2)
     has_density, is_step_function, n_uniforms = False, True, 1
 
     def __init__(self, u: Any) -> None:

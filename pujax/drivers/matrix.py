@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import as_floats, is_traced
+from pujax.core.model import as_floats, is_traced, require_single
 from pujax.core.parameters import constant
 from pujax.core.pieces import Grid, LowRankGrid
 from pujax.core.registry import register
@@ -62,7 +62,7 @@ class MixingMatrix(BlockAndTail):
     >>> PUCopula(Binomial(2), MixingMatrix([[0.4, 0.1], [0.1, 0.4]]))
     """
 
-    p: Array = constant()
+    p: Array = constant(ndim=lambda matrix: matrix.tail.dim)
     _n_choices = 1
 
     def __init__(self, p: Any, tail: Copula | None = None) -> None:
@@ -108,7 +108,7 @@ class LowRankMatrix(BlockAndTail):
     >>> LowRankMatrix([0.5, 0.5], [[[0.9, 0.1], [0.1, 0.9]]] * 7)
     """
 
-    weights: Array = constant()
+    weights: Array = constant(ndim=1)
     factors: tuple[Array, ...] = constant()
 
     def __init__(self, weights: Any, factors: Sequence[Any], tail: Copula | None = None) -> None:
@@ -144,6 +144,7 @@ class LowRankMatrix(BlockAndTail):
         return sum(sum(factor.shape) for factor in self.factors) + self.tail.point_cost
 
     def _block(self) -> tuple[LowRankGrid, Array]:
+        require_single(self)
         weights, remainder = _split_mass(self.weights)
         factors = tuple(factor / factor.sum(1, keepdims=True) for factor in self.factors)
         edges = tuple(self._edges((weights[:, None] * factor).sum(0), remainder) for factor in factors)

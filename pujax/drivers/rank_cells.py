@@ -31,7 +31,7 @@ class RankCells(Copula):
 
     local: Copula | tuple[Copula, ...]
     # Per axis and row: how many rows are smaller, and how many no larger.
-    below: Array = constant()
+    below: Array = constant(ndim=2)
     through: Array = constant()
 
     @property

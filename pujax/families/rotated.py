@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import UnsupportedError
+from pujax.core.model import UnsupportedError, missing_as_nan
 from pujax.core.pieces import Boxes, Piece
 from pujax.core.registry import register
 from pujax.generic.copula import Copula, require_copula
@@ -79,7 +79,7 @@ class Rotated(Copula):
 
     def __init__(self, copula: Copula, flip: Sequence[bool]) -> None:
         self.copula = require_copula(copula, "copula")
-        flags = np.asarray(flip)
+        flags = np.asarray(missing_as_nan(flip))
         if flags.shape != (copula.dim,) or not np.isin(flags, (0, 1)).all():
             raise ValueError(f"Rotated: flip must hold {copula.dim} bools, one per axis, but is {flip!r}.")
         self.flip = tuple(bool(flag) for flag in flags)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import (
+    DefinitionError,
     Model,
     UnsupportedError,
     as_count,
@@ -88,8 +89,16 @@ class Margin(Model):
         return jnp.log(jnp.maximum(jnp.where(p < 0.5, slopes[0], slopes[1]), 0.0))
 
     def _inside(self, function: Callable[[Any, Array], Array], x: Array, below: float, above: float) -> Array:
+        def checked(margin: Margin, x: Array) -> Array:
+            if shape := jnp.shape(value := function(margin, x)):
+                raise DefinitionError(
+                    f"{type(margin).__name__}.{function.__name__} must give one number for one x, but gives "
+                    f"shape {shape}. For a batch of parameters, use jax.vmap."
+                )
+            return value
+
         low, high = self.support
-        value = pointwise(function, self, x, excused=(x <= low) | (x >= high))
+        value = pointwise(checked, self, x, excused=(x <= low) | (x >= high))
         return jnp.where(x <= low, below, jnp.where(x >= high, above, value))
 
     def block_tails(self, x: Array) -> Prob:

@@ -24,7 +24,7 @@ from pujax.numerics.xla.autodiff import forbid_gradient
 class Empirical(Margin):
     """Mass 1/n on each of n `values`, as in `Empirical([3.0, 1.0, 2.0])`. It never exceeds the largest."""
 
-    values: Array = constant()
+    values: Array = constant(ndim=1)
     has_density = False
 
     def __init__(self, values: Any) -> None:
@@ -56,8 +56,8 @@ class EmpiricalPareto(Margin):
     negative one a bounded tail. `fitting.fit_margins(x, "empirical-pareto")` estimates it.
     """
 
-    values: Array = constant()
-    threshold: Array = constant()
+    values: Array = constant(ndim=1)
+    threshold: Array = constant(ndim=0)
     shape: Array = parameter(constraint=REAL)
     scale: Array = parameter(constraint=POSITIVE)
     has_density = False

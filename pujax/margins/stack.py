@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import group_alike, is_traced
+from pujax.core.model import group_alike, is_traced, require_single
 from pujax.generic.margin import Margin
 
 
@@ -21,6 +21,7 @@ class MarginStack(eqx.Module):
 
     def __init__(self, margins: Sequence[Margin]) -> None:
         self.axes = tuple(map(tuple, group_alike(margins)))
+        require_single([margins[axes[0]] for axes in self.axes])
         self.families = tuple(jax.tree.map(_stack, *(margins[axis] for axis in axes)) for axes in self.axes)
 
     def map(self, function: Callable[[Margin, Any], Any], rows: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core.ranks import pseudo_observations
-from pujax.core.tables import column_names, varying_table
+from pujax.core.tables import column_names, require_column_order, varying_table
 from pujax.generic.copula import Copula, require_copula
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ def subject(model: Any, data: Any, columns: Columns | None, *, needs_model: bool
     dim = copula.dim if copula is not None else np.asarray(values).shape[1]
     if values is not None and values.shape[1] != dim:
         raise ValueError(f"data must have the model's {dim} columns, but has {values.shape[1]}.")
+    require_column_order(data, column_names(model), "data")
     names = column_names(model) or column_names(data)
     axes = list(range(dim)) if columns is None else [_axis(column, names, dim) for column in columns]
     if len(set(axes)) < max(2, len(axes)):

@@ -10,6 +10,7 @@ from jax import Array
 
 from pujax.core.display import format_number
 from pujax.core.model import as_floats
+from pujax.core.tables import require_column_order
 from pujax.plot.canvas import DATA_COLOUR, MODEL_COLOUR, Columns, axes_for, subject, two
 from pujax.risk import concentration
 from pujax.risk.aggregation import Aggregate, totals_and_shares
@@ -79,6 +80,8 @@ def aggregate_loss(
     `losses` is a `Joint`, a table of scenarios or their totals. The marks come from `risk` if it is
     given, at `level`, by default its highest; otherwise from the histogram's sample, by default at 0.995.
     """
+    if aggregate is not None and risk is not None:
+        require_column_order(losses, risk.columns, "losses", "the result's")
     totals = _totals(losses, aggregate, key)
     level = float(as_levels((max(risk.levels) if risk else 0.995) if level is None else level, "level"))
     if risk is None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pujax.core.model import as_count
+from pujax.core.model import as_count, missing_as_nan, require_single
 from pujax.core.tables import column_names
 from pujax.generic.copula import Copula
 from pujax.plot.canvas import Columns, axes_for, copula_of, show_points, subject, two, unit_square
@@ -87,8 +87,9 @@ def mixing_matrix(model: Any, shape: int | tuple[int, int] | None = None, *, ax:
 
 def _matrix(model: Any, shape: int | tuple[int, int] | None) -> np.ndarray:
     if hasattr(model, "__array__") or isinstance(model, list):
-        return np.asarray(model, float)
+        return np.asarray(missing_as_nan(model), float)
     copula: Any = copula_of(model)
+    require_single(copula)
     if hasattr(copula, "p"):
         return np.asarray(copula.p)
     if not hasattr(copula, "mixing_matrix") or copula.dim != 2:
@@ -98,7 +99,7 @@ def _matrix(model: Any, shape: int | tuple[int, int] | None) -> np.ndarray:
         )
     if shape is None and hasattr(copula.driver, "p"):
         shape = copula.driver.p.shape
-    sizes = np.broadcast_to(12 if shape is None else shape, 2).tolist()
+    sizes = np.broadcast_to(12 if shape is None else missing_as_nan(shape), 2).tolist()
     return np.asarray(copula.mixing_matrix(tuple(as_count(size, "shape") for size in sizes)))
 
 

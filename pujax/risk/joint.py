@@ -22,9 +22,10 @@ from pujax.core.model import (
     in_working_precision,
     is_traced,
     nan_unless_valid,
+    require_single,
 )
 from pujax.core.registry import register
-from pujax.core.tables import column_names
+from pujax.core.tables import column_names, require_column_order
 from pujax.generic.conditionals import require_draws
 from pujax.generic.copula import Copula, require_copula
 from pujax.generic.draws import draw_block
@@ -57,6 +58,7 @@ class Joint(Model):
         given = [margins] * copula.dim if listed is None else listed
         self.margins = tuple(margin if isinstance(margin, Margin) else SciPy(margin) for margin in given)
         self.columns = column_names(margins) if columns is None else tuple(str(name) for name in columns)
+        require_column_order(margins, self.columns, "margins")
         for name, items in (("margins", self.margins), ("columns", self.columns)):
             if items is not None and len(items) != copula.dim:
                 raise ValueError(
@@ -110,12 +112,11 @@ class Joint(Model):
         return require_draws(self.copula, axes, draws)
 
     def stacked(self) -> "StackedJoint":
+        require_single(self.copula)
         return StackedJoint(self.copula, MarginStack(self.margins))
 
     def _points(self, x: Any) -> Array:
-        names = column_names(x)
-        if names and self.columns and names != self.columns and sorted(names) == sorted(self.columns):
-            raise ValueError(f"x has the columns {names}. Put them in the model's order, {self.columns}.")
+        require_column_order(x, self.columns, "x")
         return as_points(self.copula, x, "x")
 
     def _axis(self, column: int | str) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import as_floats, is_traced
+from pujax.core.model import as_floats, is_traced, missing_as_nan
 
 
 def value_at_risk(losses: Any, level: Any) -> Array:
@@ -34,7 +34,7 @@ def expected_shortfall(losses: Any, level: Any) -> Array:
 def as_levels(level: Any, name: str) -> np.ndarray:
     """Concrete confidence levels in float64, whatever the working precision."""
     try:
-        given = np.asarray(level)
+        given = np.asarray(missing_as_nan(level))
         # The float32 nearest to 0.99 stands for 0.99, not for 0.9900000095.
         levels = (given.astype(str) if given.dtype == np.float32 else given).astype(np.float64)
     except (TypeError, ValueError):

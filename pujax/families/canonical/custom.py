@@ -104,7 +104,7 @@ class _GivenMargin(Model):
 class _TabulatedMargin(Model):
     """A cdf whose logit is linear between knots, and constant beyond them."""
 
-    knots: Array = constant()
+    knots: Array = constant(ndim=1)
     logits: Array = constant()
 
     def _tails(self, x: Array) -> Prob:

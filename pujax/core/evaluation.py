@@ -10,6 +10,7 @@ from jax import Array
 
 from pujax.core.accuracy import warn_if_rough
 from pujax.core.model import compiled, is_built_in, is_traced, nan_unless_valid, walk
+from pujax.numerics.elementary import is_subnormal
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.blocks import map_rows
@@ -26,11 +27,47 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
         value, error = _cdf_by_marginals(copula, np.asarray(u))
     else:
         value, error = _evaluate(copula, method, u, return_error or checked)
+    if method != "cdf" and (rows := _subnormal_rows(u, value)) is not None:
+        (value, error), checked = _extrapolated(copula, method, np.asarray(u), rows, value, error), True
     if return_error:
         return value, error
     if checked and not is_traced(value):
         warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
     return value
+
+
+def _subnormal_rows(u: Array, value: Array) -> np.ndarray | None:
+    """The points of an eager call that have a subnormal coordinate. A GPU's are not fetched to look."""
+    if is_traced((u, value)) or jax.default_backend() != "cpu":
+        return None
+    points, tiny = np.asarray(u), float_info().tiny
+    if points.min(initial=1.0) >= tiny:
+        return None
+    rows = ((points > 0) & (points < tiny)).any(-1) & ((points >= 0) & (points <= 1)).all(-1)
+    return rows if rows.any() else None
+
+
+def _extrapolated(
+    copula: Any, method: str, u: np.ndarray, rows: np.ndarray, value: Array, error: Array | None
+) -> tuple[Array, Array]:
+    """Compiled arithmetic cannot reach those points, but there a log-density is nearly linear in log u."""
+    points, info = u[rows], float_info()
+    step = 2.0 ** np.ceil(np.log2(info.tiny / np.where(points > 0, points, 1.0).min(1, keepdims=True)))
+    # Coordinates of like size move together, since their ratio matters under tail dependence.
+    ray = [
+        np.where(points < info.tiny / info.eps, points * step.astype(float) ** k, points)
+        for k in (1, 2, 3, 4)
+    ]
+    logs, errors = map(np.asarray, _evaluate(copula, "logpdf", jnp.asarray(np.stack(ray), float), True))
+    weights = np.array([4.0, -6, 4, -1])
+    with np.errstate(all="ignore"):
+        log = np.where(np.isfinite(logs).all(0), weights @ logs, logs[0])
+        miss = np.abs(log - np.array([3.0, -3, 1]) @ logs[:3]) + np.abs(weights) @ errors
+        miss = np.where(np.isneginf(logs).all(0), 0.0, np.where(np.isnan(miss), np.inf, miss))
+        found = (log, miss) if method == "logpdf" else (np.exp(log), np.exp(log + miss) * -np.expm1(-miss))
+        values, errors = np.array(value), np.zeros_like(value) if error is None else np.array(error)
+        values[rows], errors[rows] = found
+    return jnp.asarray(values), jnp.asarray(errors)
 
 
 def _cdf_by_marginals(copula: Any, u: np.ndarray) -> tuple[Array, Array]:
@@ -111,7 +148,8 @@ def _evaluate(copula: Any, method: str, u: Array, with_error: bool) -> tuple[Arr
         missing = jnp.isnan(points)
         p = jnp.where(missing, 0.5, points)
         low, high = p < float_info().tiny, p >= 1
-        p = jnp.where(low, edge, jnp.where(high, 1.0, p))
+        subnormal = is_subnormal(p)
+        p = jnp.where(low, jnp.where(subnormal, float_info().tiny, edge), jnp.where(high, 1.0, p))
         inside = Prob(p, jnp.where(high, edge, 1 - p))
         if method == "cdf":
             value, error = _cdf(copula, inside, with_error)
@@ -119,6 +157,7 @@ def _evaluate(copula: Any, method: str, u: Array, with_error: bool) -> tuple[Arr
             value, gap = jnp.where(low.any(0), 0.0, value), jnp.where(low.any(0), 0.0, gap)
         else:
             value, error = log_density(copula, inside, with_error)
+            error = None if error is None else jnp.where(subnormal.any(0), jnp.inf, error)
             outside = ((points < 0) | (points > 1)).any(0)
             value, gap = jnp.where(outside, -jnp.inf, value), jnp.where(outside, 0.0, jnp.inf)
         value = nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))

@@ -24,6 +24,7 @@ from pujax.core.model import (
 from pujax.generic.cells import just_inside
 from pujax.generic.measures import require_answer
 from pujax.numerics import random
+from pujax.numerics.elementary import is_subnormal
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows, stack_blocks
@@ -99,13 +100,14 @@ def _transform(copula: Conditionals, points: Array, inverse: bool) -> Array:
 
     def block(x: Array) -> Array:
         missing = jnp.isnan(x)
-        inside = just_inside(Prob.of(jnp.where(missing, 0.5, jnp.where(x < float_info().tiny, 0.0, x))))
+        lifted = jnp.where(is_subnormal(x), float_info().tiny, x)
+        inside = just_inside(Prob.of(jnp.where(missing, 0.5, lifted)))
         result = (copula.block_inverse_rosenblatt if inverse else copula.block_rosenblatt)(inside).p
         result = jnp.concatenate([x[:1], result[1:]])
         result = jnp.where(result < 0, 0.0, jnp.where(result > 1, 1.0, result))
         if not inverse:
             result = jnp.where(
-                jnp.isnan(result), result, jnp.where(x <= 0, 0.0, jnp.where(x >= 1, 1.0, result))
+                jnp.isnan(result), result, jnp.where(lifted <= 0, 0.0, jnp.where(x >= 1, 1.0, result))
             )
         return nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, result))
 

@@ -24,6 +24,7 @@ from pujax.core.model import (
 )
 from pujax.numerics import random
 from pujax.numerics.bisection import first_root
+from pujax.numerics.elementary import is_positive, is_subnormal
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import pointwise
 
@@ -114,7 +115,7 @@ class Margin(Model):
             tails = self.block_tails(x)
             return jnp.where(u.p < u.q, tails.p - u.p, u.q - tails.q)
 
-        return first_root(excess, u.shape, *self.support)
+        return nan_if_subnormal(u, first_root(excess, u.shape, *self.support))
 
     def block_logpdf(self, x: Array) -> Array:
         """The log-density, for finite x. It is called only if `has_density`."""
@@ -140,6 +141,11 @@ class Margin(Model):
         return round(math.log(30) / math.log(far / near), 2) if far > near > 0 else math.inf
 
 
+def nan_if_subnormal(u: Prob, quantile: Array) -> Array:
+    """For a route that takes a subnormal level for 0."""
+    return jnp.where(is_subnormal(u.p) | is_subnormal(u.q), jnp.nan, quantile)
+
+
 _compiled = partial(compiled, is_small=lambda _, x: math.prod(x.shape) <= 4096)
 
 
@@ -152,7 +158,7 @@ def _tails(margin: Margin, x: Array) -> Prob:
 
 @_compiled
 def _quantile(margin: Margin, u: Prob) -> Array:
-    inside = (u.p > 0) & (u.q > 0)
+    inside = is_positive(u.p) & is_positive(u.q)
     low, high = margin.support
     end = jnp.where(u.p == 0, low, jnp.where(u.q == 0, high, jnp.nan))
     value = margin.block_quantile(Prob.where(inside, u, Prob.of(0.5)))
@@ -168,4 +174,6 @@ def _logpdf(margin: Margin, x: Array) -> Array:
         )
     finite = jnp.isfinite(x)
     limit = jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf)
-    return nan_unless_valid(margin, jnp.where(finite, margin.block_logpdf(jnp.where(finite, x, 1.0)), limit))
+    value = jnp.where(finite, margin.block_logpdf(jnp.where(finite, x, 1.0)), limit)
+    taken_for_zero = is_subnormal(x) & jnp.isinf(value) & (margin.support[0] == 0)
+    return nan_unless_valid(margin, jnp.where(taken_for_zero, jnp.nan, value))

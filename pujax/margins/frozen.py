@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.generic.margin import Margin
+from pujax.generic.margin import Margin, nan_if_subnormal
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.autodiff import forbid_gradient
 
@@ -69,7 +69,7 @@ class SciPy(Margin):
             result[~lower] = self.distribution.isf(q[~lower])
             return result
 
-        return _on_host(from_nearer_tail, u.p, u.q)
+        return nan_if_subnormal(u, _on_host(from_nearer_tail, u.p, u.q))
 
 
 def _on_host(function: Callable[..., Any], *arrays: Array) -> Array:

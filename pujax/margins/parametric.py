@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from pujax.core.domains import POSITIVE, REAL
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
-from pujax.generic.margin import Margin
-from pujax.numerics.elementary import exp, log
-from pujax.numerics.probability import Prob
-from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI, log_gamma_kernel, log_gamma_tails
+from pujax.generic.margin import Margin, nan_if_subnormal
+from pujax.numerics.elementary import exp, is_positive, log
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI, log_gamma, log_gamma_kernel, log_gamma_tails
 from pujax.numerics.special.inversion import gamma_quantile
 from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
@@ -70,7 +70,7 @@ class LogNormal(Margin):
 
     def block_tails(self, x: Array) -> Prob:
         score = (log(_positive(x)) - self.mu) / self.sigma
-        return Prob.where(x > 0, normal_tails(score), Prob.of(0.0))
+        return Prob.where(is_positive(x), normal_tails(score), Prob.of(0.0))
 
     def block_quantile(self, u: Prob) -> Array:
         return exp(self.mu + self.sigma * normal_quantile(u))
@@ -78,7 +78,7 @@ class LogNormal(Margin):
     def block_logpdf(self, x: Array) -> Array:
         log_x = log(_positive(x))
         value = -(((log_x - self.mu) / self.sigma) ** 2) / 2 - log_x - jnp.log(self.sigma) - LOG_ROOT_TWO_PI
-        return jnp.where(x > 0, value, -jnp.inf)
+        return jnp.where(is_positive(x), value, -jnp.inf)
 
 
 class _Shaped(Margin):
@@ -91,12 +91,21 @@ class _Shaped(Margin):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, math.inf
 
+    def _ratio(self, x: Array) -> tuple[Array, Array, Array]:
+        """x / scale, its logarithm, and where only that logarithm holds: the ratio is then given as 1."""
+        underflows = x / self.scale < float_info().tiny
+        ratio = jnp.where(underflows, 1.0, x / self.scale)
+        log_ratio = log(jnp.where(underflows, _positive(x), ratio)) - jnp.where(
+            underflows, jnp.log(self.scale), 0.0
+        )
+        return ratio, log_ratio, underflows
+
     def _log_density_from_zero(self, x: Array, where_positive: Array) -> Array:
         """Complete a density that behaves like x^(shape − 1) near 0."""
         at_zero = jnp.where(
             self.shape == 1, -jnp.log(self.scale), jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
         )
-        return jnp.where(x > 0, where_positive, jnp.where(x == 0, at_zero, -jnp.inf))
+        return jnp.where(is_positive(x), where_positive, jnp.where(x == 0, at_zero, -jnp.inf))
 
 
 @register(name="margins.Gamma")
@@ -104,15 +113,19 @@ class Gamma(_Shaped):
     """The density ∝ x^(shape − 1) exp(−x / scale), with shape > 0 and scale > 0, as in `Gamma(2, 100)`."""
 
     def block_tails(self, x: Array) -> Prob:
-        tails = log_gamma_tails(self.shape, _positive(x / self.scale)).prob()
-        return Prob.where(x > 0, tails, Prob.of(0.0))
+        ratio, log_ratio, underflows = self._ratio(x)
+        first_term = jnp.where(underflows, self.shape * log_ratio - log_gamma(self.shape + 1), -1.0)
+        tails = Prob.where(underflows, Prob.from_log(first_term), log_gamma_tails(self.shape, ratio).prob())
+        return Prob.where(is_positive(x), tails, Prob.of(0.0))
 
     def block_quantile(self, u: Prob) -> Array:
-        return self.scale * gamma_quantile(self.shape, u)
+        return nan_if_subnormal(u, self.scale * gamma_quantile(self.shape, u))
 
     def block_logpdf(self, x: Array) -> Array:
-        value = log_gamma_kernel(self.shape, _positive(x / self.scale)) - log(_positive(x))
-        return self._log_density_from_zero(x, value)
+        ratio, log_ratio, underflows = self._ratio(x)
+        # At a ratio of 1 the kernel holds e⁻¹ in place of the power.
+        kernel = log_gamma_kernel(self.shape, ratio) + jnp.where(underflows, self.shape * log_ratio + 1, 0.0)
+        return self._log_density_from_zero(x, kernel - log(_positive(x)))
 
 
 @register(name="margins.Weibull")
@@ -120,14 +133,18 @@ class Weibull(_Shaped):
     """P(X > x) = exp(−(x / scale)^shape), with shape > 0 and scale > 0, as in `Weibull(0.8, 100)`."""
 
     def block_tails(self, x: Array) -> Prob:
-        hazard = jnp.where(x > 0, _positive(x / self.scale) ** self.shape, 0.0)
-        return Prob.from_log(-hazard).flip()
+        ratio, log_ratio, underflows = self._ratio(x)
+        hazard = jnp.where(underflows, jnp.exp(self.shape * log_ratio), ratio**self.shape)
+        return Prob.from_log(-jnp.where(is_positive(x), hazard, 0.0)).flip()
 
     def block_quantile(self, u: Prob) -> Array:
-        return self.scale * jnp.exp(log(-u.log_q()) / self.shape)
+        # As −u.log_q(), for subnormal halves too. The quotient restores what rounding took from q.
+        rounding = jnp.where(u.p < 0.5, u.p + (u.q - 1), 0.0) / jnp.maximum(u.q, 0.5)
+        hazard = jnp.where(u.p < float_info().eps ** 2, u.p, rounding - log(u.q))
+        return self.scale * jnp.exp(log(hazard) / self.shape)
 
     def block_logpdf(self, x: Array) -> Array:
-        log_hazard = self.shape * log(_positive(x / self.scale))
+        log_hazard = self.shape * self._ratio(x)[1]
         value = jnp.log(self.shape) + log_hazard - jnp.exp(log_hazard) - log(_positive(x))
         return self._log_density_from_zero(x, value)
 
@@ -154,7 +171,7 @@ class Pareto(_Shaped):
         return Prob.from_log(-self.shape * self._log_ratio(x)).flip()
 
     def block_quantile(self, u: Prob) -> Array:
-        return self.scale * jnp.exp(-u.log_q() / self.shape)
+        return self.scale * jnp.exp(-log(u.q) / self.shape)
 
     def block_logpdf(self, x: Array) -> Array:
         value = jnp.log(self.shape / self.scale) - (self.shape + 1) * self._log_ratio(x)
@@ -163,4 +180,4 @@ class Pareto(_Shaped):
 
 def _positive(x: Array) -> Array:
     """A harmless value where x is outside the support, so that masked branches keep finite gradients."""
-    return jnp.where(x > 0, x, 1.0)
+    return jnp.where(is_positive(x), x, 1.0)

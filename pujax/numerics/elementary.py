@@ -2,7 +2,8 @@
 
 On a CPU, XLA takes a float64 logarithm by calling libm once per value, which also keeps everything
 fused with it from being vectorised. These are plain arithmetic, within 4 ulp, and otherwise behave
-as their namesakes in `jax.numpy` do.
+as their namesakes in `jax.numpy` do. Some backends, the CPU among them, take a subnormal number for zero
+in all arithmetic and comparisons; the logarithm reads its bits instead.
 """
 
 import math
@@ -55,12 +56,51 @@ def atanh_excess(s: Array) -> Array:
     return s * square * polynomial([2 / (2 * k + 3) for k in range(terms)], square)
 
 
+def _bits(x: Array) -> Array:
+    """Floats that are not negative have the order of their bits."""
+    return lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
+
+
+def is_subnormal(x: Array) -> Array:
+    """Whether x is positive, but below the smallest normal number."""
+    return _bits(x) - 1 < 2 ** jnp.finfo(x.dtype).nmant - 1
+
+
+def is_positive(x: Array) -> Array:
+    """x > 0, for subnormal numbers too."""
+    return (x > 0) | is_subnormal(x)
+
+
+def smaller(x: Array, y: Array) -> Array:
+    """The smaller of two probabilities, even if it is subnormal. It has no gradient."""
+    x, y = as_float(x), as_float(y)
+    return jnp.where(
+        (x < 0) | (y < 0), jnp.nan, lax.bitcast_convert_type(jnp.minimum(_bits(x), _bits(y)), x.dtype)
+    )
+
+
+def _scaled_up(x: Array) -> tuple[Array, Array]:
+    """x, divided by the smallest normal number if it lies below it, and where that is."""
+    info = jnp.finfo(x.dtype)
+    below = _bits(x) < 2**info.nmant
+    with_exponent_of_one = _bits(x) | (1 - info.minexp) << info.nmant
+    return jnp.where(below, lax.bitcast_convert_type(with_exponent_of_one, x.dtype) - 1, x), below
+
+
+@jax.jit
+def _log_by_xla(x: Array) -> Array:
+    x, scaled = _scaled_up(x)
+    return jnp.log(x) + jnp.where(scaled, jnp.finfo(x.dtype).minexp * math.log(2), 0.0)
+
+
 @jax.jit
 def _log_by_series(x: Array, excess: Array | None) -> Array:
     """The float64 logarithm; `excess`, if given, is x − 1 without rounding."""
+    x, scaled = _scaled_up(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    exponent = jnp.where(scaled, exponent - 1022, exponent)
     if excess is not None:
         f = jnp.where(exponent == 0, excess, f)
     # A quotient that is used twice would end the kernel; a product does not.
@@ -72,7 +112,7 @@ def _log_by_series(x: Array, excess: Array | None) -> Array:
 
 @jax.custom_jvp
 def _log(x: Array) -> Array:
-    return _log_by_series(x, None)
+    return _log_by_series(x, None) if _series_pays(x) else _log_by_xla(x)
 
 
 _log.defjvps(lambda tangent, _, x: tangent / x)
@@ -80,14 +120,18 @@ _log.defjvps(lambda tangent, _, x: tangent / x)
 
 @jax.custom_jvp
 def log_with_excess(x: Array, excess: Array) -> Array:
-    """log(x), given also `excess` = x − 1, which holds the digits that x loses near 1."""
+    """log(x), given also `excess` = x − 1, which holds the digits that x loses near 1.
+
+    In float32 a subnormal x may count as 0: reading its bits here slows Clayton's density by 40 %.
+    """
     x, excess = jnp.broadcast_arrays(x, excess)
     if _series_pays(x):
         return _log_by_series(x, excess)
     # The second term restores what rounding took from x, at the cost of one logarithm, not two.
     near = jnp.abs(excess) < 0.5
     chosen = jnp.where(near, 1 + excess, x)
-    return jnp.log(chosen) + jnp.where(near, (excess - (chosen - 1)) / chosen, 0.0)
+    logarithm = _log_by_xla(chosen) if x.dtype == jnp.float64 else jnp.log(chosen)
+    return logarithm + jnp.where(near, (excess - (chosen - 1)) / chosen, 0.0)
 
 
 @log_with_excess.defjvp
@@ -103,8 +147,7 @@ def as_float(x: ArrayLike) -> Array:
 
 def log(x: ArrayLike) -> Array:
     """The natural logarithm."""
-    x = as_float(x)
-    return _log(x) if _series_pays(x) else jnp.log(x)
+    return _log(as_float(x))
 
 
 def log1p(x: ArrayLike) -> Array:

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.numerics.elementary import as_float, atanh_excess, log, log_with_excess, polynomial, reciprocal
+from pujax.numerics.elementary import (
+    as_float,
+    atanh_excess,
+    is_subnormal,
+    log,
+    log_with_excess,
+    polynomial,
+    reciprocal,
+)
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.special import fractions
 from pujax.numerics.xla.autodiff import with_forward_partials
@@ -97,7 +105,7 @@ def _inside_half_line(x: Array) -> tuple[Array, Array, Array]:
 
 def inside_interval(x: Prob) -> tuple[Array, Array, Prob]:
     """The same for 0 and 1."""
-    empty, full = x.p == 0, x.q == 0
+    empty, full = ((half == 0) & ~is_subnormal(as_float(half)) for half in (x.p, x.q))
     return empty, full, x.map(lambda half: jnp.where(empty | full, 0.5, half))
 
 

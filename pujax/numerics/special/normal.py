@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.elementary import log, polynomial, reciprocal
+from pujax.numerics.elementary import log, polynomial, reciprocal, smaller
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import magnitude
 from pujax.numerics.xla.fusion import stored
@@ -76,7 +76,7 @@ def log_normal_tails(x: Array) -> LogTails:
 @jax.custom_jvp
 def normal_quantile(y: Prob) -> Array:
     """Φ⁻¹(y)."""
-    tail = jnp.minimum(y.p, y.q)
+    tail = smaller(y.p, y.q)
     offset, depth = 0.5 - tail, stored(jnp.sqrt(-log(tail)))
     central, far = offset <= 0.425, depth > 5
     argument = jnp.where(central, 0.180625 - offset * offset, depth - jnp.where(far, 5.0, 1.6))
@@ -88,8 +88,8 @@ def normal_quantile(y: Prob) -> Array:
         )
         for k in range(2)
     )
-    above = jnp.where(tail == 0, jnp.inf, jnp.where(central, offset * above, above))
-    return jnp.where(y.p < y.q, -above, above) / jnp.where(tail == 0, 1.0, below)
+    above = jnp.where(depth == jnp.inf, jnp.inf, jnp.where(central, offset * above, above))
+    return jnp.where(y.p < y.q, -above, above) / jnp.where(depth == jnp.inf, 1.0, below)
 
 
 @normal_quantile.defjvp

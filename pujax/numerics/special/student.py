@@ -12,9 +12,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from pujax.numerics.elementary import as_float, log, polynomial, reciprocal
+from pujax.numerics.elementary import as_float, log, polynomial, reciprocal, smaller
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.ratios import exprel, log1p_over, magnitude
+from pujax.numerics.special.gamma_beta import inside_interval
 from pujax.numerics.special.normal import erfcx, normal_quantile
 
 # The series of (sinh(t / 2) / (t / 2))^(−1/2) in t².
@@ -110,7 +111,7 @@ def log_depth_tails(df: Array, depth: Array) -> LogTails:
 @jax.jit
 def depth_quantile(df: Array, y: Prob) -> Array:
     """The depth at which the cdf is `y`, for y strictly inside (0, 1)."""
-    tail = jnp.minimum(y.p, y.q)
+    tail = smaller(y.p, y.q)
     log_tail, log_scale = log(tail), log(_normaliser(df))
     # Wallace's (1959) normal approximation, held between two bounds that are tight at small df.
     guess = normal_quantile(y) * (8 * df + 3) / ((8 * df + 1) * jnp.sqrt(df))
@@ -178,9 +179,9 @@ def student_tails(df: ArrayLike, x: ArrayLike) -> Prob:
 
 def student_quantile(df: ArrayLike, y: Prob) -> Array:
     """The x with P(T ≤ x) = y."""
-    df, edge = as_float(df), (y.p == 0) | (y.q == 0)
-    x = ratio_of(depth_quantile(df, Prob.where(edge, Prob.of(0.5), y)), -log(df) / 2)
-    return jnp.where(edge, jnp.where(y.p == 0, -jnp.inf, jnp.inf), x)
+    df, (empty, full, inside) = as_float(df), inside_interval(y)
+    x = ratio_of(depth_quantile(df, inside), -log(df) / 2)
+    return jnp.where(empty, -jnp.inf, jnp.where(full, jnp.inf, x))
 
 
 def student_logpdf(df: ArrayLike, x: ArrayLike) -> Array:

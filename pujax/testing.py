@@ -5,6 +5,7 @@ They use public methods alone, in the working precision, at fixed points and wit
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pujax.core.accuracy import AccuracyWarning
 from pujax.core.model import UnsupportedError
 from pujax.families.fundamental import Comonotone
 from pujax.generic.copula import Copula
@@ -146,7 +148,9 @@ def _in_blocks(method: Callable[[np.ndarray], Any], n: int) -> Callable[[np.ndar
 
     def evaluate(u: np.ndarray) -> np.ndarray:
         count, dim = u[..., 0].size, u.shape[-1]
-        values = np.concatenate([method(block) for block in np.resize(u, (-(-count // n), n, dim))])
+        # The laws are held to the caller's own tolerance.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            values = np.concatenate([method(block) for block in np.resize(u, (-(-count // n), n, dim))])
         return values[:count].astype(float).reshape(u.shape[:-1])
 
     return evaluate

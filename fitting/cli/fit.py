@@ -15,6 +15,7 @@ from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe, log_likelihood
 from fitting.cli.reports import column_labels, data_line, dependence, model_fields
 from fitting.cli.session import print_json
+from fitting.core.report import loglik_text
 from pujax import Table
 from pujax.core import display
 
@@ -62,7 +63,9 @@ def _unfitted_summary(result: FitResult, table: Table) -> display.Report:
         display.model_text(result.copula),
         f"Chosen by {result.method}." if result.n_parameters else None,
         data_line(table, dependence(result)),
-        None if math.isnan(result.loglik) else f"Log-likelihood: {result.loglik:,.4f}",
+        None
+        if math.isnan(result.loglik)
+        else f"Log-likelihood: {loglik_text(result.loglik, result.loglik_error)}",
     )
 
 
@@ -87,7 +90,7 @@ def _margin_grid(joint: pujax.Joint) -> display.Grid:
 def _with_log_likelihood(result: FitResult) -> FitResult:
     """For a model that no likelihood was maximised for."""
     copula, remarks = result.copula, list(result.remarks)
-    loglik = log_likelihood(copula, result.data)
+    loglik, error = log_likelihood(copula, result.data)
     if math.isnan(loglik):
         remarks.append("This copula has no density, and so no log-likelihood.")
     elif isinstance(getattr(copula, "driver", None), pujax.Patchwork):
@@ -95,12 +98,13 @@ def _with_log_likelihood(result: FitResult) -> FitResult:
             "The patchwork is built from these very rows, so its log-likelihood cannot be "
             "compared with that of other models."
         )
-    return result.replace(loglik=loglik, remarks=tuple(remarks))
+    return result.replace(loglik=loglik, loglik_error=error, remarks=tuple(remarks))
 
 
 def _fit_fields(result: FitResult) -> dict[str, Any]:
     return {
         "loglik": result.loglik,
+        "loglik_error": result.loglik_error,
         "converged": bool(result.converged),
         "status": Status(result.status).name.lower(),
         "method": result.method,

@@ -229,12 +229,13 @@ def _as_given(
     return FitResult(copula, np.nan, len(u), n_parameters, Status.CONVERGED, 0, np.zeros(0), **fields)
 
 
-def log_likelihood(copula: pujax.Copula, u: Any) -> float:
-    """NaN for a copula without a density."""
+def log_likelihood(copula: pujax.Copula, u: Any) -> tuple[float, float]:
+    """Its value and error; NaN for a copula without a density."""
     try:
-        return float(np.asarray(copula.logpdf(u)).sum())
+        logs, errors = copula.logpdf(u, return_error=True)
     except pujax.UnsupportedError:
-        return np.nan
+        return np.nan, 0.0
+    return float(np.asarray(logs).sum()), float(np.asarray(errors).sum())
 
 
 def _start_correlation(u: Any) -> Any:
@@ -247,7 +248,7 @@ def _start_correlation(u: Any) -> Any:
 def _best_binomial(driver: pujax.Copula, u: Any) -> FitResult:
     """The likelihood rises and then falls in the whole number m: double m past the peak, then bisect."""
     u = u if column_names(u) else np.asarray(u)
-    score = functools.cache(lambda m: log_likelihood(pujax.PUCopula(pujax.Binomial(m), driver), u))
+    score = functools.cache(lambda m: log_likelihood(pujax.PUCopula(pujax.Binomial(m), driver), u)[0])
     low, best, most = 1, 1, max(len(u), 1000)
     while 2 * best <= most and score(2 * best) > score(best):
         low, best = best, 2 * best

@@ -1,5 +1,7 @@
 """Log-likelihoods of copulas and joint laws, with row weights and right-censoring."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +13,7 @@ from jax.sharding import Mesh
 
 from fitting.core.parameters import Parameters
 from pujax import Copula, Rotated
-from pujax.core.model import as_floats, is_traced, nan_unless_valid
+from pujax.core.model import as_floats, compiled, is_traced, nan_unless_valid
 from pujax.core.tables import (
     column_names,
     require_column_order,
@@ -156,29 +158,64 @@ def row_logliks(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Array
     """The log-density of each row, with each censored value integrated from there upwards."""
     if rows.censored is None:
         return model.logpdf(rows.values)
+    from_copula = _by_pattern(_log_beyond, model, rows, capacity)
     if isinstance(model, Copula):
-        return _censored_copula(model, Prob.of(rows.values.T), rows.censored, capacity)
-    columns = list(zip(model.margins, rows.values.T, strict=True))
-    u = Prob.stack([Prob(margin.cdf(x), margin.sf(x)) for margin, x in columns]).interior()
-    densities = jnp.stack([margin.logpdf(x) for margin, x in columns], axis=1)
-    from_margins = jnp.where(rows.censored, 0.0, densities).sum(1)
-    return from_margins + _censored_copula(model.copula, u, rows.censored, capacity)
+        return from_copula
+    densities = jnp.stack(
+        [margin.logpdf(x) for margin, x in zip(model.margins, rows.values.T, strict=True)], axis=1
+    )
+    return from_copula + jnp.where(rows.censored, 0.0, densities).sum(1)
 
 
-def _censored_copula(copula: Copula, u: Prob, censored: Array, capacity: tuple[int, ...]) -> Array:
+def loglik_error(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Any:
+    """A likely bound on the error that integrals leave in the log-likelihood. Exact models cost nothing."""
+    copula = model if isinstance(model, Copula) else model.copula
+    censorings = [pattern for pattern, room in zip(_CENSORING_PATTERNS, capacity, strict=False) if room]
+    derivatives = [(True,) * copula.dim, *((not first, not second) for first, second in censorings)]
+    return _summed_error(model, rows, capacity) if any(map(copula.is_approximate, derivatives)) else 0.0
+
+
+@partial(compiled, static_argnums=2)
+def _summed_error(model: Any, rows: Rows, capacity: tuple[int, ...]) -> Array:
+    if rows.censored is None:
+        errors = model.logpdf(rows.values, return_error=True)[1]
+    else:
+        errors = _by_pattern(_error_beyond, model, rows, capacity)
+    # All rows share one rule, so their errors need not cancel.
+    return weighted(errors, rows).sum()
+
+
+def _by_pattern(term: Callable[..., Array], model: Any, rows: Rows, capacity: tuple[int, ...]) -> Array:
+    """`term(copula, pattern, u)` at each row, for that row's pattern of censoring."""
+    if isinstance(model, Copula):
+        copula, u = model, Prob.of(rows.values.T)
+    else:
+        columns = zip(model.margins, rows.values.T, strict=True)
+        copula, u = model.copula, Prob.stack([Prob(one.cdf(x), one.sf(x)) for one, x in columns]).interior()
     copula.require_density()
-    n, total = len(censored), map_blocks(copula.block_logpdf, u, copula.point_cost)
+    assert rows.censored is not None
+    n, total = len(rows.values), map_blocks(eqx.Partial(term, copula, (False, False)), u, copula.point_cost)
     for pattern, room in zip(_CENSORING_PATTERNS, capacity, strict=True):
         if room:
-            (index,) = jnp.nonzero((censored == np.array(pattern)).all(1), size=min(room, n), fill_value=n)
+            (index,) = jnp.nonzero(
+                (rows.censored == np.array(pattern)).all(1), size=min(room, n), fill_value=n
+            )
             chosen = u[:, jnp.minimum(index, n - 1)]
-            beyond = map_blocks(eqx.Partial(_log_beyond, copula, pattern), chosen, copula.point_cost)
+            beyond = map_blocks(eqx.Partial(term, copula, pattern), chosen, copula.point_cost)
             total = total.at[index].set(beyond, mode="drop")
     return nan_unless_valid(copula, total)
 
 
 def _log_beyond(copula: Copula, censored: tuple[bool, bool], u: Prob) -> Array:
     """log P(the censored axes exceed u | the other axis equals u)."""
+    if not any(censored):
+        return copula.block_logpdf(u)
     # Turning those axes over makes this a cdf, which keeps its digits far in the tail.
     turned = u.flip_where(np.array(censored)[:, None])
     return Rotated(copula, censored).block_log_partial(turned, (not censored[0], not censored[1]))
+
+
+def _error_beyond(copula: Copula, censored: tuple[bool, bool], u: Prob) -> Array:
+    turned = Rotated(copula, censored) if any(censored) else copula
+    given = (not censored[0], not censored[1])
+    return turned.block_estimate(u.flip_where(np.array(censored)[:, None]), given).error

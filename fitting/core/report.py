@@ -53,6 +53,21 @@ def outcome(status: Status, steps: int, edges: dict[str, Any]) -> str:
     }[status]
 
 
+def roughness(error: Any, is_rough: Any) -> str:
+    """For one fit or a batch."""
+    where = f" in {np.sum(is_rough):,} of {np.size(is_rough):,} fits" if np.ndim(is_rough) else ""
+    return (
+        f"The likelihood is too rough to trust{where}: numerical integrals may put its logarithm off by "
+        f"{np.nanmax(error):.2g}. The estimates, their standard errors, AIC and BIC share that doubt. "
+        "A model with an exact density avoids it."
+    )
+
+
+def loglik_text(loglik: float, error: float) -> str:
+    """With its error, if that reaches the digits shown."""
+    return f"{loglik:,.4f}" + (f" ± {error:.2g}" if error >= 5e-5 else "")
+
+
 def _axis_of(model: Any, path: Path) -> int | None:
     """The column whose own margin or partition holds this parameter."""
     own = (

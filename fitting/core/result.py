@@ -1,10 +1,11 @@
 """What every estimator returns."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -18,25 +19,43 @@ from fitting.core import report, spearman
 from fitting.core.parameters import by_label, follow, names
 from fitting.core.records import Records
 from fitting.core.solution import Solution, Status
-from pujax import Copula, UnsupportedError
+from pujax import AccuracyWarning, Copula, UnsupportedError
 from pujax.core import display
 from pujax.core.domains import REAL, Correlation, Domain, Interval, Simplex
 from pujax.core.model import is_traced
 from pujax.generic.copula import require_copula
+
+# An error of this size in a log-likelihood moves AIC, or a likelihood-ratio statistic, by 1.
+MATERIAL_ERROR = 0.5
 
 
 class FitWarning(UserWarning):
     """A fit did not converge, ended on a boundary, or gave a figure that should not be trusted."""
 
 
-def warn(message: str) -> None:
-    """Issue a `FitWarning` from the first line outside this package."""
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Issue a warning from the first line outside this package."""
     frame, level = inspect.currentframe(), 1
     while (
         frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fitting", "equinox")
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def one_accuracy_warning() -> Iterator[None]:
+    """For a loop over many models or samples, where the first `AccuracyWarning` speaks for all."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_first(message: Any, category: type[Warning], *rest: Any) -> None:
+            if issubclass(category, AccuracyWarning):
+                warnings.simplefilter("ignore", AccuracyWarning)
+            show(message, category, *rest)
+
+        warnings.showwarning = show_first  # type: ignore[assignment]
+        yield
 
 
 def as_level(level: float) -> float:
@@ -77,6 +96,8 @@ class FitResult(eqx.Module):
     columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
     method: str = eqx.field(static=True, default="maximum likelihood")
     remarks: tuple[str, ...] = eqx.field(static=True, default=())
+    loglik_error: Any = 0.0
+    """A likely bound on what numerical integrals add to `loglik` or keep from it; 0 for an exact model."""
 
     @staticmethod
     def of(model: Any, solution: Solution, n_rows: Any, n_parameters: Any, **fields: Any) -> "FitResult":
@@ -118,6 +139,11 @@ class FitResult(eqx.Module):
         return self.status == Status.BOUNDARY.value
 
     @property
+    def is_rough(self) -> Any:
+        """Whether `loglik_error` is large enough to sway a test or a comparison of models."""
+        return self.loglik_error > MATERIAL_ERROR
+
+    @property
     def aic(self) -> Any:
         """2 k − 2 loglik, with k = `n_parameters`."""
         return 2 * self.n_parameters - 2 * self.loglik
@@ -131,6 +157,12 @@ class FitResult(eqx.Module):
     @property
     def message(self) -> str:
         """How the fit ended, and what to do if it failed."""
+        return " ".join([self._outcome(), *self._roughness()])
+
+    def _roughness(self) -> list[str]:
+        return [report.roughness(self.loglik_error, self.is_rough)] if np.any(self.is_rough) else []
+
+    def _outcome(self) -> str:
         if np.ndim(self.status):
             return report.batch_outcome(self.status)
         edges = {name: self.parameters[name] for name, flag in (self.at_edge or {}).items() if flag}
@@ -192,8 +224,16 @@ class FitResult(eqx.Module):
     def warn_unless_converged(self) -> "FitResult":
         """Return this result, after a `FitWarning` if it is concrete and did not converge."""
         if not is_traced(self.status) and not np.all(self.converged):
-            warn(self.message)
+            warn(self._outcome())
         return self
+
+    def with_warnings(self) -> "FitResult":
+        """As `warn_unless_converged`, with an `AccuracyWarning` too if the likelihood `is_rough`."""
+        result = self._on_host().warn_unless_converged()
+        if not is_traced(self.loglik_error):
+            for doubt in self._roughness():
+                warn(doubt, AccuracyWarning)
+        return result
 
     def __getitem__(self, index: Any) -> "FitResult":
         if not np.ndim(self.status):
@@ -219,7 +259,7 @@ class FitResult(eqx.Module):
             *([("Columns", ", ".join(self.columns))] if self.columns else []),
             ("Rows", self.n_rows),
             ("Parameters", self.n_parameters),
-            ("Log-likelihood", f"{self.loglik:,.4f}"),
+            ("Log-likelihood", report.loglik_text(self.loglik, self.loglik_error)),
             ("AIC", f"{self.aic:,.2f}"),
             ("BIC", f"{self.bic:,.2f}"),
             ("Converged", f"yes, in {self.n_steps} steps" if self.converged else "no"),
@@ -229,7 +269,7 @@ class FitResult(eqx.Module):
         return display.report(f"Fit by {self.method}", *head, *parts, *warned)
 
     def _doubts(self) -> list[str]:
-        return [*([] if np.all(self.converged) else [self.message]), *self.remarks]
+        return [*([] if np.all(self.converged) else [self._outcome()]), *self._roughness(), *self.remarks]
 
     def _spearman_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         if self.data is None or np.ndim(self.status):
@@ -259,6 +299,7 @@ class FitResult(eqx.Module):
         counts = {name: float(getattr(self, name)) for name in ("n_rows", "n_parameters", "n_steps")}
         return self.replace(
             loglik=float(self.loglik),
+            loglik_error=float(self.loglik_error),
             status=Status(int(self.status)),
             history=np.asarray(self.history)[: int(self.n_steps) + 1],
             **{name: int(count) if count.is_integer() else count for name, count in counts.items()},

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import pujax
-from fitting.core.likelihood import Likelihood, Rows
+from fitting.core.likelihood import Likelihood, Rows, loglik_error
 from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import FitResult
 from fitting.estimators.maximum_likelihood import maximize
@@ -47,7 +47,9 @@ def fit_patchwork(
     remark = "The number of cells was not fitted; fitting.select_bernstein chooses the binomial m."
     return result.replace(
         errors=None,
+        # The same rule integrates a row's density with its own cell and without.
+        loglik_error=loglik_error(result.model, rows),
         method="leave-one-out likelihood",
         columns=column_names(x),
         remarks=(remark,) * any(partition.cells is not None for partition in axes),
-    ).warn_unless_converged()
+    ).with_warnings()

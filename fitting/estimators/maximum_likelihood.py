@@ -12,7 +12,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core.information import StandardErrors
-from fitting.core.likelihood import Likelihood, censoring_capacity, checked_rows, loss, random_rows
+from fitting.core.likelihood import (
+    Likelihood,
+    censoring_capacity,
+    checked_rows,
+    loglik_error,
+    loss,
+    random_rows,
+)
 from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import FitResult
 from fitting.core.solution import Tolerances, small_jit
@@ -80,7 +87,7 @@ def fit(
     result = maximize(likelihood, optimizer, max_steps, start, limits).replace(columns=columns)
     if not is_traced(result) and not np.isfinite(result.loglik):
         result.copula.require_density()
-    return result.warn_unless_converged()
+    return result.replace(loglik_error=loglik_error(result.model, rows, likelihood.capacity)).with_warnings()
 
 
 def maximize(

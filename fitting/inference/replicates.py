@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from fitting.core.result import warn
+from fitting.core.result import one_accuracy_warning, warn
 from pujax.core.progress import progress_bar
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
@@ -80,7 +80,7 @@ def _compiled(experiment: Experiment, shared: Any, key: Array, indices: Any, mes
 
 def _looped(experiment: Experiment, shared: Any, key: Array, count: int, description: str) -> Any:
     outcomes: list[Any] = []
-    with progress_bar(count, description, "sample") as bar:
+    with progress_bar(count, description, "sample") as bar, one_accuracy_warning():
         for index in range(count):
             try:
                 outcomes.append(experiment(shared, random.fold_in(key, index)))

@@ -9,13 +9,19 @@ import numpy as np
 from jax import Array
 
 import pujax
-from fitting.core.likelihood import censoring_capacity, checked_rows, require_matching_labels, row_logliks
+from fitting.core.likelihood import (
+    censoring_capacity,
+    checked_rows,
+    loglik_error,
+    require_matching_labels,
+    row_logliks,
+)
 from fitting.core.records import Records
-from fitting.core.result import FitResult, FitWarning, warn
+from fitting.core.result import MATERIAL_ERROR, FitResult, FitWarning, one_accuracy_warning, warn
 from fitting.estimators.maximum_likelihood import fit
 from pujax import Copula
 from pujax.core import display
-from pujax.core.model import Model, as_count, as_key, walk
+from pujax.core.model import Model, as_count, as_floats, as_key, walk
 from pujax.core.progress import progress_bar
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names, is_misplaced, require_column_order, varying_table
@@ -71,9 +77,11 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
     require_matching_labels(model, u, options.get("weights"), options.get("censored"))
     n, given = len(values), options.pop("weights", None)
     order, logliks, ends = _shuffled(key, n, folds), np.empty(n), []
+    score_error = 0.0
     weights = np.ones(n) if given is None else np.asarray(checked_rows(model, values, given).weights)
     with progress_bar(folds, "Cross-validating", "fold") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
+        warnings.simplefilter("ignore", pujax.AccuracyWarning)
         for held_out in np.array_split(order, folds):
             training = ~np.isin(np.arange(n), held_out)
             if isinstance(model, Model):
@@ -83,10 +91,17 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
                 result = model(values[training])
                 require_column_order(u, column_names(result), "u")
             ends.append(not isinstance(result, FitResult) or result.converged)
-            logliks[held_out] = _score(result, values, options.get("censored"))[held_out]
+            scores, fold_error = _score(result, values, weights * ~training, options.get("censored"))
+            logliks[held_out], score_error = scores[held_out], score_error + fold_error
             bar.update()
     if not all(ends):
         warn(f"The fit failed or ended on a boundary in {ends.count(False)} of {folds} folds.")
+    if score_error > MATERIAL_ERROR:
+        warn(
+            "The held-out likelihood is too rough to trust: numerical integrals may put its mean logarithm "
+            f"off by {score_error / weights.sum():.2g}.",
+            pujax.AccuracyWarning,
+        )
     logliks[weights == 0] = 0.0
     if not np.isfinite(mean := float(np.average(logliks, weights=weights))):
         return CrossValidation(mean, np.nan, logliks, all(ends))
@@ -94,12 +109,15 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
     return CrossValidation(mean, float(error), logliks, all(ends))
 
 
-def _score(result: Any, values: np.ndarray, censored: Any) -> np.ndarray:
+def _score(result: Any, values: np.ndarray, weights: np.ndarray, censored: Any) -> tuple[np.ndarray, float]:
+    """Every row's log-likelihood, and the error of their weighted sum."""
     fitted = result.model if isinstance(result, FitResult) else result
     if not isinstance(fitted, Copula | pujax.Joint):
         raise ValueError(f"The function must return a fit, a copula or a Joint, but returned {fitted!r}.")
     rows = checked_rows(fitted, values, None, censored)
-    return np.asarray(_row_logliks(fitted, rows, censoring_capacity(rows)))
+    capacity = censoring_capacity(rows)
+    error = loglik_error(fitted, rows._replace(weights=as_floats(weights, "weights")), capacity)
+    return np.asarray(_row_logliks(fitted, rows, capacity)), float(error)
 
 
 _row_logliks = jax.jit(row_logliks, static_argnums=2)
@@ -120,11 +138,13 @@ def compare(fits: Mapping[str, FitResult] | Iterable[FitResult], *, by: str = "a
     sign = -1 if by == "loglik" else 1
     named.sort(key=lambda item: np.nan_to_num(sign * getattr(item[1], by), nan=np.inf))
     best = getattr(named[0][1], by)
+    any_rough = any(one.is_rough for _, one in named)
     return Records(
         {
             "model": display.describe(one.model) if name is None else str(name),
             "parameters": one.n_parameters,
             "loglik": one.loglik,
+            **({"loglik_error": one.loglik_error} if any_rough else {}),
             "aic": one.aic,
             "bic": one.bic,
             "behind": abs(getattr(one, by) - best),
@@ -188,7 +208,7 @@ def select_bernstein(
         return float(np.mean((np.asarray(copula.cdf(points)) - test) ** 2))
 
     scores = []
-    with progress_bar(len(degrees), "Choosing m", "candidate") as bar:
+    with progress_bar(len(degrees), "Choosing m", "candidate") as bar, one_accuracy_warning():
         for m in degrees:
             scores.append(np.mean([score(m, *fold) for fold in zip(targets, tests, strict=True)]))
             bar.update()

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from fitting.core.likelihood import loglik_error
 from fitting.core.parameters import Parameters
-from fitting.core.result import FitResult
+from fitting.core.result import MATERIAL_ERROR, FitResult
 from fitting.core.solution import small_jit
 from fitting.estimators.matrix import complexity, descent, profile, tuning
 from fitting.estimators.matrix.errors import ProfileErrors
@@ -88,7 +89,7 @@ def fit_mixing_matrix(
             problem, lambda one: _solve(one, settings).by_row, settings.key, size is None
         )
     result = _result(problem, settings)
-    return result.replace(columns=column_names(u), candidates=candidates).warn_unless_converged()
+    return result.replace(columns=column_names(u), candidates=candidates).with_warnings()
 
 
 def _sample_size(problem: Problem) -> int | None:
@@ -129,13 +130,16 @@ def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge:
         estimates["comonotone_share"] = jnp.stack([side.tails[0] for side in sides]).squeeze()
     if problem.n_sides == 2:
         estimates["side_weights"] = jnp.stack([side.weight for side in sides])
-    family = sides[0].family
+    family, counts = sides[0].family, problem.rows.total_weight * problem.shares
+    loglik, gap = (counts * by_row).sum(), None
     if family.coupling is not None and not all(one.discrete for one in family.each_partition()):
         # The search integrates over continuous cells by a coarser rule than the model does.
-        by_row = copula.logpdf(problem.rows.values)
+        own = (counts * copula.logpdf(problem.rows.values)).sum()
+        loglik, gap = own, jnp.abs(own - loglik)
     return {
         "model": copula,
-        "loglik": problem.rows.total_weight * (problem.shares * by_row).sum(),
+        "loglik": loglik,
+        "gap": gap,
         "n_parameters": problem.n_masses(sides) + free.size,
         **named,
     }
@@ -145,6 +149,15 @@ def _result(problem: Problem, settings: _Settings) -> FitResult:
     solution, by_row, at_edge = _solve(problem, settings)
     (free, roots), rows = solution.free, problem.rows
     fields, remarks = _unpack(problem, free, roots, by_row, at_edge), []
+    gap, fields["loglik_error"] = fields.pop("gap"), loglik_error(fields["model"], rows)
+    if gap is not None:
+        # The true maximum may lie about as far above this fit as the search's objective is off.
+        fields["loglik_error"] += gap
+        if not is_traced(gap) and gap > MATERIAL_ERROR:
+            remarks.append(
+                f"The search maximised an approximation that misses the model's log-likelihood by {gap:.2g}. "
+                "Use a larger size, a weaker base or a discrete partition."
+            )
     if problem.penalty is not None and problem.n_sides * problem.n_entries <= complexity.MOST_ENTRIES:
         fields["n_parameters"] = complexity.effective_masses(problem, free, roots) + free.size
     elif problem.penalty is not None:

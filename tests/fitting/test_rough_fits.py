@@ -1,0 +1,95 @@
+"""A fit says when numerical integrals make its likelihood too rough to trust."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fitting
+import pujax as pj
+from fitting.core import likelihood
+from pujax.core.accuracy import Estimate
+from tests.own_models import FGM
+
+KEY = jax.random.key(0)
+X = pj.datasets.storm_flood().values
+U = np.asarray(pj.pseudo_observations(np.c_[X[:, 0], np.roll(X[:, 1], 3)]))
+
+
+class Rough(FGM):
+    """It claims an `error` in the log-density, and twice that in the other derivatives."""
+
+    error: jax.Array = pj.constant()
+
+    def is_approximate(self, given):
+        return True
+
+    def block_estimate(self, u, given):
+        log = super().block_estimate(u, given).log
+        return Estimate(log, jnp.full_like(log, self.error * (2 - all(given))))
+
+
+def test_a_rough_fit_says_so_once():
+    with pytest.warns(pj.AccuracyWarning, match="too rough to trust.* off by 2") as caught:
+        result = fitting.fit(Rough(0.1, 0.1), U)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert result.converged
+    assert result.is_rough
+    assert result.loglik_error == pytest.approx(2)
+    assert "± 2" in repr(result)
+    assert all("too rough" in text for text in (result.message, repr(result)))
+    assert fitting.compare([result])["loglik_error"] == [result.loglik_error]
+
+
+def test_a_harmless_error_is_kept_but_does_not_warn():
+    result = fitting.fit(Rough(0.1, 1e-3), U)
+    assert result.loglik_error == pytest.approx(0.02)
+    assert "rough" not in repr(result)
+
+
+def test_an_exact_model_computes_no_error(monkeypatch):
+    monkeypatch.delattr(likelihood, "_summed_error")
+    assert likelihood.loglik_error(pj.Clayton(1.0), likelihood.Rows(U)) == 0
+
+
+def test_the_error_counts_weights_and_censored_rows():
+    censored = np.arange(40).reshape(20, 2) == 0
+    rows = likelihood.checked_rows(Rough(0.1, 0.1), U, np.full(20, 3.0), censored)
+    error = likelihood.loglik_error(Rough(0.1, 0.1), rows, likelihood.censoring_capacity(rows))
+    assert error == pytest.approx(3 * 0.1 * 21)
+
+
+@pytest.mark.slow
+def test_a_batch_of_fits_has_an_error_each():
+    results = jax.jit(jax.vmap(lambda error: fitting.fit(Rough(0.1, error), U)))(jnp.array([1e-3, 0.1]))
+    assert_allclose(results.loglik_error, [0.02, 2])
+    assert "too rough to trust in 1 of 2 fits" in results.message
+    assert [one.is_rough for one in (results[0], results[1])] == [False, True]
+
+
+def test_loops_warn_once():
+    model = Rough(0.1, 0.1)
+    with pytest.warns(pj.AccuracyWarning, match="held-out .* off by 0.1") as caught:
+        fitting.cross_validate(lambda rows: model, U, key=KEY)
+    assert len(caught) == 1
+    with pytest.warns(pj.AccuracyWarning) as caught:
+        fitting.bootstrap(lambda u: model.logpdf(np.asarray(u)).sum(), U, key=KEY, n_resamples=5)
+    assert len(caught) == 2  # For the data, and for the resamples.
+
+
+@pytest.mark.slow
+def test_a_matrix_search_on_a_coarse_rule_is_flagged():
+    u = pj.pseudo_observations(pj.Gaussian(0.99).sample(KEY, 40))
+    with pytest.warns(pj.AccuracyWarning, match="too rough"):
+        result = fitting.fit_mixing_matrix(
+            u,
+            pj.Gamma(30.0),
+            2,
+            base=pj.Gaussian(0.99),
+            tail="diagonal",
+            fit_partitions=False,
+            fit_base=False,
+        )
+    assert "maximised an approximation" in result.notes()[1]
+    assert result.loglik_error >= abs(result.loglik - result.history[-1]) * (1 - 1e-6)

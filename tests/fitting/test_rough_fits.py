@@ -10,6 +10,7 @@ import fitting
 import pujax as pj
 from fitting.core import likelihood
 from pujax.core.accuracy import Estimate
+from pujax.numerics.probability import Prob
 from tests.own_models import FGM
 
 KEY = jax.random.key(0)
@@ -57,7 +58,9 @@ def test_the_error_counts_weights_and_censored_rows():
     censored = np.arange(40).reshape(20, 2) == 0
     rows = likelihood.checked_rows(Rough(0.1, 0.1), U, np.full(20, 3.0), censored)
     error = likelihood.loglik_error(Rough(0.1, 0.1), rows, likelihood.censoring_capacity(rows))
-    assert error == pytest.approx(3 * 0.1 * 21)
+    turned = pj.Rotated(Rough(0.1, 0.1), (True, False))
+    beyond = turned.block_estimate(Prob.of([[1 - U[0, 0]], [U[0, 1]]]), (False, True)).error[0]
+    assert error == pytest.approx(3 * (19 * 0.1 + float(beyond)))
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Approximate results: their error, the tolerance that they aim for, and the warning where they miss it."""
 
+import inspect
 import os
-import sys
 import warnings
 from typing import NamedTuple
 
@@ -74,7 +74,7 @@ def warn_if_rough(name: str, method: str, dim: int, value: ArrayLike, error: Arr
 def warn(message: str) -> None:
     """An `AccuracyWarning` that points to the caller's own line, however deep the call went."""
     inside = os.path.dirname(os.path.dirname(__file__)), "equinox"
-    level, frame = 1, sys._getframe()
-    while frame.f_back and any(part in frame.f_code.co_filename for part in inside):
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and any(part in frame.f_code.co_filename for part in inside):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)

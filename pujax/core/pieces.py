@@ -6,8 +6,10 @@ total weight 1.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -97,6 +99,17 @@ class Patches(NamedTuple):
     boxes: Boxes
     copula: Any
     per_box: bool = False
+
+    def evaluate(self, function: Callable[[Any, Prob], Any], box: Array, y: Prob) -> Any:
+        """`function(copula, block)` at points (rows, len(box), …) of the boxes' own unit cubes."""
+
+        def flat(copula: Any, y: Prob) -> Any:
+            found = function(copula, y.map(lambda x: x.reshape(len(x), -1)))
+            return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *y.shape[1:]), found)
+
+        if not self.per_box:
+            return flat(self.copula, y)
+        return jax.vmap(flat, (0, 1), 1 - len(y.shape))(jax.tree.map(lambda leaf: leaf[box], self.copula), y)
 
 
 Piece = Boxes | Segments | Atoms | Grid | LowRankGrid | Patches

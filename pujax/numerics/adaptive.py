@@ -185,8 +185,11 @@ def tabulate(
 
     def split(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         edges, measures, count = state
-        worst = faults(measures).argmax(0)[None]
-        low, high = (jnp.take_along_axis(edges, worst + k, 0) for k in (0, 1))
+        # A resolved law stays as it is while the others go on: a further split could land on a jump.
+        worst = jnp.where((faults(measures) > log_tolerance).any(0), faults(measures).argmax(0), len(place))[
+            None
+        ]
+        low, high = (jnp.take_along_axis(edges, worst + k, 0, mode="clip") for k in (0, 1))
         halves, middle = measure(jnp.concatenate([low, (low + high) / 2, high])), (low + high) / 2
         kept = jnp.where(place < worst, measures, jnp.roll(measures, 1, 1))
         measures = jnp.where(

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pujax.core.model import UnsupportedError, as_count, compiled, nan_unless_valid
+from pujax.core.accuracy import Estimate
+from pujax.core.axis import Axis
+from pujax.core.copula import Densities
+from pujax.core.model import UnsupportedError, as_count, compiled, nan_unless_valid, owner, walk
 from pujax.core.pieces import Boxes, Patches
 from pujax.core.registry import register
 from pujax.drivers.patchwork import Patchwork
@@ -22,7 +25,7 @@ from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import block_layout
 from pujax.partitions.reflected import Reflected
 from pujax.pu import measures, rosenblatt, sampling, tails
-from pujax.pu.integrate import log_integral
+from pujax.pu.integrate import estimate_integral, log_integral
 from pujax.pu.kernels import Kernel
 from pujax.pu.rectangles import rectangle_masses
 
@@ -103,13 +106,38 @@ class PUCopula(Copula):
             return self.driver.block_log_partial(u, given)
         return log_integral(self.kernel(given), self.driver.pieces(Boxes.unit(self.dim)), u)
 
-    def block_logpdf(self, u: Prob) -> Array:
+    def _diagonal_logpdf(self, u: Prob) -> Array | None:
         diagonal = self.coupling is None and isinstance(self.driver, Comonotone) and self.dim == 2
         if diagonal and isinstance(self.partitions, Partition):
-            closed_form = self.partitions.axis().diagonal_logpdf(u)
-            if closed_form is not None:
-                return closed_form
-        return self.block_log_partial(u, (True,) * self.dim)
+            return self.partitions.axis().diagonal_logpdf(u)
+        return None
+
+    def block_logpdf(self, u: Prob) -> Array:
+        closed_form = self._diagonal_logpdf(u)
+        return self.block_log_partial(u, (True,) * self.dim) if closed_form is None else closed_form
+
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        whole = any(
+            isinstance(part, Copula) and owner(part, "pieces") is Densities for _, part in walk(self.driver)
+        )
+        own = any(
+            not (one.discrete or isinstance(getattr(one, "partition", one), Axis))
+            for one in self.each_partition()
+        )
+        return self.coupling is not None or whole or own
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        if all(given) and (closed_form := self._diagonal_logpdf(u)) is not None:
+            return Estimate.exact(closed_form)
+        if self.coupling is None and isinstance(self.driver, Independence):
+            return self.driver.block_estimate(u, given)
+        log, error = estimate_integral(self.kernel(given), self.driver.pieces(Boxes.unit(self.dim)), u)
+        # A part that is itself approximate is taken to err over the integral as it does at this point.
+        smooth = self.driver.has_density and (any(given) or self.kernel().lattice_shape is None)
+        for part, wanted in ((self.coupling, given), (self.driver, (smooth,) * self.dim)):
+            if part is not None and part.is_approximate(wanted):
+                error += jax.lax.stop_gradient(part).block_estimate(jax.lax.stop_gradient(u), wanted).error
+        return Estimate(log, error)
 
     def leave_one_out_logpdf(self, u: Prob) -> Array:
         """Point j's log-density under the other rows' cells of a patchwork driver."""
@@ -201,4 +229,4 @@ def _mixing_matrix(copula: PUCopula, shape: tuple[int, ...]) -> Array:
         partition.axis().edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
         for partition, size in zip(copula.each_partition(), shape, strict=True)
     ]
-    return nan_unless_valid(copula, rectangle_masses(copula.driver, edges))
+    return nan_unless_valid(copula, rectangle_masses(copula.driver, edges)[0])

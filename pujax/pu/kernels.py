@@ -15,21 +15,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate, error_of_sum
 from pujax.core.axis import Axis, ExponentialFamily
 from pujax.core.copula import log_derivative
 from pujax.core.model import stack_alike
 from pujax.generic.copula import Copula
 from pujax.generic.partition import Partition
-from pujax.numerics.probability import Prob
-from pujax.numerics.scaled import Scaled
+from pujax.numerics.elementary import log1mexp
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import Scaled, total
 from pujax.numerics.xla.rows import add_rows, materialise, times
 
 
 class Term(NamedTuple):
-    """The integral over one piece of the driver, prepared and ready for blocks of points (dim, n)."""
+    """The integral over one piece of the driver, prepared and ready for blocks of points (dim, n).
+
+    Unless it is exact, `estimate` gives the same with its relative error.
+    """
 
     cost: int
     at: Callable[[Prob], Scaled]
+    estimate: Callable[[Prob], tuple[Scaled, Array]] | None = None
+
+    @staticmethod
+    def estimated(cost: int, estimate: Callable[[Prob], tuple[Scaled, Array]]) -> Term:
+        return Term(cost, lambda u: estimate(u)[0], estimate)
+
+    def with_error(self, u: Prob) -> tuple[Scaled, Array]:
+        return self.estimate(u) if self.estimate else (self.at(u), jnp.zeros(u.shape[1]))
+
+    @staticmethod
+    def sum(terms: Sequence[Term]) -> Term:
+        def estimate(u: Prob) -> tuple[Scaled, Array]:
+            parts, errors = zip(*(term.with_error(u) for term in terms), strict=True)
+            logs = jnp.stack([part.log() for part in parts])
+            return total(parts), error_of_sum(Estimate(logs, jnp.stack(errors)), 1.0)
+
+        if len(terms) == 1:
+            return terms[0]
+        return Term(
+            max(term.cost for term in terms), lambda u: total([term.at(u) for term in terms]), estimate
+        )
 
 
 class Rule(NamedTuple):
@@ -149,8 +175,11 @@ class Kernel(eqx.Module):
 
         return self.map(of_axes, s, u)
 
-    def combine(self, factors: Factors) -> Array:
-        """The log of the integrand."""
+    def combine(self, factors: Factors, complement: Array | None = None) -> Array:
+        """The log of the integrand, or of 1 minus it if `complement` is true."""
+        if complement is not None:
+            log = self.combine(factors)
+            return jnp.where(complement, log1mexp(jnp.minimum(log, -(float_info().eps ** 2))), log)
         if self.base is None or factors.cdf is None:
             return add_rows(factors.log)
         coupling = log_derivative(self.base, factors.cdf.map(lambda x: x.reshape(self.dim, -1)), self.given)

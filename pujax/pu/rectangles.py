@@ -1,40 +1,43 @@
 """The mass that any copula gives to the cells of a grid."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from pujax.core.pieces import Patches
 from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.xla.blocks import block_elements, map_blocks
+
+_MOST_NODES = 2**16
 
 
 def _mesh(axes: Sequence[Prob]) -> Prob:
     return jax.tree.map(lambda *xs: jnp.stack(jnp.meshgrid(*xs, indexing="ij")).reshape(len(xs), -1), *axes)
 
 
-def _by_density(copula: Copula, edges: Sequence[Prob]) -> Array:
-    """Gauss–Legendre with two nodes an axis in the plane, and with one above."""
-    order = 2 if copula.dim == 2 else 1
-    fractions = Prob.of((np.polynomial.legendre.leggauss(order)[0] + 1) / 2)
+def _by_density(copula: Copula, edges: Sequence[Prob], order: int) -> Array:
+    """Gauss–Legendre with `order` nodes an axis in every cell."""
+    fractions, weights = gauss_legendre(order)
     nodes = [just_inside(edge[:-1, None].towards(edge[1:, None], fractions)).map(jnp.ravel) for edge in edges]
-    density = jnp.exp(map_blocks(copula.block_logpdf, _mesh(nodes), copula.point_cost))
-    widths = [jnp.abs(edge[1:].minus(edge[:-1])) for edge in edges]
-    density = density.reshape([size for width in widths for size in (len(width), order)])
-    volumes = functools.reduce(lambda outer, width: outer[..., None] * width, widths)
-    return density.mean(tuple(range(1, density.ndim, 2))) * volumes
+    masses = jnp.exp(map_blocks(copula.block_logpdf, _mesh(nodes), copula.point_cost))
+    for edge in edges:
+        widths = jnp.abs(edge[1:].minus(edge[:-1]))
+        masses = (masses.reshape(len(widths), order, -1) * weights[:, None]).sum(1).T * widths
+    return masses.reshape([edge.shape[0] - 1 for edge in edges])
 
 
 def rectangle_masses(copula: Copula, edges: Sequence[Prob]) -> Array:
-    """Cdf differences between monotone `edges` in [0, 1], or the density where rounding swamps them."""
-    points = _mesh(edges)
+    """Masses between monotone `edges` in [0, 1], and their errors, on a new first axis.
+
+    They are differences of the cdf, or integrals of the density where rounding swamps those.
+    """
+    points, eps = _mesh(edges), float_info().eps
     cdf = jnp.where(
         (points.p <= 0).any(0), 0.0, map_blocks(copula.block_cdf, just_inside(points), copula.point_cost)
     )
@@ -45,15 +48,19 @@ def rectangle_masses(copula: Copula, edges: Sequence[Prob]) -> Array:
             jax.lax.slice_in_dim(level, 1, None, axis=axis), jax.lax.slice_in_dim(level, 0, -1, axis=axis)
         )
     masses = masses * math.prod(jnp.sign(edge[-1].minus(edge[0])) for edge in edges)
+    errors = jax.lax.stop_gradient(2 ** (copula.dim / 2) * eps * level)
     if copula.has_density:
-        estimate = _by_density(copula, edges)
-        noise = float_info().eps ** 0.7 * level
-        masses = jnp.where((masses < noise) & (estimate < 4 * noise), estimate, masses)
-    return jnp.where(masses < 0, 0.0, masses)
+        order = min(12, max(2, int((_MOST_NODES / masses.size) ** (1 / copula.dim))))
+        fine, coarse = (_by_density(copula, edges, n) for n in (order, max(1, order - 2)))
+        doubt, noise = jax.lax.stop_gradient(jnp.abs(fine - coarse)), eps**0.7 * level
+        better = (masses * eps**0.4 < errors) & (jnp.abs(fine - masses) < noise) & (doubt < noise)
+        better &= (doubt < errors) | (masses < 8 * errors)
+        masses, errors = jnp.where(better, fine, masses), jnp.where(better, doubt, errors)
+    return jnp.stack([jnp.where(masses < 0, 0.0, masses), errors])
 
 
 def patch_masses(patches: Patches, edges: Sequence[Prob]) -> Array:
-    """Each patch's mass per cell, (boxes, cells, cells, …), for edges (boxes or 1, cells + 1) per axis."""
+    """`rectangle_masses` of all patches together."""
     boxes, local = patches.boxes, []
     for k, edge in enumerate(edges):
         position, width = relative_position(boxes.start[k, :, None], boxes.end[k, :, None], edge)
@@ -67,7 +74,7 @@ def patch_masses(patches: Patches, edges: Sequence[Prob]) -> Array:
         masses = rectangle_masses(patches.copula, [edge[0] for edge in local])[None]
     else:
         one = jax.checkpoint(lambda item: rectangle_masses(item[0] or patches.copula, item[1]))
-        points = math.prod(edge.shape[1] for edge in local)
+        points = math.prod(edge.shape[1] for edge in local) + _MOST_NODES
         batch = max(1, block_elements() // (points * len(edges)))
         masses = jax.lax.map(one, (patches.copula if patches.per_box else None, local), batch_size=batch)
-    return masses * boxes.weights.reshape(-1, *[1] * len(edges))
+    return jnp.tensordot(boxes.weights, masses, 1, precision="highest")

@@ -66,8 +66,8 @@ def _scramble(x: Array, offset: Array, factor: Array) -> Array:
     return x ^ (x * 0x53A22864)
 
 
-def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
-    """Points `start` to `start + count − 1` of the sequence that `key` scrambles, of shape (dim, count)."""
+def digits(key: Array, dim: int, start: ArrayLike, count: int) -> Array:
+    """The leading 32 binary digits of `points`."""
     start = jnp.asarray(start, jnp.uint32)
     directions = _reverse_bits(jnp.asarray(direction_numbers(dim)))
     # A point is the exclusive or of one entry for its index's high digits and one for its low digits.
@@ -76,8 +76,12 @@ def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
     index = jnp.concatenate([jnp.arange(width, dtype=jnp.uint32), (start // width + runs) * width])
     entries = _combine(directions, index)
     aligned = (entries[:, width:, None] ^ entries[:, None, :width]).reshape(dim, -1)
-    digits = jax.lax.dynamic_slice_in_dim(aligned, (start % width).astype(jnp.int32), count, axis=1)
+    plain = jax.lax.dynamic_slice_in_dim(aligned, (start % width).astype(jnp.int32), count, axis=1)
+    return _reverse_bits(_scramble(plain, *threefry(key, ~jnp.arange(dim, dtype=jnp.uint32)[:, None], 0)))
 
-    axis = jnp.arange(dim, dtype=jnp.uint32)[:, None]
-    leading = _reverse_bits(_scramble(digits, *threefry(key, ~axis, 0)))
-    return as_probability(leading, threefry(key, axis + 1, start + jnp.arange(count, dtype=jnp.uint32))[0])
+
+def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
+    """Points `start` to `start + count − 1` of the sequence that `key` scrambles, of shape (dim, count)."""
+    axis, index = jnp.arange(dim, dtype=jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32)
+    trailing = threefry(key, axis + 1, jnp.asarray(start, jnp.uint32) + index)[0]
+    return as_probability(digits(key, dim, start, count), trailing)

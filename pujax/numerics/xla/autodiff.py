@@ -25,6 +25,15 @@ def forbid_gradient(value: Any, reason: str) -> Any:
     return guarded(value)
 
 
+@jax.custom_jvp
+def tangent_of(x: Array) -> Array:
+    """Zeros that have the derivatives of `x`, which is computed only if they are wanted."""
+    return jnp.zeros_like(x)
+
+
+tangent_of.defjvp(lambda primals, tangents: (tangent_of(primals[0]), tangents[0]))
+
+
 def with_forward_partials(
     function: Callable[..., Any], twin: Callable[..., Any] | None = None
 ) -> Callable[..., Any]:

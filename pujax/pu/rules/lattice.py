@@ -9,7 +9,7 @@ from jax import Array
 
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.scaled import Scaled
+from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.pu.intervals import overlaps
 from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rectangles import patch_masses
@@ -26,11 +26,13 @@ def _outer_sum(weights: Array, factors: list[Array]) -> Array:
     return jnp.einsum(weights, [0], *operands, list(range(1, len(factors) + 1)), precision="highest")
 
 
-def _masses(kernel: Kernel, piece: Atoms | Boxes | Grid | LowRankGrid | Patches) -> Array:
-    shape = kernel.lattice_shape
-    assert shape is not None
+def _cuts(kernel: Kernel) -> list[Prob]:
     padded = kernel.lattice_edges()
-    cuts = [padded[k, : m + 1] for k, m in enumerate(shape)]
+    return [padded[k, : m + 1] for k, m in enumerate(kernel.lattice_shape or ())]
+
+
+def _masses(kernel: Kernel, piece: Atoms | Boxes | Grid | LowRankGrid) -> Array:
+    shape, cuts = kernel.lattice_shape, _cuts(kernel)
     match piece:
         case Atoms():
             return (
@@ -55,7 +57,6 @@ def _masses(kernel: Kernel, piece: Atoms | Boxes | Grid | LowRankGrid | Patches)
                 jnp.matmul(*pair, precision="highest") for pair in zip(piece.factors, shares, strict=True)
             ]
             return _outer_sum(piece.weights, factors)
-    return patch_masses(piece, [cut[None] for cut in cuts]).sum(0)
 
 
 def _is_small(kernel: Kernel, piece: Piece) -> bool:
@@ -67,6 +68,10 @@ def _is_small(kernel: Kernel, piece: Piece) -> bool:
         case Grid() | LowRankGrid() if not plain:
             return cells <= _MOST_CELLS
         case Patches():
+            # Differences would magnify the error of a cdf that is itself an integral.
+            rough = piece.copula.has_density and piece.copula.is_approximate((False,) * kernel.dim)
+            if rough and any(kernel.given):
+                return False
             return len(piece.boxes.weights) * math.prod(m + 1 for m in shape) <= _MOST_CELLS
         case Segments():
             return len(piece.weights) * sum(shape) <= 2048
@@ -78,16 +83,23 @@ def _is_small(kernel: Kernel, piece: Piece) -> bool:
 def _term(kernel: Kernel, piece: Piece) -> Term:
     if isinstance(piece, Segments):
         return atoms_term(kernel, _as_atoms(kernel, piece))
-    masses = _masses(kernel, piece)
+    if isinstance(piece, Patches):
+        masses, errors = patch_masses(piece, _cuts(kernel))
+    else:
+        masses, errors = _masses(kernel, piece), None
 
-    def at(u: Prob) -> Scaled:
+    def at(u: Prob, masses: Array = masses) -> Scaled:
         if kernel.base is not None:
             return indexed_sum(kernel, masses.ravel(), jnp.indices(masses.shape).reshape(kernel.dim, -1), u)
         tables = kernel.factors(kernel.lattice_nodes()[:, :, None], u[:, None]).log
         return contract_logs(masses, [table[:size] for table, size in zip(tables, masses.shape, strict=True)])
 
+    def estimate(u: Prob) -> tuple[Scaled, Array]:
+        found = at(u)
+        return found, jnp.logaddexp(0.0, at(u, errors).log() - jnp.maximum(found.log(), LOG_ZERO))
+
     cells = masses.size // masses.shape[-1] + sum(masses.shape) if kernel.base is None else masses.size
-    return Term(cells * kernel.cost, at)
+    return Term(cells * kernel.cost, at, None if errors is None else estimate)
 
 
 def _as_atoms(kernel: Kernel, segments: Segments) -> Atoms:

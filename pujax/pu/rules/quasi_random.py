@@ -1,132 +1,113 @@
-"""Quasi-Monte Carlo over a driver in three or more dimensions, with points that never change."""
+"""Adaptive quasi-Monte Carlo over a copula in boxes, in three or more dimensions.
+
+The spread between the copies of each part (see `importance`) gives its error. Round by round, the parts with
+the largest errors get more points. A part whose weights are very uneven learns a better proposal from them,
+and starts again.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pujax.core.pieces import Atoms, LowRankGrid, Patches
+from pujax.core.accuracy import tolerance
+from pujax.core.pieces import LowRankGrid, Patches
 from pujax.families.elliptical.models import Elliptical
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
-from pujax.numerics.ratios import log_add
-from pujax.numerics.scaled import Scaled, total, weighted_sum
-from pujax.numerics.special.normal import normal_quantile, normal_tails
-from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
+from pujax.numerics.xla.autodiff import forbid_gradient, tangent_of
+from pujax.numerics.xla.rows import materialise
 from pujax.pu.kernels import Kernel, Rule, Term
-from pujax.pu.rules import proposals
-from pujax.pu.rules.atoms import atoms_term
+from pujax.pu.rules.effort import each_point, from_complement, refine
+from pujax.pu.rules.importance import (
+    COPIES,
+    RUN_LENGTH,
+    Parts,
+    Sums,
+    fixed_points,
+    make_parts,
+    parts_per_box,
+    precision,
+    run_sums,
+    uniforms,
+)
 
-_POINTS = 2**14
-_POINTS_FOR_MOMENTS = 2**11
+_RUNS = 32
+_POINTS_IN_A_GRID = 2**14
+# A proposal is judged after this many runs, by the share of them that its weights leave effective.
+_RUNS_TO_JUDGE, _LEAST_SHARE, _MOST_RESTARTS = 24, 0.2, 4
+_STANDARD_ERRORS = 3.0
 _BIASED = (
-    "Above two dimensions this driver is integrated by quasi-Monte Carlo, whose gradient in a discrete "
+    "Above two dimensions this driver is integrated by its draws alone, whose gradient in a discrete "
     "partition's parameter would be biased. Hold that parameter fixed, or use the Gamma or Power partition."
 )
 
 
-def fixed_points(dim: int, count: int) -> Prob:
-    return sobol.points(jax.random.key(0), dim, jnp.uint32(0), count)
+class _State(NamedTuple):
+    parts: Parts
+    sums: Sums
+    runs: Array
+    restarts: Array
 
 
-def _low_rank_atoms(grid: LowRankGrid) -> Atoms:
-    dim = len(grid.factors)
-    w, fixed = fixed_points(1 + 2 * dim, _POINTS), jax.lax.stop_gradient(grid)
-    ranks = random.categorical(fixed.weights, w[0])
-    cells = fixed.cells(ranks, w[1:])
-    points = [fixed.edges[k][i].towards(fixed.edges[k][i + 1], w[1 + dim + k]) for k, i in enumerate(cells)]
-    log_mass = jnp.log(grid.weights[ranks]) + sum(
-        jnp.log(grid.factors[k][ranks, i]) for k, i in enumerate(cells)
+def _means(weights: Array, state: _State) -> tuple[Array, Array]:
+    """A common shift, and the weighted means (parts, copies)."""
+    sums = state.sums
+    top = jnp.maximum((sums.shift + jnp.log(jax.lax.stop_gradient(weights))).max(), LOG_ZERO)
+    scales = jnp.exp(jnp.minimum(sums.shift - top, 0.4 * math.log(float_info().max)))
+    return top, (weights * scales / jnp.maximum(state.runs, 1))[:, None] * sums.values
+
+
+def _error(means: Array) -> Array:
+    """Of the sum of independent parts' means (parts, copies, …)."""
+    means = jax.lax.stop_gradient(means)
+    totals, error = means.sum(0), _STANDARD_ERRORS * jnp.sqrt(means.var(1, ddof=1).sum(0) / COPIES)
+    # Where one copy dwarfs the rest, the truth may lie as far beyond it.
+    span = jnp.log(totals.max(0) + float_info().tiny) - jnp.log(totals.min(0) + float_info().tiny)
+    return jnp.where(error > totals.mean(0), jnp.maximum(error, span * totals.mean(0)), error)
+
+
+def _next_runs(weights: Array, live: Array, state: _State) -> tuple[Array, Array]:
+    """The parts of a round's runs, in order, and which run of its part each is."""
+    means, waiting = jax.lax.stop_gradient(_means(weights, state)[1]), live & (state.runs == 0)
+    needs = sum(
+        share * x / (x.sum() + float_info().tiny) for share, x in ((0.9, means.var(1)), (0.1, means.mean(1)))
     )
-    return Atoms(fixed.weights.sum() / _POINTS * _unit_ratio(log_mass), Prob.stack(points))
-
-
-def _unit_ratio(log_density: Array) -> Array:
-    """1, with the gradient of the density's logarithm: a likelihood ratio at points that stay put."""
-    return jnp.exp(log_density - jax.lax.stop_gradient(log_density))
-
-
-def _draws(copula: Copula, count: int) -> tuple[Prob, Array]:
-    """Draws and their log-density, which is NaN if there is none."""
-    w = fixed_points(copula.n_uniforms, count)
-    if not copula.has_density:
-        return copula.from_uniforms(w).interior(), jnp.full(count, jnp.nan)
-    draws = jax.lax.stop_gradient(copula).from_uniforms(w).interior()
-    return draws, copula.block_logpdf(draws)
-
-
-def _local_draws(patches: Patches, count: int) -> tuple[Prob, Array]:
-    """`_draws` with a second axis for the boxes, of length 1 if they share a copula."""
-    if patches.per_box:
-        return jax.vmap(lambda copula: _draws(copula, count), out_axes=(1, 0))(patches.copula)
-    draws, log_density = _draws(patches.copula, count)
-    return draws[:, None], log_density[None]
-
-
-def _patch_atoms(patches: Patches) -> Atoms:
-    boxes = patches.boxes
-    count = max(64, 2 * _POINTS >> len(boxes.weights).bit_length())
-    draws, log_density = _local_draws(patches, count)
-    points = boxes.start[..., None].towards(boxes.end[..., None], draws)
-    ratios = _unit_ratio(jnp.where(jnp.isfinite(log_density), log_density, 0.0))
-    return Atoms(
-        (boxes.weights[:, None] * ratios / count).ravel(), points.map(lambda x: x.reshape(len(x), -1))
+    running = jnp.cumsum(jnp.where(waiting.any(), waiting, needs + live * float_info().eps))
+    # Each part gets a first run before any gets a second.
+    stretch = jnp.where(waiting.any(), jnp.minimum(running[-1], _RUNS), running[-1]) / _RUNS
+    part = jnp.minimum(
+        jnp.searchsorted(running, (jnp.arange(_RUNS) + 0.5) * stretch, method="compare_all"), len(live) - 1
     )
+    return part, state.runs[part] + jnp.arange(_RUNS) - (part[:, None] > part).sum(1)
 
 
-def _local_logpdf(patches: Patches, y: Prob) -> Array:
-    """Each patch's log-density at points (dim, boxes, ...) of its own unit cube."""
-
-    def of_points(copula: Copula, y: Prob) -> Array:
-        return copula.block_logpdf(y.map(lambda x: x.reshape(len(x), -1))).reshape(y.shape[1:])
-
-    return (jax.vmap(of_points, (0, 1)) if patches.per_box else of_points)(patches.copula, y)
-
-
-def _two_sided_term(kernel: Kernel, patches: Patches) -> Term:
-    """In each box half the points follow the patch and half a proposal, weighted by the balance heuristic.
-
-    Near a corner no draw of the patch comes close to the kernel's peak; the proposal is made for each point
-    so that it does. Arrays have the axes (dim, boxes, n, count).
-    """
-    boxes = patches.boxes
-    count = max(32, _POINTS >> len(boxes.weights).bit_length())
-    many, log_many = _local_draws(patches, max(count, _POINTS_FOR_MOMENTS))
-    prior = proposals.prior_precision(many)
-    drawn, log_drawn = many[:, :, None, :count], log_many[:, None, :count]
-    # A copula that proves singular at run time keeps its own draws alone.
-    regular = jnp.isfinite(log_drawn).all(-1, keepdims=True)
-    start, end = boxes.start[..., None, None], boxes.end[..., None, None]
-    noise, weights = fixed_points(kernel.dim, count).logit(), boxes.weights[:, None, None] / count
-
-    def weigh(y: Prob, log_local: Array, log_proposal: Array, weights: Array, u: Prob) -> Scaled:
-        log_local = jnp.where(regular, log_local, 0.0)
-        share = log_local - jax.lax.stop_gradient(log_add(log_local, log_proposal))
-        latents = kernel.latents(start.towards(end, y).interior())
-        log_kernel = kernel.combine(kernel.factors(latents, u[:, None, :, None]))
-        return weighted_sum(log_kernel + jnp.where(regular, share, 0.0), weights, (0, 2))
-
-    def at(u: Prob) -> Scaled:
-        proposal = proposals.propose(kernel, boxes, prior, u)
-        own_scores, scores = normal_quantile(drawn), proposal.scores(noise)
-        own = weigh(drawn, log_drawn, proposal.logpdf(own_scores, proposal.noise(own_scores)), weights, u)
-        near, log_near = normal_tails(scores).interior(), proposal.logpdf(scores, noise[:, None, None])
-        return total([own, weigh(near, _local_logpdf(patches, near), log_near, weights * regular, u)])
-
-    return Term(count * len(boxes.weights) * (kernel.cost + patches.copula.point_cost), at)
-
-
-def _without_cell_gradients(kernel: Kernel) -> Kernel:
-    """Fixed points do not notice a cell's edges moving, which is much of a discrete parameter's effect."""
-    groups = tuple(
-        forbid_gradient(group, _BIASED) if group.partition.discrete else group for group in kernel.groups
+def _restarted(state: _State, allowed: Array) -> _State:
+    if state.parts.moments is None:
+        return state
+    sums = jax.lax.stop_gradient(state.sums)
+    total = sums.values.sum(1) + float_info().tiny
+    size = total**2 / (sums.squares + float_info().tiny)
+    poor = (size < _LEAST_SHARE * 2 * COPIES * RUN_LENGTH * state.runs) & (state.runs >= _RUNS_TO_JUDGE)
+    poor &= allowed & (state.restarts < _MOST_RESTARTS)
+    learnt = state.parts.moments.towards(
+        sums.first / total[:, None], sums.second / total[:, None, None], size
     )
-    return eqx.tree_at(lambda kernel: kernel.groups, kernel, groups)
+    fresh = _start(state.parts._replace(moments=learnt))._replace(restarts=state.restarts + 1)
+    return jax.tree.map(lambda new, old: jnp.where(poor, new.T, old.T).T, fresh, state)
+
+
+def _start(parts: Parts) -> _State:
+    count, dim = len(parts.box), 0 if parts.moments is None else parts.moments.mean.shape[1]
+    sums = (jnp.zeros((count, *shape)) for shape in ((COPIES,), (), (dim,), (dim, dim)))
+    return _State(parts, Sums(jnp.full(count, LOG_ZERO, float), *sums), *jnp.zeros((2, count), jnp.int32))
 
 
 def _with_a_density(copula: Copula) -> Copula:
@@ -141,18 +122,90 @@ def _with_a_density(copula: Copula) -> Copula:
     return jax.tree.map(shrunk, copula, is_leaf=lambda part: isinstance(part, Elliptical))
 
 
+def _without_cell_gradients(kernel: Kernel) -> Kernel:
+    """Draws alone do not notice a cell's edges moving, which is much of a discrete parameter's effect."""
+    groups = tuple(
+        forbid_gradient(group, _BIASED) if group.partition.discrete else group for group in kernel.groups
+    )
+    return eqx.tree_at(lambda kernel: kernel.groups, kernel, groups)
+
+
+def term(kernel: Kernel, patches: Patches, live: Array | None = None, guided: bool = True) -> Term:
+    """Boxes that are not `live` are left out. Unless it is `guided`, all points follow the copula."""
+    patches, count = patches._replace(copula=_with_a_density(patches.copula)), len(patches.boxes.weights)
+    boxes_live = jnp.ones(count, bool) if live is None else live
+    patches = patches._replace(boxes=patches.boxes._replace(weights=patches.boxes.weights * boxes_live))
+    precisions = []
+    if not patches.copula.has_density:
+        kernel = _without_cell_gradients(kernel)
+    elif guided:
+        local, base = jax.lax.stop_gradient((patches.copula, kernel.base))
+        precisions.append(jax.lax.map(precision, local)[:, 0] if patches.per_box else precision(local))
+        if base is not None and sum(kernel.given) > 1:
+            precisions.append(precision(base, np.array(kernel.given)))
+    n_parts = count * (1 if any(kernel.given) or not precisions else parts_per_box(kernel, patches))
+    rounds = math.ceil(n_parts / _RUNS) + min(63, max(15, 512 // kernel.dim))
+    digits = sobol.digits(
+        jax.random.key(0), max(kernel.dim, patches.copula.n_uniforms), 0, rounds * _RUNS * RUN_LENGTH
+    )
+
+    def at_point(u: Prob) -> tuple[Scaled, Array]:
+        parts = make_parts(kernel, patches, precisions, u)
+        weights, live = patches.boxes.weights[parts.box], boxes_live[parts.box]
+
+        def add_round(state: _State, step: Array) -> _State:
+            state = _restarted(state, 2 * step < rounds)
+            part, run = _next_runs(weights, live, state)
+            chosen = jax.tree.map(lambda x: x[part], state.parts)
+            new = run_sums(kernel, patches, chosen, materialise(uniforms(digits, part, run)), u)
+            shift = state.sums.shift.at[part].max(new.shift)
+            sums = jax.tree.map(
+                lambda x, more: x.at[part].add(more), state.sums.at_shift(shift), new.at_shift(shift[part])
+            )
+            return state._replace(sums=sums._replace(shift=shift), runs=state.runs.at[part].add(1))
+
+        def judge(state: _State) -> tuple[Any, Array]:
+            shift, means = _means(weights, state)
+            found = Scaled(shift, means.sum() / COPIES)
+            result, too_rough = from_complement(
+                kernel, patches, u, found, _error(means), tolerance(3, False) / 2
+            )
+            return result, too_rough | (live & (state.runs == 0)).any()
+
+        return refine(add_round, judge, _start(parts), rounds)
+
+    def estimate(u: Prob) -> tuple[Scaled, Array]:
+        n = u.shape[1]
+        nothing = Scaled(jnp.full(n, LOG_ZERO, float), jnp.zeros(n)), jnp.zeros(n)
+        cost = kernel.cost * (2 * _RUNS * COPIES * RUN_LENGTH + 64 * n_parts)
+        return each_point(at_point, jnp.full(n, boxes_live.any()), nothing, (u.map(jnp.transpose),), cost)
+
+    return Term.estimated(kernel.dim, estimate)
+
+
 def low_rank_term(kernel: Kernel, grid: LowRankGrid) -> Term:
-    return atoms_term(_without_cell_gradients(kernel), _low_rank_atoms(grid))
+    """Fixed draws of a grid that is too large to be written out."""
+    dim, kernel = len(grid.factors), _without_cell_gradients(kernel)
+    w, fixed = fixed_points(1 + 2 * dim, _POINTS_IN_A_GRID), jax.lax.stop_gradient(grid)
+    ranks = random.categorical(fixed.weights, w[0])
+    cells = fixed.cells(ranks, w[1:])
+    points = [fixed.edges[k][i].towards(fixed.edges[k][i + 1], w[1 + dim + k]) for k, i in enumerate(cells)]
+    log_mass = jnp.log(grid.weights[ranks]) + sum(
+        jnp.log(grid.factors[k][ranks, i]) for k, i in enumerate(cells)
+    )
+    latents = kernel.latents(Prob.stack(points).interior())[..., None]
+
+    def estimate(u: Prob) -> tuple[Scaled, Array]:
+        logs = kernel.at_pairs(latents, u) + tangent_of(log_mass)[:, None]
+        shifts, sums = weighted_sum(logs.reshape(COPIES, -1, u.shape[1]), 1 / _POINTS_IN_A_GRID, 1)
+        means = COPIES * sums * jnp.exp(shifts - shifts.max(0))
+        return Scaled(shifts.max(0), fixed.weights.sum() * means.mean(0)), _error(means[None]) / means.mean(0)
+
+    return Term.estimated(_POINTS_IN_A_GRID * kernel.pair_cost, estimate)
 
 
-def patches_term(kernel: Kernel, patches: Patches) -> Term:
-    kernel = _without_cell_gradients(kernel)
-    if any(kernel.given) and (smooth := _with_a_density(patches.copula)).has_density:
-        return _two_sided_term(kernel, patches._replace(copula=smooth))
-    return atoms_term(kernel, _patch_atoms(patches))
+def _is_large(kernel: Kernel, grid: LowRankGrid) -> bool:
+    return kernel.dim > 2 and math.prod(factor.shape[1] for factor in grid.factors) > 4096
 
 
-RULES = [
-    Rule(Patches, patches_term),
-    Rule(LowRankGrid, low_rank_term, lambda _, grid: math.prod(one.shape[1] for one in grid.factors) > 4096),
-]
+RULES = [Rule(Patches, term), Rule(LowRankGrid, low_rank_term, _is_large)]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_max
 from jax import Array
+from jax.typing import ArrayLike
 
 from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
@@ -109,8 +110,8 @@ def _knots(limits: Array, sharpness: Array) -> Array:
     return jnp.concatenate([low + rim * grading, inner, high - rim * grading[::-1]], 1)
 
 
-def make_plan(kernel: Kernel, segments: Segments, u: Prob) -> Plan:
-    """Arrays here are (segments, panels) or (dim, segments, panels)."""
+def make_plan(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike) -> Plan:
+    """Steps are divided by `fineness`. Arrays here are (segments, panels) or (dim, segments, panels)."""
     line, limits, weights = _extend(kernel, segments)
     line = jax.tree.map(lambda x: x[..., None], line)
     kernel, fixed, u = jax.lax.stop_gradient((kernel, line, u))
@@ -139,7 +140,9 @@ def make_plan(kernel: Kernel, segments: Segments, u: Prob) -> Plan:
     # Smoothing a staircase errs by about (its change per cell) × (everything's change per cell) / 12.
     # Cells are sparser than their mean at one end of a panel, which uses up the 12.
     error = jnp.exp(importance) * jnp.sqrt(spans * spans.sum(0)) / (high - low) ** 2
-    dense = (high - low > 64) & (error < (3e-6 if precise else 1e-3)) | (high - low > MOST_CELLS)
+    dense = (high - low > 64) & (error * fineness**4 < (3e-6 if precise else 1e-3)) | (
+        high - low > MOST_CELLS
+    )
     smooth = dense | ~jnp.array(kernel.describe(lambda partition: partition.discrete))[:, None, None]
     first_edge = jnp.maximum(jnp.ceil(low - 0.25), fixed.first_cell + 1)
     n_edges = jnp.maximum(jnp.minimum(jnp.floor(high + 0.25), fixed.last_cell) - first_edge + 1, 0.0)
@@ -148,7 +151,7 @@ def make_plan(kernel: Kernel, segments: Segments, u: Prob) -> Plan:
     needed = (end - start) / 4 + jnp.sqrt(jnp.where(smooth, spans, 0.0).sum(0)) / (
         3.5 if kernel.base is None else 2
     )
-    steps = jnp.where(smooth.any(0), jnp.ceil(needed * jnp.exp(importance / 16)), 1.0)
+    steps = jnp.where(smooth.any(0), fineness * jnp.ceil(needed * jnp.exp(importance / 16)), 1.0)
     order = jnp.where(smooth.any(0), jnp.where(n_edges.max(0) > 128 * steps, 2.0, GAUSS_ORDER), 1.0)
     steps = jnp.where(matters, jnp.nan_to_num(steps, nan=0.0), 0.0)
     return Plan(weights[:, None], start, end, steps, order, line, smooth, first_edge, n_edges)

@@ -9,19 +9,23 @@ Arrays here are (nodes, 1) or (dim, nodes, 1). Only a kink, which moves with the
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from pujax.core.accuracy import tolerance
 from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
-from pujax.numerics.probability import Prob
+from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ragged import ragged_sum
-from pujax.numerics.scaled import Scaled, weighted_sum
+from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.kernels import Kernel, Rule, Term
+from pujax.pu.rules.effort import refine
 from pujax.pu.rules.segment_plan import (
     GAUSS_ORDER,
     MOST_CELLS,
@@ -35,6 +39,7 @@ from pujax.pu.rules.segment_plan import (
 _RULES = np.hstack([np.polynomial.legendre.leggauss(order) for order in (1, 2, GAUSS_ORDER)])
 _CHUNK = 256
 _FAR = 1e6
+_HALVINGS = 7
 
 
 def _step_cut(panel: Plan, index: Array) -> Array:
@@ -141,13 +146,14 @@ def _packed(plan: Plan, shape: tuple[int, ...]) -> Callable[[Array], Plan]:
 
 def segments_term(kernel: Kernel, segments: Segments) -> Term:
     kinked = np.array(kernel.describe(lambda partition: partition.profile.kinked))[:, None, None]
-    capacity = 32 * MOST_CELLS * kernel.dim + 2**13 * len(segments.weights)
+    planned = kernel.base is None and all(kernel.describe(lambda one: one.discrete or one.profile.known))
+    capacity = 32 * MOST_CELLS * kernel.dim + 2 ** (13 if planned else 16) * len(segments.weights)
+    # The mass of a point beyond this would lie outside the panels.
+    closest = float(np.exp(-0.75 * reach()))
 
-    def at(u: Prob) -> Scaled:
-        # The mass of a point beyond this would lie outside the panels.
-        closest = float(np.exp(-0.75 * reach()))
+    def at(u: Prob, fineness: ArrayLike = 1.0) -> Scaled:
         u = Prob(jnp.maximum(u.p, closest), jnp.maximum(u.q, closest))
-        plan = make_plan(kernel, segments, u)
+        plan = make_plan(kernel, segments, u, fineness)
         plan = plan._replace(
             first_edge=jnp.where(kinked, 1.0, plan.first_edge), n_edges=plan.n_edges + kinked
         )
@@ -163,7 +169,43 @@ def segments_term(kernel: Kernel, segments: Segments) -> Term:
 
         return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
 
-    return Term(_CHUNK * kernel.pair_cost // 4, at)
+    def estimate(u: Prob) -> tuple[Scaled, Array]:
+        if planned:
+            both = jax.lax.map(partial(at, u), jnp.array([1.0, 2.0]))
+            found, error = Scaled(both.shift[0], both.value[0]), 2 * _distance(*both.log())
+        else:
+            found, error = _by_halving(kernel, segments, partial(at, u), u.shape[1])
+        return found, jnp.where(
+            (jnp.minimum(u.p, u.q) < closest).any(0), jnp.inf, jnp.nan_to_num(error, nan=jnp.inf)
+        )
+
+    cost = _CHUNK * kernel.pair_cost // 4
+    return Term(cost, at, estimate) if planned else Term.estimated(cost, estimate)
+
+
+def _distance(log: Array, other: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.where(log == other, 0.0, jnp.abs(log - other)))
+
+
+def _by_halving(
+    kernel: Kernel, segments: Segments, at: Callable[[Array], Scaled], n: int
+) -> tuple[Scaled, Array]:
+    """The plan knows neither a base's ridges nor a user's φ, so steps are halved until the result stays."""
+
+    def is_open(found: Scaled, error: Array) -> Array:
+        aim = jnp.asarray(tolerance(2, False) / 10)
+        if not any(kernel.given):
+            aim *= jnp.clip(segments.weights.sum() / jnp.exp(found.log()) - 1, 0.0, 1.0)
+        return error > aim + 8 * float_info().eps
+
+    def halve(state: tuple[Scaled, Array], step: Array) -> tuple[Scaled, Array]:
+        finer = at(2.0**step)
+        wanted = (step == 0) | (is_open(*state) & ~jnp.isnan(finer.value))
+        error = jnp.where(step == 0, jnp.inf, _distance(finer.log(), state[0].log()))
+        return jax.tree.map(partial(jnp.where, wanted), (finer, error), state)
+
+    nothing = Scaled(jnp.full(n, LOG_ZERO, float), jnp.zeros(n)), jnp.zeros(n)
+    return refine(halve, lambda state: (state, is_open(*state).any()), nothing, _HALVINGS + 1)
 
 
 RULES = [Rule(Segments, segments_term)]

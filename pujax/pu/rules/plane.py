@@ -1,0 +1,268 @@
+"""Adaptive quadrature in two dimensions, for any copula in boxes and any base.
+
+All points share a first grid. A point at which the two rules of `panels` disagree then has its worst
+rectangles quartered, round by round, so that the work follows its own peaks and ridges. A *tile* is a
+rectangle of one box, cut into panels on both axes. Arrays on a tile's nodes have the axes
+(tiles, rule, panel, node, panel, node), and those on its rectangles (tiles, panel, panel).
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pujax.core.accuracy import tolerance
+from pujax.core.pieces import Patches
+from pujax.families.fundamental import Independence
+from pujax.generic.cells import just_inside, relative_position
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import LOG_ZERO, Scaled
+from pujax.numerics.xla.rows import materialise
+from pujax.pu.intervals import ordered
+from pujax.pu.kernels import Kernel, Rule, Term
+from pujax.pu.rules.effort import each_point, from_complement, refine, wants_complement
+from pujax.pu.rules.panels import ORDER, Panels, basis, make_panels, stretch, unstretch
+
+# Panels per axis of the first grid, over all boxes. A base must be evaluated on all of it at every point.
+_PANELS, _PANELS_WITH_BASE = 16, 8
+# The first grid is even up to this z, which is 4e-11 from the surface.
+_EVEN_REACH = 2.8
+_SPLITS_PER_ROUND, _ROUNDS = 8, 64
+_RECTANGLE = (1, 3, 5)
+
+
+class _Tiles(NamedTuple):
+    """The weight of each pair of latents, in units of exp(shift). It is not always positive."""
+
+    latents: Array
+    weights: Array
+    shift: Array
+    z: Array
+
+
+class _Rectangles(NamedTuple):
+    """Flat lists. The ends (2, 2, count) are shares of the box's range of z, lower ends first."""
+
+    box: Array
+    ends: Array
+    shift: Array
+    value: Array
+    log_error: Array
+
+
+def _pairs(table: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(table[0, ..., None, None], table[1, :, :, None, None]))
+
+
+def _spread(of_rectangles: Array) -> Array:
+    return of_rectangles[:, None, :, None, :, None]
+
+
+def _normalised(logs: Array) -> tuple[Array, Array]:
+    shift = jax.lax.stop_gradient(jnp.maximum(logs.max(_RECTANGLE), LOG_ZERO))
+    return shift, jnp.exp(logs - _spread(shift))
+
+
+def _range(patches: Patches, box: Array) -> tuple[Prob, Prob]:
+    return ordered(patches.boxes.start[:, box, None], patches.boxes.end[:, box, None])
+
+
+def _local(patches: Patches, box: Array, w: Prob) -> tuple[Prob, Array]:
+    """Nodes in their box's own unit square, and its signed widths."""
+    start, end = (corner[:, box, None, None, None] for corner in patches.boxes[1:])
+    empty = end.minus(start) == 0
+    return relative_position(Prob.where(empty, Prob.of(0.0), start), Prob.where(empty, Prob.of(1.0), end), w)
+
+
+def _by_density(patches: Patches, box: Array, panels: Panels) -> tuple[Array, Array]:
+    y, width = _local(patches, box, panels.w)
+    logs = patches.evaluate(lambda copula, y: copula.block_logpdf(y), box, just_inside(y).map(_pairs))
+    slopes = jnp.log(jnp.maximum(panels.slopes / jnp.abs(width), float_info().tiny))
+    return _normalised(materialise(jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0)))
+
+
+def _by_cdf(patches: Patches, box: Array, panels: Panels, smooth: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The slopes of a polynomial through the cdf, which misses no mass however narrow or singular it is.
+
+    Where rounding swamps a rectangle's mass, the `smooth` result stays.
+    """
+    y, width = _local(patches, box, panels.cdf_points)
+    cdf = patches.evaluate(lambda copula, y: copula.block_cdf(y), box, just_inside(y).map(_pairs))
+    cdf = materialise(jnp.where(_pairs(y.p <= 0).any(0), 0.0, cdf))
+    level = jax.lax.stop_gradient(cdf.max(_RECTANGLE))
+    cdf = cdf - cdf[:, :, :, :1]
+    cdf = (cdf - cdf[..., :1]) * jnp.sign(width).prod(0)[..., None, None]
+    mass, slopes = jax.lax.stop_gradient(cdf[:, 0, :, -1, :, -1]), jnp.asarray(basis().slopes, float)
+    has_density = smooth[0] > LOG_ZERO / 2
+    clear = mass > jnp.where(has_density, float_info().eps ** 0.6, 32 * float_info().eps) * level
+    # Mass that the density does not explain is singular.
+    clear |= (mass > 1e3 * float_info().eps * level) & (jnp.log(mass) > smooth[0] + 2)
+    mass = jnp.where(clear, mass, 1.0)
+    density = jnp.einsum("rai,trpiqj,rbj->trpaqb", slopes, cdf / _spread(mass), slopes, precision="highest")
+    return jnp.where(clear, jnp.log(mass), smooth[0]), jnp.where(_spread(clear), density, smooth[1])
+
+
+def _misses_mass(patches: Patches, shift: Array, density: Array) -> Array:
+    """Whether the first grid finds the copula too rough to be integrated by its density."""
+    weights = jnp.asarray(basis().weights, float)
+    masses = jnp.einsum("ra,trpaqb,rb->rtpq", weights, density, weights, precision="highest") * jnp.exp(shift)
+    faults = jnp.abs(masses[0] - masses[1]).sum((1, 2)) + jnp.abs(masses[0].sum((1, 2)) - 1)
+    return (~(faults < 1e-3) & (patches.boxes.weights > 0)).any()
+
+
+def _tiles(
+    kernel: Kernel, patches: Patches, box: Array, cuts: Array, rough: Array | None
+) -> tuple[_Tiles, Array]:
+    """The boxes `box`, cut at the shares `cuts` (2, tiles, panels + 1), and whether the cdf was needed."""
+    low, high = _range(patches, box)
+    z = stretch(low) * (1 - cuts) + stretch(high) * cuts
+    panels = make_panels(kernel, Prob.where(cuts == 0, low, Prob.where(cuts == 1, high, unstretch(z))), z)
+    size = cuts.shape[-1] - 1
+    found = (
+        jnp.full((len(box), size, size), LOG_ZERO, float),
+        jnp.zeros((len(box), 2, size, ORDER, size, ORDER)),
+    )
+    if patches.copula.has_density:
+        found = _by_density(patches, box, panels)
+    if rough is None:
+        rough = _misses_mass(patches, *jax.lax.stop_gradient(found))
+    if not isinstance(patches.copula, Independence):
+        found = jax.lax.cond(rough, partial(_by_cdf, patches, box, panels), lambda same: same, found)
+    (shift, density), rows = found, panels.weights
+    if rows.ndim == panels.latents.ndim:
+        weights = density * _pairs(rows).prod(0)
+    else:
+        weights = jnp.einsum("trpai,trpiqj,trqbj->trpaqb", rows[0], density, rows[1], precision="highest")
+    return _Tiles(panels.latents, weights, shift, jax.lax.stop_gradient(z)), rough
+
+
+def _integrate(kernel: Kernel, tiles: _Tiles, u: Prob) -> tuple[Array, Array, Array]:
+    """Each rectangle's shift, value and log error at one point (2,), with no regard to its box's weight."""
+    factors = materialise(kernel.factors(tiles.latents, u[:, None, None, None, None]))
+    if kernel.base is None and any(kernel.given):
+        tops = jax.lax.stop_gradient(jnp.maximum(factors.log.max((2, 4)), LOG_ZERO))
+        first, second = materialise(jnp.exp(factors.log - tops[:, :, None, :, None]))
+        shift = tops[0, :, :, None] + tops[1, :, None]
+        half = jnp.einsum("trpa,trpaqb->trpqb", first, tiles.weights, precision="highest")
+        sums = (half * second[:, :, None]).sum(-1)
+    else:
+        logs = kernel.combine(jax.tree.map(_pairs, factors), wants_complement(kernel, u))
+        shift, terms = _normalised(materialise(logs))
+        sums = (terms * tiles.weights).sum((3, 5))
+    shift, (value, check) = shift + tiles.shift, jax.lax.stop_gradient(sums).swapaxes(0, 1)
+    # If the kernel and the driver are steep in opposite ways, every term may underflow.
+    log_error = jnp.log(jnp.abs(value - check) + float_info().tiny ** 0.8)
+    size = jnp.abs(value) + jnp.exp(log_error)
+    hidden = _hidden_peaks(kernel, tiles.z, u)
+    log_error = jnp.where(hidden > 0.5, jnp.log(size) + hidden, log_error)
+    return jax.tree.map(jnp.ravel, (shift + jnp.log(size), sums[:, 0] / size, shift + log_error))
+
+
+def _hidden_peaks(kernel: Kernel, z: Array, u: Prob) -> Array:
+    """By how much, in logs, the kernel may rise between a rectangle's nodes."""
+    kernel, u = jax.lax.stop_gradient((kernel, u))
+    t, peak = 3 * jnp.sinh(z), kernel.peaks(u).interior().logit()[:, None, None]
+    inside = (t[..., :-1] < peak) & (peak < t[..., 1:]) & np.array(kernel.given)[:, None, None]
+    rise = jnp.where(inside, (0.05 * jnp.diff(t)) ** 2 * kernel.sharpness()[:, None, None] / 2, 0.0)
+    return rise[0, :, :, None] + rise[1, :, None]
+
+
+def _listed(box: Array, cuts: Array) -> tuple[Array, Array]:
+    """The box and the ends of each rectangle of these tiles."""
+    ends = [
+        jnp.stack(jnp.broadcast_arrays(x[0, :, :, None], x[1, :, None]))
+        for x in (cuts[..., :-1], cuts[..., 1:])
+    ]
+    return box.repeat((cuts.shape[-1] - 1) ** 2), jnp.stack(ends).reshape(2, 2, -1)
+
+
+def _total(patches: Patches, parts: _Rectangles) -> tuple[Scaled, Array]:
+    """The sum, and each rectangle's log error in the sum's units."""
+    weights = patches.boxes.weights[parts.box]
+    log_weights = jnp.log(jax.lax.stop_gradient(weights))
+    top = jnp.maximum((parts.shift + log_weights).max(), LOG_ZERO)
+    scales = jnp.exp(jnp.minimum(parts.shift - top, 0.4 * math.log(float_info().max)))
+    return Scaled(top, (weights * scales * parts.value).sum()), parts.log_error + log_weights - top
+
+
+def _result(kernel: Kernel, patches: Patches, parts: _Rectangles, u: Prob) -> tuple[Any, Array]:
+    """The integral with its error, and whether that is too large."""
+    found, log_errors = _total(patches, parts)
+    error = jnp.exp(jnp.minimum(log_errors, 50.0)).sum()
+    return from_complement(kernel, patches, u, found, error, tolerance(2, False) / 5)
+
+
+def _split_worst(
+    kernel: Kernel, patches: Patches, rough: Array, u: Prob, parts: _Rectangles, step: Array
+) -> _Rectangles:
+    worst = jax.lax.top_k(_total(patches, parts)[1], _SPLITS_PER_ROUND)[1]
+    box, (low, high) = parts.box[worst], parts.ends[..., worst]
+    middle = (low + high) / 2
+    if any(kinked := kernel.describe(lambda partition: partition.profile.kinked)):
+        start, end = (stretch(corner)[..., 0] for corner in _range(patches, box))
+        kink = jax.lax.stop_gradient((stretch(kernel.peaks(u))[:, None] - start) / (end - start))
+        middle = jnp.where(
+            np.array(kinked)[:, None] & (jnp.abs(kink - middle) < 0.4999 * (high - low)), kink, middle
+        )
+    cuts = jnp.stack([low, middle, high], -1)
+    new = _Rectangles(
+        *_listed(box, cuts), *_integrate(kernel, _tiles(kernel, patches, box, cuts, rough)[0], u)
+    )
+    gone = {name: getattr(parts, name).at[worst].set(-jnp.inf) for name in ("shift", "log_error")}
+    first = len(parts.box) - 4 * _SPLITS_PER_ROUND * (_ROUNDS - step)
+    return jax.tree.map(
+        lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, -1), parts._replace(**gone), new
+    )
+
+
+def _with_room(parts: _Rectangles) -> _Rectangles:
+    def pad(x: Array, empty: float) -> Array:
+        return jnp.pad(
+            x, [(0, 0)] * (x.ndim - 1) + [(0, 4 * _SPLITS_PER_ROUND * _ROUNDS)], constant_values=empty
+        )
+
+    return _Rectangles(*map(pad, parts, (0, 0.0, -np.inf, 0.0, -np.inf)))
+
+
+def term(kernel: Kernel, patches: Patches) -> Term:
+    count = len(patches.boxes.weights)
+    size = math.ceil((_PANELS if kernel.base is None else _PANELS_WITH_BASE) / math.sqrt(2 * count - 1))
+    box = jnp.arange(count, dtype=jnp.int32)
+    low, high = map(stretch, jax.lax.stop_gradient(_range(patches, box)))
+    start, end = (
+        jnp.minimum(jnp.maximum(low, -_EVEN_REACH), (low + high) / 2),
+        jnp.maximum(jnp.minimum(high, _EVEN_REACH), (low + high) / 2),
+    )
+    cuts = (start + (end - start) * jnp.linspace(0.0, 1.0, size + 1) - low) / jnp.where(
+        high > low, high - low, 1.0
+    )
+    cuts = cuts.at[..., 0].set(0.0).at[..., -1].set(1.0)
+    (tiles, rough), listed = _tiles(kernel, patches, box, cuts, None), _listed(box, cuts)
+
+    def first_pass(u: Prob) -> tuple[Any, ...]:
+        found = _integrate(kernel, tiles, u)
+        return found, _result(kernel, patches, _Rectangles(*listed, *found), u)
+
+    def improve(u: Prob, found: tuple[Array, Array, Array]) -> Any:
+        return refine(
+            partial(_split_worst, kernel, patches, rough, u),
+            lambda parts: _result(kernel, patches, parts, u),
+            _with_room(_Rectangles(*listed, *found)),
+            _ROUNDS,
+        )
+
+    def at(u: Prob) -> tuple[Scaled, Array]:
+        points = u.map(jnp.transpose)
+        found, (result, too_rough) = jax.vmap(first_pass)(points)
+        return each_point(
+            improve, too_rough, result, (points, found), 8 * _SPLITS_PER_ROUND * ORDER**2 * kernel.cost
+        )
+
+    return Term.estimated(count * size**2 * ORDER * (2 if kernel.base is None else ORDER * kernel.cost), at)
+
+
+RULES = [Rule(Patches, term, lambda kernel, _: kernel.dim == 2)]

@@ -70,7 +70,9 @@ def _random_factor(name: str, dim: int, rng: np.random.Generator) -> tuple[Facto
 def _points(copula: pj.Copula, rng: np.random.Generator) -> np.ndarray:
     """A draw, two near the ends of the diagonal, and one anywhere, out to 1e-6 from the edges."""
     draw = np.asarray(copula.sample(jax.random.key(rng.integers(2**31)), 1), np.float64)[0]
-    corners = np.array([[1], [-1]]) * (rng.uniform(4, 13, (2, 1)) + rng.uniform(-0.8, 0.8, (2, copula.dim)))
+    # On the diagonal itself a ridge lines up with a product rule's nodes.
+    scatter = rng.uniform(-0.8, 0.8, (2, copula.dim)) * rng.choice([0, 1, 1], (2, 1))
+    corners = np.array([[1], [-1]]) * (rng.uniform(2, 13, (2, 1)) + scatter)
     anywhere = rng.uniform(-13.8, 13.8, copula.dim) if copula.dim == 2 else rng.normal(0, 2, copula.dim)
     return np.asarray(jax.numpy.asarray(np.vstack([draw, special.expit([*corners, anywhere])])), np.float64)
 
@@ -100,7 +102,7 @@ def trials(design: Design, models: int, seed: int, details: bool = False) -> Ite
         for k, point in enumerate(u):
             want, check = (
                 log_integral(partitions, driver, base, point, data=data, density=density, panels=panels)
-                for panels in ((90, 70) if design.rows else (260, 200))
+                for panels in ((90, 70) if design.rows else (500, 330))
             )
             # Beyond this the reference's own grid ends.
             if not abs(want - check) < 3e-6 or want < -60:

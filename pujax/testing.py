@@ -1,6 +1,6 @@
 """Checks for a model of your own. Each raises an `AssertionError` that names the first broken law.
 
-They use public methods alone, in the working precision, at fixed points and with fixed keys.
+They run in the working precision, at fixed points and with fixed keys.
 """
 
 import itertools
@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pujax.core.accuracy import AccuracyWarning
+from pujax.core.copula import as_points
+from pujax.core.evaluation import unbounded_cdf
 from pujax.core.model import UnsupportedError
 from pujax.families.fundamental import Comonotone
 from pujax.generic.copula import Copula
@@ -37,7 +39,11 @@ def check_copula(copula: Copula, tolerance: float = 1e-4, n: int = 512) -> None:
 
     >>> testing.check_copula(Clayton(2.0))
     """
-    dim, rng, cdf = copula.dim, np.random.default_rng(7), _in_blocks(copula.cdf, n)
+    dim, rng, cdf = (
+        copula.dim,
+        np.random.default_rng(7),
+        _in_blocks(lambda u: unbounded_cdf(copula, as_points(copula, u)), n),
+    )
     on_axis = np.eye(dim, dtype=bool)[:, None]
     grounded = cdf(np.where(on_axis, 1e-30, _LEVELS[1::2, None]))
     _require(grounded, tolerance, "The cdf must be grounded: 0 where any coordinate is 0.")

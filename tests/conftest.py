@@ -23,6 +23,9 @@ QUICK_COMPILER = (
 
 def pytest_addoption(parser):
     parser.addoption("--default-compiler", action="store_true", help="compile as a user's process does")
+    parser.addoption(
+        "--random-models", type=int, default=3, help="how many random models to hold to the laws"
+    )
 
 
 def pytest_configure(config):

@@ -26,7 +26,7 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     if checked and method == "cdf" and copula.dim > 2 and has_uniform_margins(copula):
         value, error = _cdf_by_marginals(copula, np.asarray(u))
     else:
-        value, error = _evaluate(copula, method, u, return_error or checked)
+        value, error = _evaluate(copula, method, u, return_error or checked, np.True_)
     if method != "cdf" and (rows := _subnormal_rows(u, value)) is not None:
         (value, error), checked = _extrapolated(copula, method, np.asarray(u), rows, value, error), True
     if return_error:
@@ -34,6 +34,11 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     if checked and not is_traced(value):
         warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
     return value
+
+
+def unbounded_cdf(copula: Any, u: Array) -> Array:
+    """The cdf as its route gives it, for checks: the Fréchet bounds would hide wrong margins."""
+    return _evaluate(copula, "cdf", u, copula.is_approximate((False,) * copula.dim), np.False_)[0]
 
 
 def _subnormal_rows(u: Array, value: Array) -> np.ndarray | None:
@@ -78,13 +83,13 @@ def _cdf_by_marginals(copula: Any, u: np.ndarray) -> tuple[Array, Array]:
     kept[kept.sum(1) < 2, 0] = True
     kept[kept.sum(1) < 2, 1] = True
     if kept.all():
-        return _evaluate(copula, "cdf", jnp.asarray(u), True)
+        return _evaluate(copula, "cdf", jnp.asarray(u), True, np.True_)
     patterns, group = np.unique(kept, axis=0, return_inverse=True)
     results = jnp.zeros((2, len(rows)))
     for number, pattern in enumerate(patterns):
         members = np.flatnonzero(group == number)
         marginal = copula.marginal(np.flatnonzero(pattern).tolist())
-        found = _evaluate(marginal, "cdf", jnp.asarray(rows[members][:, pattern]), True)
+        found = _evaluate(marginal, "cdf", jnp.asarray(rows[members][:, pattern]), True, np.True_)
         results = results.at[:, members].set(jnp.stack(found))
     return results[0].reshape(u.shape[:-1]), results[1].reshape(u.shape[:-1])
 
@@ -133,12 +138,12 @@ def _cdf(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
     return value, jnp.where(error < 1, value * jnp.expm1(error), jnp.exp(jnp.maximum(log, LOG_ZERO) + error))
 
 
-def _is_little_work(copula: Any, _: str, u: Array, with_error: bool) -> bool:
+def _is_little_work(copula: Any, _: str, u: Array, *__: Any) -> bool:
     return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
 
 
 @partial(compiled, is_small=_is_little_work, static_argnums=(1, 3))
-def _evaluate(copula: Any, method: str, u: Array, with_error: bool) -> tuple[Array, Any]:
+def _evaluate(copula: Any, method: str, u: Array, with_error: bool, bounded: Any = True) -> tuple[Array, Any]:
     """The value and perhaps its error at any points, with those off the open cube moved just inside it."""
     if u.size == 0:
         return jnp.zeros(u.shape[:-1]), jnp.zeros(u.shape[:-1])
@@ -153,7 +158,8 @@ def _evaluate(copula: Any, method: str, u: Array, with_error: bool) -> tuple[Arr
         inside = Prob(p, jnp.where(high, edge, 1 - p))
         if method == "cdf":
             value, error = _cdf(copula, inside, with_error)
-            value, gap = _within_bounds(copula, p, value)
+            within, gap = _within_bounds(copula, p, value)
+            value = jnp.where(bounded, within, value)
             value, gap = jnp.where(low.any(0), 0.0, value), jnp.where(low.any(0), 0.0, gap)
         else:
             value, error = log_density(copula, inside, with_error)

@@ -26,6 +26,7 @@ from pujax.core.model import (
 )
 from pujax.core.registry import register
 from pujax.core.tables import column_names, require_column_order
+from pujax.families.fundamental import Independence
 from pujax.generic.conditionals import require_draws
 from pujax.generic.copula import Copula, require_copula
 from pujax.generic.draws import draw_block
@@ -82,7 +83,7 @@ class Joint(Model):
         value, error = _logpdf(self.stacked(), points, return_error or checked)
         if return_error:
             return value, error
-        if checked and not is_traced(value):
+        if not is_traced(value):
             warn_if_rough("Joint", "logpdf", self.dim, value, error)
         return value
 
@@ -169,16 +170,22 @@ def _logpdf(joint: StackedJoint, x: Array, with_error: bool) -> tuple[Array, Any
     if x.size == 0:
         return jnp.zeros(x.shape[:-1]), jnp.zeros(x.shape[:-1])
 
-    def block(points: Array) -> tuple[Array, Array | None]:
+    def block(points: Array) -> tuple[Array, Array]:
         densities = joint.margins.map(lambda margin, row: margin.logpdf(row), points)
         u = joint.margins.map(lambda margin, row: Prob(margin.cdf(row), margin.sf(row)), points)
         usable = (densities > -jnp.inf).all(0)
         # A loss at the end of its support is moved just inside the cube, as `Copula.logpdf` does.
-        u = u.map(lambda half: jnp.where(half < float_info().tiny, float_info().eps ** 2, half))
+        underflowed = (jnp.minimum(u.p, u.q) < float_info().tiny) & (
+            densities < 0.5 * np.log(float_info().tiny)
+        )
+        edge = jnp.where(underflowed, float_info().tiny, float_info().eps ** 2)
+        u = u.map(lambda half: jnp.where(half < float_info().tiny, edge, half))
         dependence, error = log_density(joint.copula, Prob.where(usable, u, Prob.of(0.5)), with_error)
         outside = jnp.where(jnp.isnan(densities).any(0), jnp.nan, -jnp.inf)
         value = nan_unless_valid(joint.copula, jnp.where(usable, dependence + densities.sum(0), outside))
-        return value, None if error is None else jnp.where(usable, error, 0.0)
+        # How far in the tail an underflowed level lies is not known.
+        lost = underflowed.any(0) & (not isinstance(joint.copula, Independence))
+        return value, jnp.where(usable, jnp.where(lost, jnp.inf, 0.0 if error is None else error), 0.0)
 
     found = map_rows(block, x.reshape(-1, x.shape[-1]), joint.copula.point_cost)
     return jax.tree.map(lambda part: part.reshape(x.shape[:-1]), found)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import pujax as pj
 from pujax.core import model as base
+from pujax.generic.copula import Marginal
 
 DATA = pj.datasets.storm_flood().values
 M2 = pj.Comonotone(2)
@@ -72,7 +73,7 @@ def test_a_biased_gradient_is_refused():
     for function in (
         lambda t: mean(pj.Poisson(t), M2),
         lambda t: mean(pj.Binomial(3), pj.Gaussian(t)),
-        lambda t: pj.PUCopula(pj.Poisson(t), pj.Clayton(1.0, 3)).logpdf([0.2, 0.3, 0.4]),
+        lambda t: pj.PUCopula(pj.Poisson(t), Marginal(pj.Comonotone(3), (0, 1, 2))).logpdf([0.2, 0.3, 0.4]),
         lambda t: mean(pj.Gamma(2.0), pj.MixingMatrix(t * jnp.eye(2))),
     ):
         with pytest.raises(TypeError, match="biased"):

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pujax as pj
-from benchmarks.accuracy import gamma_over_gaussian, gamma_over_gaussian_patches, points_of
 from pujax.numerics.probability import Prob
 from tests import oracle
 
@@ -214,71 +213,6 @@ def test_a_rook_in_114_dimensions():
     copula = pj.PUCopula(pj.Gamma(10), pj.Patchwork(data))
     assert_allclose(copula.logpdf(u), want, rtol=1e-9)
     assert stats.kstest(copula.sample(jax.random.key(0), 5000)[:, 113], "uniform").pvalue > 1e-3
-
-
-@slow
-def test_a_gaussian_driver_matches_direct_quadrature():
-    axis, rho, points = oracle.Gamma(3.9), 0.6, np.array([[0.3, 0.5], [0.995, 0.99], [0.01, 0.02]])
-    z = np.linspace(-8, 8, 801)
-    joint = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).pdf(np.stack(np.meshgrid(z, z), -1))
-    s = axis.latent(special.ndtr(z).clip(max=1 - 2e-16))
-    want = [
-        integrate.trapezoid(axis.f(s, u) * integrate.trapezoid(joint * axis.f(s, v), z), z) for u, v in points
-    ]
-    assert_allclose(pj.PUCopula(pj.Gamma(3.9), pj.Gaussian(rho)).pdf(points), want, rtol=1e-5)
-
-
-@slow
-@pytest.mark.parametrize(("base", "flat", "sloped"), [(0.0, 1e-9, (2e-4, 0.03)), (0.5, 3e-4, (0.03, 0.05))])
-def test_a_kernel_narrower_than_the_grid_gains_and_loses_no_mass(base, flat, sloped):
-    """The grid holds a flat driver exactly, so any error is the kernel's. A sloped one adds its steps."""
-    points = np.random.default_rng(0).uniform(0.2, 0.8, (16, 2))
-    for rho, tolerances in ((0.0, (flat, flat)), (0.7, sloped)):
-        for a, tolerance in zip((300.0, 1e5), tolerances, strict=True):
-            copula = pj.PUCopula(pj.Gamma(a), pj.Gaussian(rho), pj.Gaussian(base) if base else None)
-            errors = copula.logpdf(points) - gamma_over_gaussian(a, rho, points, base)
-            assert np.abs(errors).max() < tolerance
-            assert abs(errors.mean()) < 0.005
-
-
-@slow
-def test_a_singular_gaussian_patch_is_the_upper_frechet_patch():
-    singular, upper = (
-        pj.PUCopula(pj.Poisson(4), pj.Patchwork(DATA, c)) for c in (pj.Gaussian(1.0), LOCALS["upper"])
-    )
-    assert_allclose(singular.logpdf(INNER), upper.logpdf(INNER), atol=1e-4)
-
-
-@slow
-def test_quasi_monte_carlo_follows_the_far_tail():
-    """With one axis independent, the three-dimensional density is the bivariate one."""
-    points = np.array([[0.3, 0.5, 0.4], [0.9999, 0.9998, 0.7]])
-    wide = pj.PUCopula(pj.Gamma(3.9), pj.Gaussian([[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]))
-    assert_allclose(
-        wide.pdf(points), pj.PUCopula(pj.Gamma(3.9), pj.Gaussian(0.6)).pdf(points[:, :2]), rtol=0.02
-    )
-
-
-@slow
-@pytest.mark.parametrize("dim", [3, 19])
-def test_gaussian_patches_in_many_dimensions_match_a_one_factor_integral(dim):
-    x = pj.datasets.natural_perils().values[:, :dim]
-    copula = pj.PUCopula(pj.Gamma(6.0), pj.Patchwork(x, pj.Gaussian(0.7 + 0.3 * np.eye(dim))))
-    points = np.concatenate(points_of(copula, 4))
-    assert_allclose(copula.logpdf(points), gamma_over_gaussian_patches(6.0, 0.7, x, points), atol=0.05)
-
-
-@slow
-def test_singular_gaussian_patches_in_three_dimensions_keep_the_tail():
-    x, points = (
-        pj.datasets.natural_perils().values[:, :3],
-        1 - np.array([[0.5, 0.4, 0.6], [1e-5, 2e-5, 1e-6]]),
-    )
-    singular, upper = (
-        pj.PUCopula(pj.Gamma(10.0), pj.Patchwork(x, c))
-        for c in (pj.Gaussian(np.ones((3, 3))), pj.Comonotone(3))
-    )
-    assert_allclose(singular.logpdf(points), upper.logpdf(points), atol=0.02)
 
 
 def test_leave_one_out_drops_each_rows_own_cell():

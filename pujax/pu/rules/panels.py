@@ -16,6 +16,7 @@ from numpy.polynomial import legendre, polynomial
 
 from pujax.core.axis import Axis
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.scaled import LOG_ZERO
 from pujax.pu.intervals import cell_range
 from pujax.pu.kernels import Kernel
 from pujax.pu.rules.segment_plan import reach
@@ -53,14 +54,18 @@ def basis() -> Basis:
     def lobatto(n: int) -> np.ndarray:
         return np.r_[-1, legendre.Legendre.basis(n - 1).deriv().roots(), 1]
 
-    # The two rules interlace, so no step escapes both. The first has a spare node, which gets no weight.
-    nodes = np.stack([np.r_[gauss(ORDER - 1), 0], lobatto(ORDER)])
-    cdf_nodes = np.stack([lobatto(ORDER + 1), np.r_[-1, gauss(ORDER - 1), 1]])
-    lagrange, of_cdf = (np.linalg.inv(polynomial.polyvander(x, x.shape[1] - 1)) for x in (nodes, cdf_nodes))
-    slopes = polynomial.polyvander(nodes, ORDER - 1) @ polynomial.polyder(of_cdf, axis=1)
-    return Basis(
-        nodes, 2 * np.linalg.inv(legendre.legvander(nodes, ORDER - 1))[:, 0], lagrange, cdf_nodes, slopes
-    )
+    # Rules of one spacing would agree on an unresolved diagonal ridge, and two even ones on a central step.
+    # The second has a spare node, which gets no weight.
+    nodes = np.stack([gauss(ORDER), np.sort(np.r_[lobatto(ORDER - 1), 0])])
+    lagrange = np.linalg.inv(polynomial.polyvander(nodes, ORDER - 1))
+    # A singular cdf gives rules of one degree the same error, so the second takes fewer values.
+    cdf_nodes, slopes = np.ones((2, ORDER + 1)), np.zeros((2, ORDER, ORDER + 1))
+    for rule, n in enumerate((ORDER + 1, ORDER - 1)):
+        cdf_nodes[rule, :n] = lobatto(n)
+        of_cdf = polynomial.polyder(np.linalg.inv(polynomial.polyvander(lobatto(n), n - 1)))
+        slopes[rule, :, :n] = polynomial.polyvander(nodes[rule], n - 2) @ of_cdf
+    weights = 2 * np.linalg.inv(legendre.legvander(nodes, ORDER - 1))[:, 0]
+    return Basis(nodes, weights, lagrange, cdf_nodes, slopes)
 
 
 @cache
@@ -94,13 +99,17 @@ def _integrals(low: Array, high: Array) -> Array:
     return (high - low)[..., None] * means
 
 
-def _nodes(with_matrix: bool, partition: Axis, _: bool, ends: Prob, z: Array, w: Prob) -> tuple[Array, Array]:
-    """Latents and weights for panels between `ends` (axes, tiles, panels + 1), with driver nodes `w`."""
+def _nodes(with_matrix: bool, partition: Axis, _: bool, ends: Prob, z: Array, w: Prob) -> tuple[Array, ...]:
+    """The last fields of `Panels`, for `ends` (axes, tiles, panels + 1) and driver nodes `w`."""
     weights = jnp.asarray(basis().weights, float)[:, None]
     plain = weights[..., None] * jnp.eye(ORDER) if with_matrix else weights
     position = partition.position(w)
     if not partition.discrete:
-        return position, jnp.broadcast_to(plain, w.shape + (ORDER,) * with_matrix)
+        return (
+            position,
+            jnp.broadcast_to(plain, w.shape + (ORDER,) * with_matrix),
+            jnp.zeros(z[..., 1:].shape, bool),
+        )
     first, last = (
         x[:, :, None, :, None]
         for x in cell_range(partition, ends[..., :-1].interior(), ends[..., 1:].interior())
@@ -131,9 +140,21 @@ def _nodes(with_matrix: bool, partition: Axis, _: bool, ends: Prob, z: Array, w:
     uneven = ~(jnp.abs(matrix.sum((-1, -2)) - 2) < 0.02).all(2, keepdims=True)[..., None] & ~dense
     stand_in = plain * jnp.where(uneven & (jnp.arange(2) == 1)[:, None, None], 0.5, 1.0)[..., None]
     smooth = dense | uneven
-    return jnp.where(smooth, partition.clip_cell(position - 0.5), cells), jnp.where(
-        smooth[..., None], stand_in, matrix
-    )
+    latents = jnp.where(smooth, partition.clip_cell(position - 0.5), cells)
+    is_complete = (~smooth & (between <= ORDER - 2))[:, :, 0, :, 0]
+    return latents, jnp.where(smooth[..., None], stand_in, matrix), is_complete
+
+
+def highest(logs: Array, axis: int) -> Array:
+    """A bound on a concave logarithm sampled at the first rule's nodes: where neighbouring secants meet."""
+    logs = jnp.moveaxis(logs, axis, 0)
+    gaps = jnp.asarray(np.diff(basis().nodes[0]), float).reshape(-1, *[1] * (logs.ndim - 1))
+    slopes = jnp.diff(logs, axis=0) / gaps
+    left, own, right = slopes[:-2], slopes[1:-1], slopes[2:]
+    # A logarithm that stands for zero says nothing about the shape.
+    peaked = (left > own) & (own > right) & (jnp.minimum(logs[:-3], logs[3:]) > LOG_ZERO * 1e-10)
+    tops = logs[1:-2] + left * gaps[1:-1] * ((own - right) / (left - right))
+    return jnp.maximum(logs.max(0), jnp.where(peaked, tops, -jnp.inf).max(0))
 
 
 class Panels(NamedTuple):
@@ -145,6 +166,8 @@ class Panels(NamedTuple):
     cdf_points: Prob
     latents: Array
     weights: Array
+    # Whether a panel (dim, tiles, panels) has a node for every cell.
+    is_complete: Array
 
 
 def make_panels(kernel: Kernel, ends: Prob, z: Array) -> Panels:
@@ -154,11 +177,11 @@ def make_panels(kernel: Kernel, ends: Prob, z: Array) -> Panels:
     def place(nodes: np.ndarray) -> Array:
         return (low + high + (high - low) * jnp.asarray(nodes, float)[:, None]) / 2
 
-    at, node = place(basis().nodes), jnp.arange(ORDER + 1)
+    at, node = place(basis().nodes), basis().cdf_nodes[:, None]
     w, points = unstretch(at), unstretch(place(basis().cdf_nodes))
     points = Prob.where(
-        node == 0, ends[:, :, None, :-1, None], Prob.where(node == ORDER, ends[:, :, None, 1:, None], points)
+        node == -1, ends[:, :, None, :-1, None], Prob.where(node == 1, ends[:, :, None, 1:, None], points)
     )
     with_matrix = any(kernel.describe(lambda partition: partition.discrete))
-    latents, weights = kernel.map(partial(_nodes, with_matrix), ends, z, w)
-    return Panels(w, 1.5 * w.p * w.q * jnp.cosh(at) * (high - low), points, latents, weights)
+    of_kernel = kernel.map(partial(_nodes, with_matrix), ends, z, w)
+    return Panels(w, 1.5 * w.p * w.q * jnp.cosh(at) * (high - low), points, *of_kernel)

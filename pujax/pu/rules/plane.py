@@ -25,7 +25,7 @@ from pujax.numerics.xla.rows import materialise
 from pujax.pu.intervals import ordered
 from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules.effort import each_point, from_complement, refine, wants_complement
-from pujax.pu.rules.panels import ORDER, Panels, basis, make_panels, stretch, unstretch
+from pujax.pu.rules.panels import ORDER, Panels, basis, highest, make_panels, stretch, unstretch
 
 # Panels per axis of the first grid, over all boxes. A base must be evaluated on all of it at every point.
 _PANELS, _PANELS_WITH_BASE = 16, 8
@@ -35,13 +35,23 @@ _SPLITS_PER_ROUND, _ROUNDS = 8, 64
 _RECTANGLE = (1, 3, 5)
 
 
+class _Driver(NamedTuple):
+    """The driver's density in each rectangle's own coordinates, in units of exp(shift)."""
+
+    shift: Array
+    density: Array
+    logs: Array
+
+
 class _Tiles(NamedTuple):
     """The weight of each pair of latents, in units of exp(shift). It is not always positive."""
 
     latents: Array
     weights: Array
     shift: Array
-    z: Array
+    is_complete: Array
+    # The driver's log-density at the first rule's nodes; 0 where its cdf is used.
+    logs: Array
 
 
 class _Rectangles(NamedTuple):
@@ -78,14 +88,15 @@ def _local(patches: Patches, box: Array, w: Prob) -> tuple[Prob, Array]:
     return relative_position(Prob.where(empty, Prob.of(0.0), start), Prob.where(empty, Prob.of(1.0), end), w)
 
 
-def _by_density(patches: Patches, box: Array, panels: Panels) -> tuple[Array, Array]:
+def _by_density(patches: Patches, box: Array, panels: Panels) -> _Driver:
     y, width = _local(patches, box, panels.w)
     logs = patches.evaluate(lambda copula, y: copula.block_logpdf(y), box, just_inside(y).map(_pairs))
     slopes = jnp.log(jnp.maximum(panels.slopes / jnp.abs(width), float_info().tiny))
-    return _normalised(materialise(jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0)))
+    logs = materialise(jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0))
+    return _Driver(*_normalised(logs), jax.lax.stop_gradient(jnp.maximum(logs[:, 0], LOG_ZERO)))
 
 
-def _by_cdf(patches: Patches, box: Array, panels: Panels, smooth: tuple[Array, Array]) -> tuple[Array, Array]:
+def _by_cdf(patches: Patches, box: Array, panels: Panels, smooth: _Driver) -> _Driver:
     """The slopes of a polynomial through the cdf, which misses no mass however narrow or singular it is.
 
     Where rounding swamps a rectangle's mass, the `smooth` result stays.
@@ -97,13 +108,18 @@ def _by_cdf(patches: Patches, box: Array, panels: Panels, smooth: tuple[Array, A
     cdf = cdf - cdf[:, :, :, :1]
     cdf = (cdf - cdf[..., :1]) * jnp.sign(width).prod(0)[..., None, None]
     mass, slopes = jax.lax.stop_gradient(cdf[:, 0, :, -1, :, -1]), jnp.asarray(basis().slopes, float)
-    has_density = smooth[0] > LOG_ZERO / 2
+    has_density = smooth.shift > LOG_ZERO / 2
     clear = mass > jnp.where(has_density, float_info().eps ** 0.6, 32 * float_info().eps) * level
     # Mass that the density does not explain is singular.
-    clear |= (mass > 1e3 * float_info().eps * level) & (jnp.log(mass) > smooth[0] + 2)
+    clear |= (mass > 1e3 * float_info().eps * level) & (jnp.log(mass) > smooth.shift + 2)
     mass = jnp.where(clear, mass, 1.0)
     density = jnp.einsum("rai,trpiqj,rbj->trpaqb", slopes, cdf / _spread(mass), slopes, precision="highest")
-    return jnp.where(clear, jnp.log(mass), smooth[0]), jnp.where(_spread(clear), density, smooth[1])
+    logs = jnp.where(_spread(clear)[:, 0], 0.0, smooth.logs)
+    return _Driver(
+        jnp.where(clear, jnp.log(mass), smooth.shift),
+        jnp.where(_spread(clear), density, smooth.density),
+        logs,
+    )
 
 
 def _misses_mass(patches: Patches, shift: Array, density: Array) -> Array:
@@ -122,22 +138,20 @@ def _tiles(
     z = stretch(low) * (1 - cuts) + stretch(high) * cuts
     panels = make_panels(kernel, Prob.where(cuts == 0, low, Prob.where(cuts == 1, high, unstretch(z))), z)
     size = cuts.shape[-1] - 1
-    found = (
-        jnp.full((len(box), size, size), LOG_ZERO, float),
-        jnp.zeros((len(box), 2, size, ORDER, size, ORDER)),
-    )
+    nothing = jnp.zeros((len(box), 2, size, ORDER, size, ORDER))
+    found = _Driver(jnp.full((len(box), size, size), LOG_ZERO, float), nothing, nothing[:, 0])
     if patches.copula.has_density:
         found = _by_density(patches, box, panels)
     if rough is None:
-        rough = _misses_mass(patches, *jax.lax.stop_gradient(found))
+        rough = _misses_mass(patches, *jax.lax.stop_gradient(found[:2]))
     if not isinstance(patches.copula, Independence):
         found = jax.lax.cond(rough, partial(_by_cdf, patches, box, panels), lambda same: same, found)
-    (shift, density), rows = found, panels.weights
+    (shift, density, logs), rows = found, panels.weights
     if rows.ndim == panels.latents.ndim:
         weights = density * _pairs(rows).prod(0)
     else:
         weights = jnp.einsum("trpai,trpiqj,trqbj->trpaqb", rows[0], density, rows[1], precision="highest")
-    return _Tiles(panels.latents, weights, shift, jax.lax.stop_gradient(z)), rough
+    return _Tiles(panels.latents, weights, shift, panels.is_complete, logs), rough
 
 
 def _integrate(kernel: Kernel, tiles: _Tiles, u: Prob) -> tuple[Array, Array, Array]:
@@ -149,26 +163,35 @@ def _integrate(kernel: Kernel, tiles: _Tiles, u: Prob) -> tuple[Array, Array, Ar
         shift = tops[0, :, :, None] + tops[1, :, None]
         half = jnp.einsum("trpa,trpaqb->trpqb", first, tiles.weights, precision="highest")
         sums = (half * second[:, :, None]).sum(-1)
+        logs = jax.lax.stop_gradient(factors.log[:, :, 0])
+        rises = jnp.where(tiles.is_complete, 0.0, highest(logs, 3) - logs.max(3))
+        hidden, lost = rises[0, :, :, None] + rises[1, :, None], jnp.zeros(())
     else:
         logs = kernel.combine(jax.tree.map(_pairs, factors), wants_complement(kernel, u))
         shift, terms = _normalised(materialise(logs))
         sums = (terms * tiles.weights).sum((3, 5))
+        hidden, lost = _hidden_rise(jax.lax.stop_gradient(logs[:, 0]), tiles), jnp.zeros(())
+        if factors.cdf is not None and any(kernel.given):
+            # The base is not known where its argument has underflowed.
+            unknown = _pairs(jnp.minimum(factors.cdf.p, factors.cdf.q) <= float_info().tiny).any(0)
+            lost = jax.lax.stop_gradient(jnp.abs(terms * tiles.weights * unknown)[:, 0].sum((2, 4)))
     shift, (value, check) = shift + tiles.shift, jax.lax.stop_gradient(sums).swapaxes(0, 1)
     # If the kernel and the driver are steep in opposite ways, every term may underflow.
-    log_error = jnp.log(jnp.abs(value - check) + float_info().tiny ** 0.8)
+    log_error = jnp.log(jnp.abs(value - check) + lost + float_info().tiny ** 0.8)
     size = jnp.abs(value) + jnp.exp(log_error)
-    hidden = _hidden_peaks(kernel, tiles.z, u)
-    log_error = jnp.where(hidden > 0.5, jnp.log(size) + hidden, log_error)
+    log_error = jnp.where(hidden > 2, jnp.log(size) + hidden, log_error)
     return jax.tree.map(jnp.ravel, (shift + jnp.log(size), sums[:, 0] / size, shift + log_error))
 
 
-def _hidden_peaks(kernel: Kernel, z: Array, u: Prob) -> Array:
-    """By how much, in logs, the kernel may rise between a rectangle's nodes."""
-    kernel, u = jax.lax.stop_gradient((kernel, u))
-    t, peak = 3 * jnp.sinh(z), kernel.peaks(u).interior().logit()[:, None, None]
-    inside = (t[..., :-1] < peak) & (peak < t[..., 1:]) & np.array(kernel.given)[:, None, None]
-    rise = jnp.where(inside, (0.05 * jnp.diff(t)) ** 2 * kernel.sharpness()[:, None, None] / 2, 0.0)
-    return rise[0, :, :, None] + rise[1, :, None]
+def _hidden_rise(logs: Array, tiles: _Tiles) -> Array:
+    """By how much the log of the integrand may rise between the first rule's nodes, given the kernel's."""
+    for axis, complete in (
+        (2, tiles.is_complete[0, :, :, None, None, None]),
+        (4, tiles.is_complete[1, :, None, None, :, None]),
+    ):
+        logs = jnp.where(complete, logs.max(axis, keepdims=True), logs)
+    logs = materialise(jnp.maximum(logs + tiles.logs, LOG_ZERO))
+    return highest(highest(logs, 2), 3) - logs.max((2, 4))
 
 
 def _listed(box: Array, cuts: Array) -> tuple[Array, Array]:
@@ -193,7 +216,7 @@ def _result(kernel: Kernel, patches: Patches, parts: _Rectangles, u: Prob) -> tu
     """The integral with its error, and whether that is too large."""
     found, log_errors = _total(patches, parts)
     error = jnp.exp(jnp.minimum(log_errors, 50.0)).sum()
-    return from_complement(kernel, patches, u, found, error, tolerance(2, False) / 5)
+    return from_complement(kernel, patches, u, found, error, tolerance(2, False) / 3)
 
 
 def _split_worst(

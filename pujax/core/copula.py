@@ -133,6 +133,11 @@ class Densities(Model):
         return Estimate.exact(log_derivative(self, u, given))
 
     @property
+    def absolute_tolerance(self) -> float:
+        """An error of the cdf that gives no warning however small the cdf is, for models that count draws."""
+        return max((part.absolute_tolerance for part in self._parts), default=0.0)
+
+    @property
     def point_cost(self) -> int:
         """About how many values one point occupies while it is evaluated; it sets the block size."""
         return sum(part.point_cost for part in self._parts) or self.dim

@@ -32,6 +32,8 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     if return_error:
         return value, error
     if checked and not is_traced(value):
+        if method == "cdf":
+            error = jnp.where(error > copula.absolute_tolerance, error, 0.0)
         warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
     return value
 

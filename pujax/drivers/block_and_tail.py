@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate
 from pujax.core.model import UnsupportedError, is_traced
 from pujax.core.pieces import Boxes, Grid, LowRankGrid, Piece
 from pujax.drivers.cell_draws import BIASED, choose_in_columns, choose_in_rows, draw_part_given, nan_unless
 from pujax.generic import tails
-from pujax.generic.cells import derivative_in_boxes, just_inside, relative_position
+from pujax.generic.cells import Part, add_parts, derivative_in_boxes, just_inside, relative_position
 from pujax.generic.conditionals import with_rows
 from pujax.generic.copula import Copula
 from pujax.generic.measures import concordance
@@ -21,7 +22,7 @@ from pujax.generic.pair_grids import own_masses, padded_edges, padded_factors
 from pujax.generic.pairs import over_pairs, sandwich
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
-from pujax.numerics.scaled import Scaled, total
+from pujax.numerics.scaled import Scaled
 from pujax.numerics.xla.autodiff import forbid_gradient
 
 _BIASED = (
@@ -105,7 +106,13 @@ class BlockAndTail(Copula):
                 "is singular. Pass tail=pujax.Independence(dim), or use it as the driver of a PUCopula."
             )
 
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        return self.tail.is_approximate(given)
+
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
+        return self.block_estimate(u, given).log
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
         block, remainder = self._block()
         tables = []
         for k, edges in enumerate(block.edges):
@@ -118,8 +125,9 @@ class BlockAndTail(Copula):
                 tables.append(jnp.where(position.q <= 0, 1.0, jnp.where(position.p <= 0, 0.0, position.p)))
         head = self._block_sum(tables)
         if all(given) and not self.tail.has_density:
-            return jnp.where(remainder > 0, jnp.nan, head.log())
-        return total([head, derivative_in_boxes(self._corner(), self.tail, u, given)]).log()
+            return Estimate.exact(jnp.where(remainder > 0, jnp.nan, head.log()))
+        tail = derivative_in_boxes(self._corner(), self.tail, u, given)
+        return add_parts([Part(head, jnp.zeros_like(tail.error)), tail])
 
     def pieces(self, boxes: Boxes) -> list[Piece]:
         block, _ = self._block()

@@ -34,7 +34,7 @@ def _row_given_several(margin: RankCells, values: Prob, level: Array) -> tuple[A
     def block(points: tuple[Prob, Array]) -> tuple[Array, Array]:
         def evidence(cell: Boxes, local: Copula) -> Array:
             cell = jax.tree.map(lambda x: x[..., None], cell)
-            return derivative_in_boxes(cell, local, points[0], (True,) * margin.dim).log()
+            return derivative_in_boxes(cell, local, points[0], (True,) * margin.dim).mass.log()
 
         parts = [
             jax.vmap(evidence, (-1, 0 if rows.stacked else None))(margin.boxes(rows.members), rows.local)

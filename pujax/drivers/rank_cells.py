@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate, error_of_sum
 from pujax.core.model import stack_alike
 from pujax.core.parameters import constant
 from pujax.core.pieces import Boxes, Patches, Piece
-from pujax.generic.cells import derivative_in_boxes
+from pujax.generic.cells import Part, add_parts, derivative_in_boxes
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
-from pujax.numerics.scaled import Scaled, total, weighted_sum
+from pujax.numerics.scaled import weighted_sum
 from pujax.numerics.tables.octaves import look_up
 
 
@@ -67,15 +68,19 @@ class RankCells(Copula):
         return self.n_rows * max(local.point_cost for local in self._parts)
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
-        def one_row(cell: Boxes, local: Copula) -> Scaled:
+        return self.block_estimate(u, given).log
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        def one_row(cell: Boxes, local: Copula) -> Part:
             return derivative_in_boxes(jax.tree.map(lambda x: x[..., None], cell), local, u, given)
 
-        def part(rows: _Rows) -> Scaled:
+        def part(rows: _Rows) -> Part:
             if not rows.stacked:
                 return derivative_in_boxes(self.boxes(rows.members), rows.local, u, given)
-            return weighted_sum(*jax.vmap(one_row, (-1, 0))(self.boxes(rows.members), rows.local))
+            masses, errors = jax.vmap(one_row, (-1, 0))(self.boxes(rows.members), rows.local)
+            return Part(weighted_sum(*masses), error_of_sum(Estimate(masses.log(), errors), 1.0))
 
-        return total([part(rows) for rows in self.groups()]).log()
+        return add_parts([part(rows) for rows in self.groups()])
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         local = tuple(item.take_axes(axes) for item in self._parts)

@@ -34,6 +34,9 @@ class Independence(Copula):
     def pieces(self, boxes: Boxes) -> list[Piece]:
         return [boxes]
 
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula:
+        return self
+
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         return jnp.where(jnp.array(given)[:, None], 0.0, u.log_p()).sum(0)
 

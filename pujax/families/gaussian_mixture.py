@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate, error_of_sum
 from pujax.core.model import as_floats, is_traced
 from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
 from pujax.families.elliptical.laws import NormalLaw
 from pujax.families.elliptical.models import Gaussian
-from pujax.families.elliptical.orthants import WEDGE_NODES, bivariate_cdf
+from pujax.families.elliptical.orthants import WEDGE_NODES, bivariate_cdf, is_at_one
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
@@ -131,20 +132,36 @@ class GaussianMixture(Copula):
         joint = log_weighted_sum(self._shares[:, None], self._whitened(x)[1].sum(1))
         return joint - self._margins.logpdf(x).sum(0)
 
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula:
+        signs = np.where(flip, -1, 1)
+        return GaussianMixture(self.weights, self.means * signs, self.covariances * np.outer(signs, signs))
+
+    def _in_components(self, u: Prob, x: Array) -> tuple[Array, Prob]:
+        """Each component's correlations, and its own levels at the quantiles `x` of `u`."""
+        levels = normal_tails(self._margins.scores(x)).interior()
+        return self._correlations, Prob.where(is_at_one(u), u, levels)
+
     def block_cdf(self, u: Prob) -> Array:
-        levels = normal_tails(self._margins.scores(self._margins.quantile(u))).interior()
-        masses = jax.lax.map(lambda part: Gaussian(part[0]).block_cdf(part[1]), (self._correlations, levels))
+        parts = self._in_components(u, self._margins.quantile(u))
+        masses = jax.lax.map(lambda part: Gaussian(part[0]).block_cdf(part[1]), parts)
         return (self._shares[:, None] * masses).sum(0)
 
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        return given.count(False) > 2
+
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
-        if all(given) or not any(given):
-            return self.block_logpdf(u) if all(given) else jnp.log(self.block_cdf(u))
-        margins, known = self._margins, np.flatnonzero(given)
+        return self.block_estimate(u, given).log
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        if all(given):
+            return Estimate.exact(self.block_logpdf(u))
+        margins, shares = self._margins, self._shares[:, None]
         x = margins.quantile(u)
-        parts = (self._correlations, normal_tails(margins.scores(x)).interior())
-        partials = jax.lax.map(lambda part: Gaussian(part[0]).block_log_partial(part[1], given), parts)
-        slopes = margins.log_components(x) - margins.logpdf(x)
-        return log_weighted_sum(self._shares[:, None], partials + slopes[:, known].sum(1))
+        logs, errors = jax.lax.map(
+            lambda part: Gaussian(part[0]).block_estimate(part[1], given), self._in_components(u, x)
+        )
+        logs += (margins.log_components(x) - margins.logpdf(x))[:, np.flatnonzero(given)].sum(1)
+        return Estimate(log_weighted_sum(shares, logs), error_of_sum(Estimate(logs, errors), shares))
 
     def _posterior(self, evidence: Array) -> Array:
         """The components' probabilities, given their log-densities on the first axis of `evidence`."""

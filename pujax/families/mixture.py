@@ -13,7 +13,7 @@ from pujax.core.model import as_floats, in_working_precision, is_traced, nan_unl
 from pujax.core.parameters import parameter
 from pujax.core.pieces import Boxes, Piece
 from pujax.core.registry import register
-from pujax.families.rotated import orthant
+from pujax.families.rotated import Rotated
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
@@ -122,8 +122,8 @@ class Mixture(Copula):
     def block_cdf(self, u: Prob) -> Array:
         return self._average(lambda part: part.block_cdf(u))
 
-    def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
-        return self._average(lambda part: orthant(part, u, above))
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula:
+        return Mixture([Rotated(part, flip) for part in self.copulas], self.weights)
 
     def block_rosenblatt(self, u: Prob) -> Prob:
         if self.dim > 2 or not self.has_density:

@@ -1,7 +1,7 @@
 """A copula with some of its axes reversed."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 import equinox as eqx
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate, tolerance
 from pujax.core.model import UnsupportedError, missing_as_nan
 from pujax.core.pieces import Boxes, Piece
 from pujax.core.registry import register
+from pujax.generic.cells import estimate_of
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
@@ -22,7 +24,7 @@ MAX_SUMMED_AXES = 12
 
 @runtime_checkable
 class KnowsOrthants(Protocol):
-    """A copula with a better route to its orthant masses than differences of its cdf."""
+    """A copula whose orthant masses keep their digits in two dimensions, unlike differences of its cdf."""
 
     def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
         """The mass beyond `u` on the axes in `above`, and below it on the others."""
@@ -35,11 +37,14 @@ class Mirrors(Protocol):
     def mirrored(self, flip: tuple[bool, ...]) -> Copula: ...
 
 
-def by_differences(function: Callable[[Prob], Array], u: Prob, above: Sequence[bool]) -> Array:
-    """Inclusion and exclusion: difference `function` between 1 and `u` on each axis in `above`."""
-    axes = np.flatnonzero(above)
-    if len(axes) == 0:
-        return function(u)
+def by_differences(
+    copula: Copula, u: Prob, above: Sequence[bool], given: tuple[bool, ...] | None = None
+) -> tuple[Array, Array]:
+    """Inclusion and exclusion: the cdf, or its derivative in `given`, differenced from `u` to 1 on `above`.
+
+    The second result is the absolute error.
+    """
+    axes, given = np.flatnonzero(above), given or (False,) * len(above)
     if len(axes) > MAX_SUMMED_AXES:
         raise UnsupportedError(
             f"This cdf is an alternating sum of 2^{len(axes)} terms, one for each subset of the flipped "
@@ -50,18 +55,33 @@ def by_differences(function: Callable[[Prob], Array], u: Prob, above: Sequence[b
     signs = (-1) ** (len(axes) - at_one.sum((1, 2)))
     one = Prob(jnp.ones(()), jnp.asarray(float_info().eps ** 2))
 
-    def add_corner(total: Array, corner: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + corner[1] * function(Prob.where(corner[0], one, u)), None
+    def add_corner(sums: Array, corner: tuple[Array, Array]) -> tuple[Array, None]:
+        at = Prob.where(corner[0], one, u)
+        if any(given) or copula.is_approximate(given):
+            log_value, error = copula.block_estimate(at, given)
+            value, error = jnp.exp(log_value), jnp.exp(log_value + error) * -jnp.expm1(-error)
+        else:
+            value, error = copula.block_cdf(at), jnp.zeros(u.shape[1])
+        return sums + jnp.stack([corner[1] * value, value, error]), None
 
-    total = jax.lax.scan(jax.checkpoint(add_corner), jnp.zeros(u.shape[1]), (at_one, signs))[0]
-    return jnp.maximum(total, 0.0)
+    total, size, error = jax.lax.scan(
+        jax.checkpoint(add_corner), jnp.zeros((3, u.shape[1])), (at_one, signs)
+    )[0]
+    # Rounding counts only in a corner. Elsewhere what it hides is negligible, and is often a true zero.
+    volume = jnp.where(np.array(given)[:, None], 1.0, u.flip_where(np.array(above)[:, None]).p).prod(0)
+    hidden = 2 * float_info().eps > tolerance(len(above), True) * volume / size
+    return jnp.maximum(total, 0.0), error + jnp.where(hidden, 2 * float_info().eps * size, 0.0)
 
 
 def orthant(copula: Copula, u: Prob, above: tuple[bool, ...]) -> Array:
     """The mass of `copula` beyond `u` on the axes in `above`, and below it on the others."""
-    if any(above) and isinstance(copula, KnowsOrthants):
-        return copula.orthant(u, above)
-    return by_differences(copula.block_cdf, u, above)
+    if not any(above):
+        return copula.block_cdf(u)
+    if isinstance(copula, Mirrors):
+        return copula.mirrored(above).block_cdf(u.flip_where(np.array(above)[:, None]))
+    return (
+        copula.orthant(u, above) if isinstance(copula, KnowsOrthants) else by_differences(copula, u, above)[0]
+    )
 
 
 @register
@@ -111,8 +131,8 @@ class Rotated(Copula):
     def block_cdf(self, u: Prob) -> Array:
         return orthant(self.copula, self._mirror(u), self.flip)
 
-    def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
-        return orthant(self.copula, self._mirror(u), tuple(np.not_equal(above, self.flip).tolist()))
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula:
+        return Rotated(self.copula, np.not_equal(flip, self.flip).tolist())
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return Rotated(self.copula.marginal(axes), [self.flip[axis] for axis in axes])
@@ -122,20 +142,43 @@ class Rotated(Copula):
         start, end = Prob.where(flip, boxes.end, boxes.start), Prob.where(flip, boxes.start, boxes.end)
         return self.copula.pieces(Boxes(boxes.weights, start, end))
 
+    def _above(self, given: tuple[bool, ...]) -> list[bool]:
+        return [flip and not known for flip, known in zip(self.flip, given, strict=True)]
+
+    def _subtracts(self, given: tuple[bool, ...]) -> bool:
+        """Whether this derivative has no better route than inclusion and exclusion."""
+        if not any(self._above(given)) or isinstance(self.copula, Mirrors):
+            return False
+        return self.dim > 2 or not (
+            self.has_density if any(given) else isinstance(self.copula, KnowsOrthants)
+        )
+
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        if any(self._above(given)) and isinstance(self.copula, Mirrors):
+            return self.copula.mirrored(self.flip).is_approximate(given)
+        return self._subtracts(given) or self.copula.is_approximate(given)
+
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
-        inner = self._mirror(u)
-        above = [flip and not known for flip, known in zip(self.flip, given, strict=True)]
-        if not any(above):
-            return self.copula.block_log_partial(inner, given)
-        if not any(given):
-            return log(self.block_cdf(u))
+        if not any(self._above(given)):
+            return self.copula.block_log_partial(self._mirror(u), given)
         if isinstance(self.copula, Mirrors):
             return self.copula.mirrored(self.flip).block_log_partial(u, given)
-        if self.dim == 2 and self.has_density:
-            # The conditional cdf comes with its complement, so nothing is subtracted.
-            order = (0, 1) if given[0] else (1, 0)
-            return self.copula.marginal(order).block_rosenblatt(inner[np.array(order)])[1].interior().log_q()
-        return log(by_differences(lambda at: jnp.exp(self.copula.block_log_partial(at, given)), inner, above))
+        return self.block_estimate(u, given).log
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        inner, above = self._mirror(u), self._above(given)
+        if not any(above):
+            return self.copula.block_estimate(inner, given)
+        if isinstance(self.copula, Mirrors):
+            return self.copula.mirrored(self.flip).block_estimate(u, given)
+        if self._subtracts(given):
+            return estimate_of(*by_differences(self.copula, inner, above, given))
+        if not any(given):
+            return Estimate.exact(log(jnp.maximum(self.block_cdf(u), float_info().tiny)))
+        # The conditional cdf comes with its complement, so nothing is subtracted.
+        order = (0, 1) if given[0] else (1, 0)
+        level = self.copula.marginal(order).block_rosenblatt(inner[np.array(order)])[1]
+        return Estimate.exact(level.interior().log_q())
 
     def block_rosenblatt(self, u: Prob) -> Prob:
         return self._mirror(self.copula.block_rosenblatt(self._mirror(u)))

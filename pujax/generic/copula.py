@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate
 from pujax.core.copula import as_axes, log_derivative
 from pujax.core.registry import register
 from pujax.generic.cells import just_inside
@@ -58,9 +59,17 @@ class Marginal(Copula):
     def block_cdf(self, u: Prob) -> Array:
         return self.copula.block_cdf(self._whole(u))
 
+    def _known(self, given: tuple[bool, ...]) -> tuple[bool, ...]:
+        return tuple(np.isin(range(self.copula.dim), np.compress(given, self.axes)).tolist())
+
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
-        known = np.isin(range(self.copula.dim), np.compress(given, self.axes))
-        return log_derivative(self.copula, self._whole(u), tuple(known.tolist()))
+        return log_derivative(self.copula, self._whole(u), self._known(given))
+
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        return self.copula.is_approximate(self._known(given))
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        return self.copula.block_estimate(self._whole(u), self._known(given))
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return self.copula.take_axes(tuple(self.axes[k] for k in axes))

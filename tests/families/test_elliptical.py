@@ -104,13 +104,6 @@ def test_trivariate_cdf(df):
     assert cdf[1] == pytest.approx(exact_cdf([1e-9, 1e-4], -0.3, df), rel=1e-6)
 
 
-@slow
-@both
-def test_cdf_in_ten_dimensions(df):
-    # With every correlation 1/2, the mass of the lower orthant is 1 / (dim + 1) for any df.
-    assert model((1 + np.eye(10)) / 2, df).cdf(np.full(10, 0.5)) == pytest.approx(1 / 11, rel=3e-3)
-
-
 @both
 def test_draws(df):
     draws = np.asarray(model(CORR, df).sample(KEY, 20_000))

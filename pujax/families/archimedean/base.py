@@ -40,7 +40,7 @@ class Archimedean(Copula):
 
     def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
         """Differences of the cdf, or in two dimensions an integral wherever they would cancel."""
-        rough = by_differences(self.block_cdf, u, above)
+        rough = by_differences(self, u, above)[0]
         if self.dim > 2:
             return rough
         flip, (nodes, weights) = np.array(above)[:, None], tanh_sinh(_NODES)

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate
 from pujax.core.model import Model, UnsupportedError, as_count, as_floats, is_traced
 from pujax.core.parameters import constant
 from pujax.families.canonical.tabulation import HostMap, reference_inputs, tabulate
+from pujax.generic.cells import estimate_of
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
@@ -22,6 +24,7 @@ from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
 
 _HOST_BLOCK = 2**11
+_RUNS = 16
 _COUNTED = "This value of a Canonical copula counts points, so it has no useful gradient."
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -273,23 +276,48 @@ class Canonical(Copula):
         chosen = replace(self.transform, axes=tuple(outputs[axis] for axis in axes))
         return Canonical(chosen, self.n_inputs, [self.margins[axis] for axis in axes])
 
+    @property
+    def _n_draws(self) -> int:
+        return 2**18 if max(self.dim, self.n_inputs) <= 16 else 2**16
+
     def _reference_draws(self, copies: int = 1) -> list[Array]:
         """Independent sets of draws (dim, n), from one fixed set of Sobol points."""
-        n = 2**18 if max(self.dim, self.n_inputs) <= 16 else 2**16
-        w = sobol.points(jax.random.key(0), copies * self.n_inputs, jnp.uint32(0), n)
+        w = sobol.points(jax.random.key(0), copies * self.n_inputs, jnp.uint32(0), self._n_draws)
         return [self.from_uniforms(w[k::copies]).p for k in range(copies)]
 
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        return not any(given)
+
+    @property
+    def absolute_tolerance(self) -> float:
+        """Four standard errors of a count of independent draws, at their largest."""
+        return 2 / self._n_draws**0.5
+
     def block_cdf(self, u: Prob) -> Array:
+        return self._count(u)[0]
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
+        return self._unknown("conditional law") if any(given) else estimate_of(*self._count(u))
+
+    def _count(self, u: Prob) -> tuple[Array, Array]:
+        """The cdf and its absolute error."""
         (draws,), u = forbid_gradient((self._reference_draws(), u), _COUNTED)
 
         def count(points: Array) -> Array:
             below = draws[0] <= points[0, :, None]
             for axis in range(1, self.dim):
                 below &= draws[axis] <= points[axis, :, None]
-            return below.sum(1, dtype=jnp.int32).astype(float) / draws.shape[1]
+            return below.reshape(len(below), _RUNS, -1).sum(2, dtype=jnp.int32).T.astype(float)
 
+        # Each run of points is balanced by itself, so their spread errs on the safe side.
+        counts, n = map_blocks(count, u.p, draws.shape[1]), draws.shape[1]
+        error = 3 * (_RUNS**0.5 * counts.std(0, ddof=1) + 1) / n
+        tabulated = np.array([[isinstance(margin, _TabulatedMargin)] for margin in self.margins])
+        # A table is itself a count, of no fewer points.
+        error += tabulated.any() * error + (tabulated * jnp.minimum(0.2 * jnp.minimum(u.p, u.q), 1e-4)).sum(0)
         # Fréchet's bounds make the margins exact.
-        return jnp.clip(map_blocks(count, u.p, draws.shape[1]), 1 - u.q.sum(0), u.p.min(0))
+        low, high = jnp.maximum(1 - u.q.sum(0), 0.0), u.p.min(0)
+        return jnp.clip(counts.sum(0) / n, low, high), jnp.clip(high - low, 0.0, error)
 
     def spearman_matrix(self) -> Array:
         centred = self._reference_draws()[0] - 0.5

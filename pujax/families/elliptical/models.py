@@ -5,11 +5,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.accuracy import Estimate
 from pujax.core.domains import POSITIVE, Correlation, Interval, as_matrix
 from pujax.core.model import UnsupportedError, as_floats, is_traced
 from pujax.core.parameters import arguments, parameter
@@ -21,9 +23,8 @@ from pujax.families.elliptical.correlation import (
     safe_root,
 )
 from pujax.families.elliptical.laws import Law, NormalLaw, StudentLaw, sum_before
-from pujax.families.elliptical.orthants import orthant_mass
+from pujax.families.elliptical.orthants import log_orthant_mass, orthant_mass
 from pujax.generic.copula import Copula
-from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special import student
 from pujax.numerics.xla.blocks import map_blocks
@@ -104,9 +105,11 @@ class Elliptical(Copula):
     def block_cdf(self, u: Prob) -> Array:
         return orthant_mass(self._law, self._matrix, u)
 
-    def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
-        signs = np.where(above, -1, 1)[:, None]
-        return orthant_mass(self._law, self._matrix * (signs * signs.T), u.flip_where(signs < 0))
+    def mirrored(self, flip: tuple[bool, ...]) -> Copula:
+        signs = np.where(np.equal.outer(flip, flip), 1, -1)
+        return eqx.tree_at(
+            lambda model: model.corr, self, self.corr * (signs if self.corr.ndim else signs[0, 1])
+        )
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         if self.corr.ndim == 0:
@@ -140,20 +143,30 @@ class Elliptical(Copula):
             values = Prob.concatenate([values, self._law.tails(drawn, log_scale).interior()])
         return values[np.argsort([*axes, *free])]
 
+    def is_approximate(self, given: tuple[bool, ...]) -> bool:
+        return given.count(False) > 2
+
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
+        return self.block_estimate(u, given).log
+
+    def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
         known, free = np.flatnonzero(given), np.flatnonzero(np.logical_not(given))
-        if len(known) in (0, self.dim):
-            return self.block_logpdf(u) if all(given) else log(self.block_cdf(u))
+        if all(given):
+            return Estimate.exact(self.block_logpdf(u))
+        if not any(given):
+            return log_orthant_mass(self._law, self._matrix, u)
         x, log_scale = self._law.scores(u)
         means, spread, factor = self._regression(known.tolist(), x[known], log_scale)
         scales = jnp.sqrt((factor * factor).sum(1, keepdims=True) + float_info().eps ** 2)
         rest, limits = self._law.given(len(known)), (x[free] - means) / (scales * spread)
         if len(free) == 1:
-            log_mass = rest.log_tails(limits[0]).lower
+            mass = Estimate.exact(rest.log_tails(limits[0]).lower)
         else:
             matrix = as_matrix(jnp.matmul(factor / scales, (factor / scales).T, precision="highest"))
-            log_mass = log(orthant_mass(rest, matrix, rest.tails(limits).interior()))
-        return log_mass if len(known) == 1 else log_mass + self.take_axes(tuple(known)).block_logpdf(u[known])
+            mass = log_orthant_mass(rest, matrix, rest.tails(limits).interior())
+        if len(known) == 1:
+            return mass
+        return Estimate(mass.log + self.take_axes(tuple(known)).block_logpdf(u[known]), mass.error)
 
     def kendall_matrix(self) -> Array:
         return 2 / math.pi * jnp.arcsin(self._off_diagonal)

@@ -1,25 +1,29 @@
-"""The cdf of an elliptical copula, by deterministic quadrature."""
+"""The cdf of an elliptical copula: by quadrature up to three dimensions, and else by quasi-random draws."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
-from pujax.families.elliptical.correlation import lower_factor
+from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law
+from pujax.families.elliptical.quasi_random import sampled_mass
+from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.quadrature import gauss_legendre, tanh_sinh
-from pujax.numerics.random import sobol
+from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.ratios import exprel
+from pujax.numerics.runs import hoisted, mean_of_runs
+from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, materialise
 
 WEDGE_NODES = 32
-_SLICES = 72
-_SOBOL_POINTS = 2**13
+_SLICES, _HALVINGS, _SLICE_TARGET = 80, 10, 5e-5
 
 
 def _residual_scale(rho: Array) -> Array:
@@ -91,52 +95,72 @@ def _bivariate_cdf_jvp(primals: tuple[Law, Array, Prob], tangents: tuple[Any, ..
 bivariate_cdf.defjvp(_bivariate_cdf_jvp, symbolic_zeros=True)
 
 
-def _below(bound: Prob, fraction: Prob) -> Prob:
-    return Prob(fraction.p * bound.p, fraction.q + fraction.p * bound.q).interior()
+def _by_slices(law: Law, matrix: Array, u: Prob) -> Estimate:
+    """One point in three dimensions: the bivariate cdf of two axes, integrated over the tightest one.
 
-
-def _by_slices(law: Law, matrix: Array, u: Prob) -> Array:
-    """One point in three dimensions: the bivariate cdf of two axes, integrated over the first."""
-    nodes, weights = tanh_sinh(_SLICES)
-    x, log_scale = law.scores(u)
-    first = law.quantile(_below(u[0], nodes), log_scale)
+    The rule is tanh-sinh, with its step halved until two steps agree. It reaches down to underflow, since
+    the other two limits may hold the first axis far below its own.
+    """
+    order = jnp.argsort(jax.lax.stop_gradient(u.logit()))
+    matrix, u, limits = matrix[order][:, order], u[order], float_info()
+    # Each score has its own scale, since at small df no one scale holds them all.
+    x, log_scales = law.scores(u[None, 1:, None])
     slopes = matrix[1:, :1]
     scales = _residual_scale(slopes)
-    limits = (x[1:, None] - slopes * first) / (scales * law.spread(first * first, log_scale))
     rho = jnp.clip((matrix[1, 2] - slopes.prod()) / scales.prod(), -1.0, 1.0)
-    rest = law.given(1)
-    return u.p[0] * (weights * bivariate_cdf(rest, rho, rest.tails(limits).interior())).sum()
+    step = (3 + math.asinh(-math.log(limits.tiny) / math.pi)) / _SLICES
+
+    @hoisted
+    def rules(run: Array) -> Array:
+        """The share of the first axis's mass, from all the nodes of a run and from every other one."""
+        # Reversing the binary digits of the count puts each run midway between earlier ones.
+        offset = (((run >> jnp.arange(_HALVINGS)) & 1) * 0.5 ** jnp.arange(1, _HALVINGS + 1)).sum()
+        t = 3 - step * (jnp.arange(_SLICES) - offset)
+        nodes = Prob.from_logit(math.pi * jnp.sinh(t))
+        (first,), log_scale = law.scores(Prob.of(0.0).towards(u[0], nodes).interior()[None])
+        others = x[0] * jnp.exp(jnp.minimum(log_scales - log_scale, 0.15 * math.log(limits.max)))
+        rest, spread = law.given(1), scales * law.spread(first * first, log_scale)
+        weights = nodes.p * nodes.q * jnp.cosh(t)
+        terms = weights * bivariate_cdf(rest, rho, rest.tails((others - slopes * first) / spread).interior())
+        return jnp.stack([terms.sum() / weights.sum(), terms[::2].sum() / weights[::2].sum()])
+
+    held, mass = jax.lax.stop_gradient((rules, u.p[0]))
+
+    def add_run(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        runs, share, coarse, _, _ = state
+        new, halved = held(runs), runs & (runs + 1) == 0
+        share, coarse = share + (new[0] - share) / (runs + 1), jnp.where(runs == 0, new[1], coarse)
+        error = jnp.abs(share - coarse) / jnp.maximum(share, limits.tiny)
+        # Only a jump or a kink needs many runs, and then the target gives way.
+        target = _SLICE_TARGET * jnp.sqrt(runs + 1.0) * jnp.minimum(1 / (mass * share) - 1, 1.0)
+        going = (~halved | (error > target + 8 * limits.eps)) & (runs + 1 < 2**_HALVINGS)
+        return runs + 1, share, jnp.where(halved, share, coarse), error, going
+
+    start: tuple[Array, ...] = (jnp.int32(0), *jnp.zeros(3), jnp.array(True))
+    runs, share, _, error, _ = jax.lax.while_loop(lambda state: state[-1], add_run, start)
+    share = mean_of_runs(Partial(lambda rules, run: rules(run)[:1], rules), runs, share[None])[0]
+    value = u[0].log_p() + jnp.where(share <= 0, LOG_ZERO, jnp.log(jnp.where(share <= 0, 1.0, share)))
+    return Estimate(value, error)
 
 
-def _by_separation(law: Law, matrix: Array, u: Prob) -> Array:
-    """One point in any dimension: Genz's (1992) separation of variables, on fixed Sobol points."""
-    dim, factor = len(matrix), lower_factor(matrix)
-    w = sobol.points(jax.random.key(0), dim, jnp.uint32(0), _SOBOL_POINTS)
-    x, log_scale = law.scores(u)
-    first = law.quantile(_below(u[0], w[0]), log_scale)
-    largest = float(float_info().max) ** 0.45
-
-    def add_axis(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
-        means, square, mass = state
-        spread, rest = law.spread(square, log_scale), law.given(k)
-        share = rest.tails((x[k] - means[k]) / (jnp.maximum(factor[k, k], float_info().eps) * spread))
-        z = jnp.clip(spread * rest.quantile(_below(share, w[k])), -largest, largest)
-        return (means + factor[:, k, None] * z, square + z * z, mass * share.p), None
-
-    start = (factor[:, :1] * first, first * first, jnp.ones_like(first))
-    return u.p[0] * jax.lax.scan(add_axis, start, jnp.arange(1, dim))[0][2].mean()
+def is_at_one(u: Prob) -> Array:
+    """A coordinate of 1 comes as 1 − eps², which would still cut into a small enough mass."""
+    return u.q == float_info().eps ** 2
 
 
 def orthant_mass(law: Law, matrix: Array, u: Prob) -> Array:
     """The cdf at points (dim, n)."""
-    dim = len(matrix)
-    if dim == 2:
+    if len(matrix) == 2:
         return map_blocks(lambda u: bivariate_cdf(law, matrix[0, 1], u), u, 2 * WEDGE_NODES)
+    return jnp.exp(log_orthant_mass(law, matrix, u).log)
 
-    def at_point(point: Prob) -> Array:
-        # With the tightest limit first, the integrand varies least and small values stay accurate.
-        order = jnp.argsort(jax.lax.stop_gradient(point.logit()))
-        return (_by_slices if dim == 3 else _by_separation)(law, matrix[order][:, order], point[order])
 
-    cost = 2 * WEDGE_NODES * _SLICES if dim == 3 else dim * _SOBOL_POINTS
-    return map_blocks(jax.vmap(at_point, in_axes=1), u, cost)
+def log_orthant_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
+    """Its logarithm, with the error."""
+    if len(matrix) == 2:
+        return Estimate.exact(log(orthant_mass(law, matrix, u)))
+    opened = Prob(u.p, jnp.where(is_at_one(u), float_info().tiny, u.q)).map(jnp.transpose)
+
+    at_point = _by_slices if len(matrix) == 3 else jax.checkpoint(sampled_mass, prevent_cse=False)
+    # One at a time, so that an easy point never waits for a hard one.
+    return jax.lax.map(partial(at_point, law, matrix), opened)

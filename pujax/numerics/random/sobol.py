@@ -85,3 +85,16 @@ def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
     axis, index = jnp.arange(dim, dtype=jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32)
     trailing = threefry(key, axis + 1, jnp.asarray(start, jnp.uint32) + index)[0]
     return as_probability(digits(key, dim, start, count), trailing)
+
+
+def replicates(dim: int, copies: int, count: int, run: Array) -> Prob:
+    """The `run`th `count` points under each of `copies` fixed scrambles, of shape (dim, copies · count).
+
+    `count` is a power of two. Everything that depends on no run is a constant, so this suits a loop's body.
+    """
+    directions = _reverse_bits(jnp.asarray(direction_numbers(dim)))
+    low = _combine(directions, jnp.arange(count, dtype=jnp.uint32))
+    plain = low ^ _combine(directions, count * run.astype(jnp.uint32)[None])
+    seeds = jnp.asarray(np.random.RandomState(0).randint(2**32, size=(dim, 2, copies, 1), dtype=np.uint32))
+    leading = _reverse_bits(_scramble(plain[:, None], seeds[:, 0], seeds[:, 1])).reshape(dim, -1)
+    return as_probability(leading, jnp.uint32(2**31))

@@ -34,6 +34,9 @@ def test_own_map_agrees_with_the_closed_form():
     exact, points = pj.canonical.sum_product(), np.random.default_rng(0).random((40, 2))
     np.testing.assert_allclose(own.sample(KEY, 100), exact.sample(KEY, 100), rtol=1e-4)
     np.testing.assert_allclose(own.cdf(points), exact.cdf(points), atol=3e-4)
+    value, error = own.cdf(points, return_error=True)
+    assert (np.abs(value - exact.cdf(points)) <= error + 1e-15).all()
+    assert error.max() < 1e-3
     assert own.spearman_rho() == pytest.approx(float(exact.spearman_rho()), abs=1e-4)
     assert own.kendall_tau() == pytest.approx(float(exact.kendall_tau()), abs=2e-3)
 

@@ -100,6 +100,10 @@ class Patches(NamedTuple):
     copula: Any
     per_box: bool = False
 
+    def held(self) -> Patches:
+        """The same, with no gradient."""
+        return Patches(*jax.lax.stop_gradient((self.boxes, self.copula)), self.per_box)
+
     def evaluate(self, function: Callable[[Any, Prob], Any], box: Array, y: Prob) -> Any:
         """`function(copula, block)` at points (rows, len(box), …) of the boxes' own unit cubes."""
 

@@ -199,10 +199,6 @@ class PUCopula(Copula):
         partitions = each[0] if all(flip) and isinstance(self.partitions, Partition) else each
         return PUCopula(partitions, self.driver, self.coupling and Rotated(self.coupling, flip))
 
-    def orthant(self, u: Prob, above: tuple[bool, ...]) -> Array:
-        """The cdf of the mirrored copula, so that a small mass is no difference of large ones."""
-        return self.mirrored(above).block_cdf(u.flip_where(jnp.array(above)[:, None]))
-
     def _by_components(self, points: Prob, inverse: bool) -> Prob | None:
         pieces = self.driver.pieces(Boxes.unit(self.dim))
         if self.coupling is not None or any(isinstance(piece, Patches) for piece in pieces):

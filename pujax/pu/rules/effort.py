@@ -5,11 +5,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any, while_loop
+from equinox.internal import unvmap_any
 from jax import Array
 
 from pujax.core.pieces import Patches
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.runs import hoisted, mean_of_runs
 from pujax.numerics.scaled import Scaled
 from pujax.numerics.xla.blocks import block_elements
 from pujax.pu.kernels import Kernel
@@ -18,26 +19,23 @@ State = TypeVar("State")
 
 
 def refine(
-    improve: Callable[[State, Array], State],
-    judge: Callable[[State], tuple[Any, Array]],
-    state: State,
-    rounds: int,
-) -> Any:
-    """Call `improve(state, step)` once, and again while `judge` finds fault; return the judge's last result.
+    improve: Callable[[State, Array], State], is_open: Callable[[State], Array], state: State, rounds: int
+) -> tuple[State, Array]:
+    """Call `improve(state, step)` once, and again while the state `is_open`. Also the number of calls.
 
-    It is differentiable in every mode. The choices that it makes do not move with the parameters.
+    Nothing here may be differentiated. A rule gets its gradient afterwards, from the nodes that were chosen.
     """
 
     def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state = improve(carry[0], carry[1])
-        return state, carry[1] + 1, judge(state)[1]
+        return state, carry[1] + 1, is_open(state) & (carry[1] + 1 < rounds)
 
-    start = state, jnp.int32(0), jnp.asarray(True)
-    base = max(2, int(rounds**0.5 + 0.999))
-    recomputed = jax.checkpoint(step, prevent_cse=False)
-    return judge(
-        while_loop(lambda c: c[2], recomputed, start, max_steps=rounds, kind="bounded", base=base)[0]
-    )[0]
+    return jax.lax.while_loop(lambda carry: carry[2], step, (state, jnp.int32(0), jnp.asarray(True)))[:2]
+
+
+def tangent_of_sum(term: Callable[[Array], Array], count: Array) -> Array:
+    """Zero, with the derivatives of the sum of the numbers `term(step)` for step < `count`."""
+    return count * mean_of_runs(hoisted(lambda step: term(step)[None]), count, jnp.zeros(1))[0]
 
 
 def each_point(function: Callable[..., Any], wanted: Array, others: Any, rows: Any, cost: int) -> Any:
@@ -49,7 +47,7 @@ def each_point(function: Callable[..., Any], wanted: Array, others: Any, rows: A
         return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, other)
 
     batch = None if jax.default_backend() == "cpu" else max(1, block_elements() // cost)
-    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), (wanted, others, rows), batch_size=batch)
+    return jax.lax.map(one, (wanted, others, rows), batch_size=batch)
 
 
 def wants_complement(kernel: Kernel, u: Prob) -> Array | None:

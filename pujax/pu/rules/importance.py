@@ -130,7 +130,7 @@ def _in_cells(partition: Axis, _: bool, start: Prob, end: Prob, y: Prob) -> tupl
 def run_sums(kernel: Kernel, patches: Patches, parts: Parts, w: Prob, u: Prob) -> Sums:
     """The sums over uniforms `w`, where `parts` has an entry for each run."""
     box, proposal, smooth = parts.box, parts.moments and parts.moments.proposal(), patches.copula.has_density
-    source = patches._replace(copula=jax.lax.stop_gradient(patches.copula)) if smooth else patches
+    source = patches.held() if smooth else patches
     y = source.evaluate(
         lambda copula, w: copula.from_uniforms(w), box, w[: patches.copula.n_uniforms]
     ).interior()

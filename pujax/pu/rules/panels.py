@@ -26,8 +26,13 @@ ORDER = 9
 _MOST_TABULATED = 1024
 
 
+def logit_range() -> tuple[float, float]:
+    """Where integrals end. Towards 1 a derivative holds the latent's square, which must not overflow."""
+    return -reach(), 0.62 * reach()
+
+
 def stretch(w: Prob) -> Array:
-    return jnp.arcsinh(jnp.clip(w.interior().logit(), -reach(), reach()) / 3)
+    return jnp.arcsinh(jnp.clip(w.interior().logit(), *logit_range()) / 3)
 
 
 def unstretch(z: Array) -> Prob:

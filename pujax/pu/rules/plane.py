@@ -1,9 +1,7 @@
 """Adaptive quadrature in two dimensions, for any copula in boxes and any base.
 
-All points share a first grid. A point at which the two rules of `panels` disagree then has its worst
-rectangles quartered, round by round, so that the work follows its own peaks and ridges. A *tile* is a
-rectangle of one box, cut into panels on both axes. Arrays on a tile's nodes have the axes
-(tiles, rule, panel, node, panel, node), and those on its rectangles (tiles, panel, panel).
+All points share a first grid. A point at which the two rules of `tiles` disagree then has its worst
+rectangles quartered, round by round, so that the work follows its own peaks and ridges.
 """
 
 import math
@@ -17,41 +15,18 @@ from jax import Array
 
 from pujax.core.accuracy import tolerance
 from pujax.core.pieces import Patches
-from pujax.families.fundamental import Independence
-from pujax.generic.cells import just_inside, relative_position
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
-from pujax.numerics.xla.rows import materialise
-from pujax.pu.intervals import ordered
 from pujax.pu.kernels import Kernel, Rule, Term
-from pujax.pu.rules.effort import each_point, from_complement, refine, wants_complement
-from pujax.pu.rules.panels import ORDER, Panels, basis, highest, make_panels, stretch, unstretch
+from pujax.pu.rules.effort import each_point, from_complement, refine, tangent_of_sum
+from pujax.pu.rules.panels import ORDER, logit_range, stretch
+from pujax.pu.rules.tiles import box_range, integrate_tiles, make_tiles, peak_in
 
 # Panels per axis of the first grid, over all boxes. A base must be evaluated on all of it at every point.
-_PANELS, _PANELS_WITH_BASE = 16, 8
-# The first grid is even up to this z, which is 4e-11 from the surface.
-_EVEN_REACH = 2.8
+_PANELS, _PANELS_WITH_BASE = 16, 10
+# The first grid is even up to this z, which is 2e-9 from the surface.
+_EVEN_REACH = 2.6
 _SPLITS_PER_ROUND, _ROUNDS = 8, 64
-_RECTANGLE = (1, 3, 5)
-
-
-class _Driver(NamedTuple):
-    """The driver's density in each rectangle's own coordinates, in units of exp(shift)."""
-
-    shift: Array
-    density: Array
-    logs: Array
-
-
-class _Tiles(NamedTuple):
-    """The weight of each pair of latents, in units of exp(shift). It is not always positive."""
-
-    latents: Array
-    weights: Array
-    shift: Array
-    is_complete: Array
-    # The driver's log-density at the first rule's nodes; 0 where its cdf is used.
-    logs: Array
 
 
 class _Rectangles(NamedTuple):
@@ -64,136 +39,6 @@ class _Rectangles(NamedTuple):
     log_error: Array
 
 
-def _pairs(table: Array) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(table[0, ..., None, None], table[1, :, :, None, None]))
-
-
-def _spread(of_rectangles: Array) -> Array:
-    return of_rectangles[:, None, :, None, :, None]
-
-
-def _normalised(logs: Array) -> tuple[Array, Array]:
-    shift = jax.lax.stop_gradient(jnp.maximum(logs.max(_RECTANGLE), LOG_ZERO))
-    return shift, jnp.exp(logs - _spread(shift))
-
-
-def _range(patches: Patches, box: Array) -> tuple[Prob, Prob]:
-    return ordered(patches.boxes.start[:, box, None], patches.boxes.end[:, box, None])
-
-
-def _local(patches: Patches, box: Array, w: Prob) -> tuple[Prob, Array]:
-    """Nodes in their box's own unit square, and its signed widths."""
-    start, end = (corner[:, box, None, None, None] for corner in patches.boxes[1:])
-    empty = end.minus(start) == 0
-    return relative_position(Prob.where(empty, Prob.of(0.0), start), Prob.where(empty, Prob.of(1.0), end), w)
-
-
-def _by_density(patches: Patches, box: Array, panels: Panels) -> _Driver:
-    y, width = _local(patches, box, panels.w)
-    logs = patches.evaluate(lambda copula, y: copula.block_logpdf(y), box, just_inside(y).map(_pairs))
-    slopes = jnp.log(jnp.maximum(panels.slopes / jnp.abs(width), float_info().tiny))
-    logs = materialise(jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0))
-    return _Driver(*_normalised(logs), jax.lax.stop_gradient(jnp.maximum(logs[:, 0], LOG_ZERO)))
-
-
-def _by_cdf(patches: Patches, box: Array, panels: Panels, smooth: _Driver) -> _Driver:
-    """The slopes of a polynomial through the cdf, which misses no mass however narrow or singular it is.
-
-    Where rounding swamps a rectangle's mass, the `smooth` result stays.
-    """
-    y, width = _local(patches, box, panels.cdf_points)
-    cdf = patches.evaluate(lambda copula, y: copula.block_cdf(y), box, just_inside(y).map(_pairs))
-    cdf = materialise(jnp.where(_pairs(y.p <= 0).any(0), 0.0, cdf))
-    level = jax.lax.stop_gradient(cdf.max(_RECTANGLE))
-    cdf = cdf - cdf[:, :, :, :1]
-    cdf = (cdf - cdf[..., :1]) * jnp.sign(width).prod(0)[..., None, None]
-    mass, slopes = jax.lax.stop_gradient(cdf[:, 0, :, -1, :, -1]), jnp.asarray(basis().slopes, float)
-    has_density = smooth.shift > LOG_ZERO / 2
-    clear = mass > jnp.where(has_density, float_info().eps ** 0.6, 32 * float_info().eps) * level
-    # Mass that the density does not explain is singular.
-    clear |= (mass > 1e3 * float_info().eps * level) & (jnp.log(mass) > smooth.shift + 2)
-    mass = jnp.where(clear, mass, 1.0)
-    density = jnp.einsum("rai,trpiqj,rbj->trpaqb", slopes, cdf / _spread(mass), slopes, precision="highest")
-    logs = jnp.where(_spread(clear)[:, 0], 0.0, smooth.logs)
-    return _Driver(
-        jnp.where(clear, jnp.log(mass), smooth.shift),
-        jnp.where(_spread(clear), density, smooth.density),
-        logs,
-    )
-
-
-def _misses_mass(patches: Patches, shift: Array, density: Array) -> Array:
-    """Whether the first grid finds the copula too rough to be integrated by its density."""
-    weights = jnp.asarray(basis().weights, float)
-    masses = jnp.einsum("ra,trpaqb,rb->rtpq", weights, density, weights, precision="highest") * jnp.exp(shift)
-    faults = jnp.abs(masses[0] - masses[1]).sum((1, 2)) + jnp.abs(masses[0].sum((1, 2)) - 1)
-    return (~(faults < 1e-3) & (patches.boxes.weights > 0)).any()
-
-
-def _tiles(
-    kernel: Kernel, patches: Patches, box: Array, cuts: Array, rough: Array | None
-) -> tuple[_Tiles, Array]:
-    """The boxes `box`, cut at the shares `cuts` (2, tiles, panels + 1), and whether the cdf was needed."""
-    low, high = _range(patches, box)
-    z = stretch(low) * (1 - cuts) + stretch(high) * cuts
-    panels = make_panels(kernel, Prob.where(cuts == 0, low, Prob.where(cuts == 1, high, unstretch(z))), z)
-    size = cuts.shape[-1] - 1
-    nothing = jnp.zeros((len(box), 2, size, ORDER, size, ORDER))
-    found = _Driver(jnp.full((len(box), size, size), LOG_ZERO, float), nothing, nothing[:, 0])
-    if patches.copula.has_density:
-        found = _by_density(patches, box, panels)
-    if rough is None:
-        rough = _misses_mass(patches, *jax.lax.stop_gradient(found[:2]))
-    if not isinstance(patches.copula, Independence):
-        found = jax.lax.cond(rough, partial(_by_cdf, patches, box, panels), lambda same: same, found)
-    (shift, density, logs), rows = found, panels.weights
-    if rows.ndim == panels.latents.ndim:
-        weights = density * _pairs(rows).prod(0)
-    else:
-        weights = jnp.einsum("trpai,trpiqj,trqbj->trpaqb", rows[0], density, rows[1], precision="highest")
-    return _Tiles(panels.latents, weights, shift, panels.is_complete, logs), rough
-
-
-def _integrate(kernel: Kernel, tiles: _Tiles, u: Prob) -> tuple[Array, Array, Array]:
-    """Each rectangle's shift, value and log error at one point (2,), with no regard to its box's weight."""
-    factors = materialise(kernel.factors(tiles.latents, u[:, None, None, None, None]))
-    if kernel.base is None and any(kernel.given):
-        tops = jax.lax.stop_gradient(jnp.maximum(factors.log.max((2, 4)), LOG_ZERO))
-        first, second = materialise(jnp.exp(factors.log - tops[:, :, None, :, None]))
-        shift = tops[0, :, :, None] + tops[1, :, None]
-        half = jnp.einsum("trpa,trpaqb->trpqb", first, tiles.weights, precision="highest")
-        sums = (half * second[:, :, None]).sum(-1)
-        logs = jax.lax.stop_gradient(factors.log[:, :, 0])
-        rises = jnp.where(tiles.is_complete, 0.0, highest(logs, 3) - logs.max(3))
-        hidden, lost = rises[0, :, :, None] + rises[1, :, None], jnp.zeros(())
-    else:
-        logs = kernel.combine(jax.tree.map(_pairs, factors), wants_complement(kernel, u))
-        shift, terms = _normalised(materialise(logs))
-        sums = (terms * tiles.weights).sum((3, 5))
-        hidden, lost = _hidden_rise(jax.lax.stop_gradient(logs[:, 0]), tiles), jnp.zeros(())
-        if factors.cdf is not None and any(kernel.given):
-            # The base is not known where its argument has underflowed.
-            unknown = _pairs(jnp.minimum(factors.cdf.p, factors.cdf.q) <= float_info().tiny).any(0)
-            lost = jax.lax.stop_gradient(jnp.abs(terms * tiles.weights * unknown)[:, 0].sum((2, 4)))
-    shift, (value, check) = shift + tiles.shift, jax.lax.stop_gradient(sums).swapaxes(0, 1)
-    # If the kernel and the driver are steep in opposite ways, every term may underflow.
-    log_error = jnp.log(jnp.abs(value - check) + lost + float_info().tiny ** 0.8)
-    size = jnp.abs(value) + jnp.exp(log_error)
-    log_error = jnp.where(hidden > 2, jnp.log(size) + hidden, log_error)
-    return jax.tree.map(jnp.ravel, (shift + jnp.log(size), sums[:, 0] / size, shift + log_error))
-
-
-def _hidden_rise(logs: Array, tiles: _Tiles) -> Array:
-    """By how much the log of the integrand may rise between the first rule's nodes, given the kernel's."""
-    for axis, complete in (
-        (2, tiles.is_complete[0, :, :, None, None, None]),
-        (4, tiles.is_complete[1, :, None, None, :, None]),
-    ):
-        logs = jnp.where(complete, logs.max(axis, keepdims=True), logs)
-    logs = materialise(jnp.maximum(logs + tiles.logs, LOG_ZERO))
-    return highest(highest(logs, 2), 3) - logs.max((2, 4))
-
-
 def _listed(box: Array, cuts: Array) -> tuple[Array, Array]:
     """The box and the ends of each rectangle of these tiles."""
     ends = [
@@ -203,20 +48,27 @@ def _listed(box: Array, cuts: Array) -> tuple[Array, Array]:
     return box.repeat((cuts.shape[-1] - 1) ** 2), jnp.stack(ends).reshape(2, 2, -1)
 
 
+def _sum(patches: Patches, parts: _Rectangles, top: Array) -> Array:
+    scales = jnp.exp(jnp.minimum(parts.shift - top, 0.4 * math.log(float_info().max)))
+    return (patches.boxes.weights[parts.box] * scales * parts.value).sum()
+
+
 def _total(patches: Patches, parts: _Rectangles) -> tuple[Scaled, Array]:
     """The sum, and each rectangle's log error in the sum's units."""
-    weights = patches.boxes.weights[parts.box]
-    log_weights = jnp.log(jax.lax.stop_gradient(weights))
+    log_weights = jnp.log(jax.lax.stop_gradient(patches.boxes.weights))[parts.box]
     top = jnp.maximum((parts.shift + log_weights).max(), LOG_ZERO)
-    scales = jnp.exp(jnp.minimum(parts.shift - top, 0.4 * math.log(float_info().max)))
-    return Scaled(top, (weights * scales * parts.value).sum()), parts.log_error + log_weights - top
+    return Scaled(top, _sum(patches, parts, top)), parts.log_error + log_weights - top
 
 
-def _result(kernel: Kernel, patches: Patches, parts: _Rectangles, u: Prob) -> tuple[Any, Array]:
+def _result(
+    kernel: Kernel, patches: Patches, parts: _Rectangles, u: Prob, more: Array | float = 0.0
+) -> tuple[Any, Array]:
     """The integral with its error, and whether that is too large."""
     found, log_errors = _total(patches, parts)
     error = jnp.exp(jnp.minimum(log_errors, 50.0)).sum()
-    return from_complement(kernel, patches, u, found, error, tolerance(2, False) / 3)
+    return from_complement(
+        kernel, patches, u, found._replace(value=found.value + more), error, tolerance(2, False) / 3
+    )
 
 
 def _split_worst(
@@ -224,22 +76,69 @@ def _split_worst(
 ) -> _Rectangles:
     worst = jax.lax.top_k(_total(patches, parts)[1], _SPLITS_PER_ROUND)[1]
     box, (low, high) = parts.box[worst], parts.ends[..., worst]
-    middle = (low + high) / 2
-    if any(kinked := kernel.describe(lambda partition: partition.profile.kinked)):
-        start, end = (stretch(corner)[..., 0] for corner in _range(patches, box))
-        kink = jax.lax.stop_gradient((stretch(kernel.peaks(u))[:, None] - start) / (end - start))
-        middle = jnp.where(
-            np.array(kinked)[:, None] & (jnp.abs(kink - middle) < 0.4999 * (high - low)), kink, middle
-        )
+    start, end = (stretch(corner)[..., 0] for corner in jax.lax.stop_gradient(box_range(patches, box)))
+    peak, inside, wide = peak_in(kernel, start + (end - start) * low, start + (end - start) * high, u)
+    share = (peak - start) / (end - start)
+    kinked = np.array(kernel.describe(lambda partition: partition.profile.kinked))[:, None]
+    middle = jnp.where(
+        inside & (kinked | (wide & (jnp.abs(2 * share - low - high) < 0.6 * (high - low)))),
+        share,
+        (low + high) / 2,
+    )
     cuts = jnp.stack([low, middle, high], -1)
     new = _Rectangles(
-        *_listed(box, cuts), *_integrate(kernel, _tiles(kernel, patches, box, cuts, rough)[0], u)
+        *_listed(box, cuts), *integrate_tiles(kernel, make_tiles(kernel, patches, box, cuts, rough)[0], u)
     )
     gone = {name: getattr(parts, name).at[worst].set(-jnp.inf) for name in ("shift", "log_error")}
-    first = len(parts.box) - 4 * _SPLITS_PER_ROUND * (_ROUNDS - step)
+    parts = parts._replace(**gone)
+    parts, new = _doubted_beside(parts, new), _doubted_beside(new, parts)
     return jax.tree.map(
-        lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, -1), parts._replace(**gone), new
+        lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, _place(parts, step), -1), parts, new
     )
+
+
+def _place(parts: _Rectangles, step: Array) -> Array:
+    """Where a round's rectangles start in the list."""
+    return len(parts.box) - 4 * _SPLITS_PER_ROUND * (_ROUNDS - step)
+
+
+def _doubted_beside(parts: _Rectangles, others: _Rectangles) -> _Rectangles:
+    """A ridge that needed small rectangles may run on, unseen, through a large one beside them."""
+    (low, high), (other_low, other_high) = parts.ends[..., None], others.ends[:, :, None]
+    touch = (parts.box[:, None] == others.box) & (low <= other_high).all(0) & (other_low <= high).all(0)
+    coarse = touch & ((high - low).prod(0) > 40 * (other_high - other_low).prod(0))
+    doubt = jnp.where(coarse, others.shift - 2, -jnp.inf).max(1)
+    return parts._replace(
+        log_error=jnp.where(parts.shift > -jnp.inf, jnp.maximum(parts.log_error, doubt), -jnp.inf)
+    )
+
+
+def _refined(kernel: Kernel, patches: Patches, rough: Array, first: _Rectangles, u: Prob) -> Any:
+    """The result at a point that the `first` grid does not settle."""
+    held = jax.lax.stop_gradient(kernel), patches.held()
+    start, point = jax.lax.stop_gradient((first, u))
+    parts, rounds = refine(
+        partial(_split_worst, *held, rough, point),
+        lambda parts: _result(*held, parts, point)[1],
+        _with_room(start),
+        _ROUNDS,
+    )
+    top = _total(held[1], parts)[0].shift
+
+    def of_round(step: Array) -> Array:
+        own = jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, _place(parts, step), 4 * _SPLITS_PER_ROUND, -1), parts
+        )
+        cuts = jnp.stack([own.ends[0, :, ::4], own.ends[1, :, ::4], own.ends[1, :, 3::4]], -1)
+        shift, value, _ = integrate_tiles(
+            kernel, make_tiles(kernel, patches, own.box[::4], cuts, rough)[0], u
+        )
+        return _sum(
+            held[1], own._replace(shift=jnp.where(own.shift > -jnp.inf, shift, -jnp.inf), value=value), top
+        )
+
+    parts = parts._replace(value=parts.value.at[: len(first.value)].set(first.value))
+    return _result(kernel, patches, parts, u, tangent_of_sum(of_round, rounds))[0]
 
 
 def _with_room(parts: _Rectangles) -> _Rectangles:
@@ -255,35 +154,36 @@ def term(kernel: Kernel, patches: Patches) -> Term:
     count = len(patches.boxes.weights)
     size = math.ceil((_PANELS if kernel.base is None else _PANELS_WITH_BASE) / math.sqrt(2 * count - 1))
     box = jnp.arange(count, dtype=jnp.int32)
-    low, high = map(stretch, jax.lax.stop_gradient(_range(patches, box)))
+    low, high = map(stretch, jax.lax.stop_gradient(box_range(patches, box)))
     start, end = (
         jnp.minimum(jnp.maximum(low, -_EVEN_REACH), (low + high) / 2),
         jnp.maximum(jnp.minimum(high, _EVEN_REACH), (low + high) / 2),
     )
-    cuts = (start + (end - start) * jnp.linspace(0.0, 1.0, size + 1) - low) / jnp.where(
-        high > low, high - low, 1.0
-    )
+    # Where there are enough panels, the outer two lie beyond that.
+    steps = np.linspace(0, 1, size + 1) if size < 8 else np.r_[0, np.linspace(0, 1, size - 1), 1]
+    even = start + (end - start) * jnp.asarray(np.clip(steps, 1e-3, 1 - 1e-3), float)
+    cuts = (even - low) / jnp.where(high > low, high - low, 1.0)
     cuts = cuts.at[..., 0].set(0.0).at[..., -1].set(1.0)
-    (tiles, rough), listed = _tiles(kernel, patches, box, cuts, None), _listed(box, cuts)
+    (tiles, rough), listed = make_tiles(kernel, patches, box, cuts, None), _listed(box, cuts)
 
     def first_pass(u: Prob) -> tuple[Any, ...]:
-        found = _integrate(kernel, tiles, u)
+        found = integrate_tiles(kernel, tiles, u)
         return found, _result(kernel, patches, _Rectangles(*listed, *found), u)
 
     def improve(u: Prob, found: tuple[Array, Array, Array]) -> Any:
-        return refine(
-            partial(_split_worst, kernel, patches, rough, u),
-            lambda parts: _result(kernel, patches, parts, u),
-            _with_room(_Rectangles(*listed, *found)),
-            _ROUNDS,
-        )
+        return _refined(kernel, patches, rough, _Rectangles(*listed, *found), u)
 
     def at(u: Prob) -> tuple[Scaled, Array]:
         points = u.map(jnp.transpose)
         found, (result, too_rough) = jax.vmap(first_pass)(points)
-        return each_point(
-            improve, too_rough, result, (points, found), 8 * _SPLITS_PER_ROUND * ORDER**2 * kernel.cost
+        cost = 8 * _SPLITS_PER_ROUND * ORDER**2 * kernel.cost
+        integral, error = each_point(improve, too_rough, result, (points, found), cost)
+        peaks, ends = (
+            jax.lax.stop_gradient(kernel).peaks(jax.lax.stop_gradient(u)).interior().logit(),
+            logit_range(),
         )
+        cut_off = ((peaks < ends[0] + 10) | (peaks > ends[1] - 10)) & np.array(kernel.given)[:, None]
+        return integral, jnp.where(cut_off.any(0), jnp.inf, error)
 
     return Term.estimated(count * size**2 * ORDER * (2 if kernel.base is None else ORDER * kernel.cost), at)
 

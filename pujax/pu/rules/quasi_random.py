@@ -25,7 +25,7 @@ from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
 from pujax.numerics.xla.autodiff import forbid_gradient, tangent_of
 from pujax.numerics.xla.rows import materialise
 from pujax.pu.kernels import Kernel, Rule, Term
-from pujax.pu.rules.effort import each_point, from_complement, refine
+from pujax.pu.rules.effort import each_point, from_complement, refine, tangent_of_sum
 from pujax.pu.rules.importance import (
     COPIES,
     RUN_LENGTH,
@@ -150,29 +150,48 @@ def term(kernel: Kernel, patches: Patches, live: Array | None = None, guided: bo
     )
 
     def at_point(u: Prob) -> tuple[Scaled, Array]:
-        parts = make_parts(kernel, patches, precisions, u)
-        weights, live = patches.boxes.weights[parts.box], boxes_live[parts.box]
+        (held_kernel, point), held_patches = jax.lax.stop_gradient((kernel, u)), patches.held()
+        parts = make_parts(held_kernel, held_patches, precisions, point)
+        weights, live = held_patches.boxes.weights[parts.box], boxes_live[parts.box]
+
+        def sums_of(
+            kernel: Kernel, patches: Patches, u: Prob, state: _State, part: Array, run: Array
+        ) -> Sums:
+            chosen = jax.tree.map(lambda x: x[part], state.parts)
+            return run_sums(kernel, patches, chosen, materialise(uniforms(digits, part, run)), u)
 
         def add_round(state: _State, step: Array) -> _State:
             state = _restarted(state, 2 * step < rounds)
             part, run = _next_runs(weights, live, state)
-            chosen = jax.tree.map(lambda x: x[part], state.parts)
-            new = run_sums(kernel, patches, chosen, materialise(uniforms(digits, part, run)), u)
+            new = sums_of(held_kernel, held_patches, point, state, part, run)
             shift = state.sums.shift.at[part].max(new.shift)
             sums = jax.tree.map(
                 lambda x, more: x.at[part].add(more), state.sums.at_shift(shift), new.at_shift(shift[part])
             )
             return state._replace(sums=sums._replace(shift=shift), runs=state.runs.at[part].add(1))
 
-        def judge(state: _State) -> tuple[Any, Array]:
-            shift, means = _means(weights, state)
-            found = Scaled(shift, means.sum() / COPIES)
-            result, too_rough = from_complement(
-                kernel, patches, u, found, _error(means), tolerance(3, False) / 2
-            )
-            return result, too_rough | (live & (state.runs == 0)).any()
+        def result(patches: Patches, state: _State, more: Array | float = 0.0) -> tuple[Any, Array]:
+            shift, means = _means(patches.boxes.weights[parts.box], state)
+            found = Scaled(shift, means.sum() / COPIES + more)
+            return from_complement(kernel, patches, point, found, _error(means), tolerance(3, False) / 2)
 
-        return refine(add_round, judge, _start(parts), rounds)
+        def is_open(state: _State) -> Array:
+            return result(held_patches, state)[1] | (live & (state.runs == 0)).any()
+
+        state = refine(add_round, is_open, _start(parts), rounds)[0]
+        top, ends = _means(weights, state)[0], jnp.cumsum(state.runs)
+
+        def once_more(step: Array) -> Array:
+            wanted = step * _RUNS + jnp.arange(_RUNS)
+            number = jnp.minimum(wanted, ends[-1] - 1)
+            part = (number[:, None] >= ends).sum(1)
+            sums = sums_of(kernel, patches, u, state, part, number - (ends - state.runs)[part])
+            scales = weights[part] * jnp.exp(jnp.minimum(sums.shift - top, 0.4 * math.log(float_info().max)))
+            return ((wanted == number) * scales / state.runs[part] * sums.values.mean(1)).sum()
+
+        return result(
+            patches, state, tangent_of_sum(once_more, jnp.maximum(-(-ends[-1] // _RUNS), 1).astype(jnp.int32))
+        )[0]
 
     def estimate(u: Prob) -> tuple[Scaled, Array]:
         n = u.shape[1]

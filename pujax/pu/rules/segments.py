@@ -23,6 +23,7 @@ from pujax.core.pieces import Segments
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ragged import ragged_sum
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
+from pujax.numerics.xla.autodiff import tangent_of
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules.effort import refine
@@ -144,68 +145,78 @@ def _packed(plan: Plan, shape: tuple[int, ...]) -> Callable[[Array], Plan]:
     return take
 
 
-def segments_term(kernel: Kernel, segments: Segments) -> Term:
+def _closest() -> float:
+    """The mass of a point nearer to the surface than this would lie outside the panels."""
+    return float(np.exp(-0.75 * reach()))
+
+
+def _is_planned(kernel: Kernel) -> bool:
+    """The plan knows neither a base's ridges nor the shape of a user's continuous φ."""
+    return kernel.base is None and all(kernel.describe(lambda one: one.discrete or one.profile.known))
+
+
+def _integral(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike = 1.0) -> Scaled:
     kinked = np.array(kernel.describe(lambda partition: partition.profile.kinked))[:, None, None]
-    planned = kernel.base is None and all(kernel.describe(lambda one: one.discrete or one.profile.known))
-    capacity = 32 * MOST_CELLS * kernel.dim + 2 ** (13 if planned else 16) * len(segments.weights)
-    # The mass of a point beyond this would lie outside the panels.
-    closest = float(np.exp(-0.75 * reach()))
+    capacity = 32 * MOST_CELLS * kernel.dim + 2 ** (13 if _is_planned(kernel) else 16) * len(segments.weights)
+    u = Prob(jnp.maximum(u.p, _closest()), jnp.maximum(u.q, _closest()))
+    plan = make_plan(kernel, segments, u, fineness)
+    plan = plan._replace(first_edge=jnp.where(kinked, 1.0, plan.first_edge), n_edges=plan.n_edges + kinked)
+    kinks = kernel.peaks(u)[:, None] if kinked.any() else Prob.of(jnp.full((kernel.dim, 1, 1), 0.5))
+    counts = jnp.where(plan.steps > 0, (plan.steps + add_rows(plan.n_edges)) * plan.order, 0.0)
 
-    def at(u: Prob, fineness: ArrayLike = 1.0) -> Scaled:
-        u = Prob(jnp.maximum(u.p, closest), jnp.maximum(u.q, closest))
-        plan = make_plan(kernel, segments, u, fineness)
-        plan = plan._replace(
-            first_edge=jnp.where(kinked, 1.0, plan.first_edge), n_edges=plan.n_edges + kinked
-        )
-        kinks = kernel.peaks(u)[:, None] if kinked.any() else Prob.of(jnp.full((kernel.dim, 1, 1), 0.5))
-        counts = jnp.where(plan.steps > 0, (plan.steps + add_rows(plan.n_edges)) * plan.order, 0.0)
+    take = _packed(plan, counts.shape)
 
-        take = _packed(plan, counts.shape)
+    def chunk_sum(panels: Array, slots: Array, live: Array) -> Scaled:
+        panel = take(panels)
+        latents, weights = materialise(_nodes(kernel, panel, kinks, slots[:, None].astype(float)))
+        return weighted_sum(kernel.at_pairs(latents, u), jnp.where(live[:, None], weights, 0.0))
 
-        def chunk_sum(panels: Array, slots: Array, live: Array) -> Scaled:
-            panel = take(panels)
-            latents, weights = materialise(_nodes(kernel, panel, kinks, slots[:, None].astype(float)))
-            return weighted_sum(kernel.at_pairs(latents, u), jnp.where(live[:, None], weights, 0.0))
-
-        return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
-
-    def estimate(u: Prob) -> tuple[Scaled, Array]:
-        if planned:
-            both = jax.lax.map(partial(at, u), jnp.array([1.0, 2.0]))
-            found, error = Scaled(both.shift[0], both.value[0]), 2 * _distance(*both.log())
-        else:
-            found, error = _by_halving(kernel, segments, partial(at, u), u.shape[1])
-        return found, jnp.where(
-            (jnp.minimum(u.p, u.q) < closest).any(0), jnp.inf, jnp.nan_to_num(error, nan=jnp.inf)
-        )
-
-    cost = _CHUNK * kernel.pair_cost // 4
-    return Term(cost, at, estimate) if planned else Term.estimated(cost, estimate)
+    return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
 
 
 def _distance(log: Array, other: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(log == other, 0.0, jnp.abs(log - other)))
 
 
-def _by_halving(
-    kernel: Kernel, segments: Segments, at: Callable[[Array], Scaled], n: int
-) -> tuple[Scaled, Array]:
-    """The plan knows neither a base's ridges nor a user's φ, so steps are halved until the result stays."""
+def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Array]:
+    """Steps are halved until each point's result stays."""
+    held = jax.lax.stop_gradient((kernel, segments, u))
 
     def is_open(found: Scaled, error: Array) -> Array:
         aim = jnp.asarray(tolerance(2, False) / 10)
         if not any(kernel.given):
-            aim *= jnp.clip(segments.weights.sum() / jnp.exp(found.log()) - 1, 0.0, 1.0)
+            aim *= jnp.clip(held[1].weights.sum() / jnp.exp(found.log()) - 1, 0.0, 1.0)
         return error > aim + 8 * float_info().eps
 
-    def halve(state: tuple[Scaled, Array], step: Array) -> tuple[Scaled, Array]:
-        finer = at(2.0**step)
-        wanted = (step == 0) | (is_open(*state) & ~jnp.isnan(finer.value))
-        error = jnp.where(step == 0, jnp.inf, _distance(finer.log(), state[0].log()))
-        return jax.tree.map(partial(jnp.where, wanted), (finer, error), state)
+    def halve(state: tuple[Scaled, Array, Array], step: Array) -> tuple[Scaled, Array, Array]:
+        finer, (found, error, fineness) = _integral(*held, 2.0**step), state
+        # Past the budget of nodes the result is NaN, and the last one stays.
+        wanted = (step == 0) | (is_open(found, error) & ~jnp.isnan(finer.value))
+        change = jnp.where(step == 0, jnp.inf, _distance(finer.log(), found.log()))
+        found, error = jax.tree.map(partial(jnp.where, wanted), (finer, change), (found, error))
+        return found, error, jnp.where(wanted.any(), 2.0**step, fineness)
 
-    nothing = Scaled(jnp.full(n, LOG_ZERO, float), jnp.zeros(n)), jnp.zeros(n)
-    return refine(halve, lambda state: (state, is_open(*state).any()), nothing, _HALVINGS + 1)
+    zeros = jnp.zeros(u.shape[1])
+    start = Scaled(zeros + LOG_ZERO, zeros), zeros, jnp.ones(())
+    found, error, fineness = refine(halve, lambda state: is_open(*state[:2]).any(), start, _HALVINGS + 1)[0]
+    again = _integral(kernel, segments, u, fineness)
+    moving = tangent_of(again.value * jnp.exp(again.shift - found.shift))
+    return found._replace(value=found.value + moving), error
+
+
+def segments_term(kernel: Kernel, segments: Segments) -> Term:
+    at, cost = partial(_integral, kernel, segments), _CHUNK * kernel.pair_cost // 4
+
+    def estimate(u: Prob) -> tuple[Scaled, Array]:
+        if _is_planned(kernel):
+            both = jax.lax.map(partial(at, u), jnp.array([1.0, 2.0]))
+            found, error = Scaled(both.shift[0], both.value[0]), 2 * _distance(*both.log())
+        else:
+            found, error = _by_halving(kernel, segments, u)
+        cut_off = ((jnp.minimum(u.p, u.q) < _closest()) & np.array(kernel.given)[:, None]).any(0)
+        return found, jnp.where(cut_off | jnp.isnan(error), jnp.inf, error)
+
+    return Term(cost, at, estimate) if _is_planned(kernel) else Term.estimated(cost, estimate)
 
 
 RULES = [Rule(Segments, segments_term)]

@@ -9,6 +9,7 @@ from jax import Array
 
 from pujax.core.accuracy import Estimate
 from pujax.core.copula import as_axes, log_derivative
+from pujax.core.model import owner
 from pujax.core.registry import register
 from pujax.generic.cells import just_inside
 from pujax.generic.conditionals import with_rows
@@ -73,6 +74,20 @@ class Marginal(Copula):
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return self.copula.take_axes(tuple(self.axes[k] for k in axes))
+
+    @property
+    def _has_own_sampler(self) -> bool:
+        """The generic one needs a density, and is quicker on fewer axes."""
+        return owner(self.copula, "from_uniforms") is not Draws
+
+    @property
+    def n_uniforms(self) -> int:
+        return self.copula.n_uniforms if self._has_own_sampler else self.dim
+
+    def from_uniforms(self, w: Prob) -> Prob:
+        if self._has_own_sampler:
+            return self.copula.from_uniforms(w)[np.array(self.axes)]
+        return super().from_uniforms(w)
 
     def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
         if self.copula.dim == 2 and self.axes == (1, 0):

@@ -160,3 +160,18 @@ def test_a_users_class_never_replaces_a_built_in_one_or_changes_on_loading(tmp_p
     assert type(pj.load(tmp_path / "model.json")) is pj.Clayton
     with pytest.raises(pj.UnsupportedError, match="does not give it back"):
         pj.save(Halved(0.5), tmp_path / "model.json")
+
+
+def test_a_marginal_of_a_singular_copula_is_drawn_by_that_copulas_sampler():
+    class Zigzag(pj.Copula):
+        dim, n_uniforms, has_density = 4, 1, False
+
+        def point_cdf(self, u):
+            return jnp.maximum(u[:3].min() + u[3] - 1, 0)
+
+        def from_uniforms(self, w):
+            return w.concatenate([w, w, w, w.flip()])
+
+    u = np.asarray(Zigzag().marginal((3, 0, 1)).sample(KEY, 2000))
+    assert_allclose(u, np.c_[1 - u[:, 1], u[:, 1], u[:, 1]], atol=1e-15)
+    assert stats.kstest(u[:, 0], "uniform").pvalue > 0.01

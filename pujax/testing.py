@@ -27,6 +27,7 @@ from pujax.pu.copula import PUCopula
 __all__ = ["check_copula", "check_margin", "check_partition"]
 
 _DRAWS = 20_000
+_SLACK, _WIDE_STEP = 3, 0.06
 _LEVELS = np.array([1e-6, 0.01, 0.2, 0.37, 0.5, 0.83, 0.995, 1.0])
 _SINGULAR = "If part of the mass is singular, as that of min(u, v) is, write `has_density = False`."
 
@@ -35,34 +36,34 @@ def check_copula(copula: Copula, tolerance: float = 1e-4, n: int = 512) -> None:
     """Check the cdf, the draws and the density against the laws of a copula and against each other.
 
     `tolerance` is the absolute error allowed in the cdf, and a tenth of the relative error allowed in the
-    density. Points are evaluated `n` at a time; fewer make the check quicker and less searching.
+    density. A numerical integral is allowed three times its own estimated error, if that is more. Points are
+    evaluated `n` at a time; fewer make the check quicker and less searching.
 
     >>> testing.check_copula(Clayton(2.0))
     """
-    dim, rng, cdf = (
-        copula.dim,
-        np.random.default_rng(7),
-        _in_blocks(lambda u: unbounded_cdf(copula, as_points(copula, u)), n),
-    )
+    dim, rng = copula.dim, np.random.default_rng(7)
+    cdf = _in_blocks(lambda u: np.transpose(unbounded_cdf(copula, as_points(copula, u))), n)
     on_axis = np.eye(dim, dtype=bool)[:, None]
-    grounded = cdf(np.where(on_axis, 1e-30, _LEVELS[1::2, None]))
+    grounded, _ = cdf(np.where(on_axis, 1e-30, _LEVELS[1::2, None]))
     _require(grounded, tolerance, "The cdf must be grounded: 0 where any coordinate is 0.")
-    margins = cdf(np.where(on_axis, _LEVELS[:, None], 1.0))
-    _require(abs(margins - _LEVELS), tolerance, "The margins must be uniform: C(1, …, u, …, 1) = u.")
+    margins, errors = cdf(np.where(on_axis, _LEVELS[:, None], 1.0))
+    allowed = np.maximum(tolerance, _SLACK * errors)
+    _require(abs(margins - _LEVELS), allowed, "The margins must be uniform: C(1, …, u, …, 1) = u.")
 
     free = min(dim, 8)  # A rectangle has 2^free corners.
     edges = np.sin(np.linspace(0, np.pi / 2, max(3, int((2 * n) ** (1 / free)) + 1))[1:]) ** 2
-    masses = cdf(np.array(list(itertools.product(*[edges] * free, *[[1.0]] * (dim - free)))))
-    masses = masses.reshape((len(edges),) * free)
+    corners = np.array(list(itertools.product(*[edges] * free, *[[1.0]] * (dim - free))))
+    masses, errors = cdf(corners).reshape(2, *[len(edges)] * free)
     for axis in range(free):
         masses = np.diff(masses, axis=axis, prepend=0)
-    rounding = 2**free * 30 * float_info().eps
-    _require(-masses, tolerance / 10 + rounding, "Every rectangle must have a non-negative mass.")
+        errors = np.hypot(errors, errors - np.diff(errors, axis=axis, prepend=0))
+    allowed = np.maximum(tolerance / 10, _SLACK * errors) + 2**free * 30 * float_info().eps
+    _require(-masses, allowed, "Every rectangle must have a non-negative mass.")
 
     draws, u = _uniform_draws(copula, tolerance), rng.uniform(0.12, 0.88, (n, dim)) ** (2 / dim)
-    seen, due = np.array([(draws <= point).all(1).mean() for point in u]), cdf(u)
+    seen, (due, errors) = np.array([(draws <= point).all(1).mean() for point in u]), cdf(u)
     noise = np.sqrt(2 * math.log(800 * n) * (due * (1 - due) + 1 / _DRAWS) / _DRAWS)
-    _require(abs(seen - due), noise + tolerance, "The draws must agree with the cdf.")
+    _require(abs(seen - due), noise + np.maximum(tolerance, errors), "The draws must agree with the cdf.")
     try:
         copula.require_density()
     except UnsupportedError:
@@ -150,14 +151,14 @@ def _require(miss: Any, allowed: Any, law: str) -> None:
 
 
 def _in_blocks(method: Callable[[np.ndarray], Any], n: int) -> Callable[[np.ndarray], np.ndarray]:
-    """`method` on any points, `n` at a time, so that it is compiled once."""
+    """`method` on any points, `n` at a time, so that it is compiled once. Pairs of results are split."""
 
     def evaluate(u: np.ndarray) -> np.ndarray:
         count, dim = u[..., 0].size, u.shape[-1]
         # The laws are held to the caller's own tolerance.
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             values = np.concatenate([method(block) for block in np.resize(u, (-(-count // n), n, dim))])
-        return values[:count].astype(float).reshape(u.shape[:-1])
+        return values[:count].T.astype(float).reshape(*values.shape[1:], *u.shape[:-1])
 
     return evaluate
 
@@ -176,16 +177,27 @@ def _uniform_draws(copula: Copula, tolerance: float, n: int = _DRAWS) -> np.ndar
 def _check_derivative(cdf: Callable[..., Any], pdf: Callable[..., Any], u: Any, tolerance: float) -> None:
     dim, eps = u.shape[1], max(float(float_info().eps), 1e-14)
     step, signs = eps ** (1 / (dim + 2)), np.array(list(itertools.product((-1, 1), repeat=dim)))
-    found, density = cdf(u[:, None] + step * signs) @ signs.prod(1) / (2 * step) ** dim, pdf(u)
-    allowed = tolerance * (1 + found) + 30 * eps / step**dim
-    excess = abs(found - density) / allowed
+    offsets = np.random.default_rng(0).uniform(-1, 1, (max(128, 2 * len(u)), dim))
+
+    def by_cdf(u: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean density in boxes around `u`, what it may miss by, and the integrals' error in it."""
+        values, errors = cdf(u[..., None, :] + step * signs) / (2 * step) ** dim
+        found = values @ signs.prod(1)
+        return found, tolerance * (1 + found) + 30 * eps / step**dim, np.linalg.norm(errors, axis=-1)
+
+    found, allowed, errors = by_cdf(u, step)
+    excess = abs(found - pdf(u)) / allowed
     # A jump or a sharp bend parts the two as well, so the worst points get the density's mean over their box.
-    offsets = step * np.random.default_rng(0).uniform(-1, 1, (max(128, 2 * len(u)), dim))
     for k in filter(lambda k: not excess[k] <= 1, np.argsort(excess)[[-1, -2, -3, -len(u) // 4]]):
-        inside, around = pdf(u[k] + np.array([offsets, 1.5 * offsets]))
-        noise = 5 * inside.std() / len(inside) ** 0.5 + 10 * np.ptp(around) / len(inside)
         law = f"The density must be the derivative of the cdf, but is not at {u[k].round(4)}. {_SINGULAR}"
-        _require(abs(found[k] - inside.mean()), allowed[k] + noise, law)
+        if errors[k] > allowed[k]:
+            # An integral's error swamps so small a box, so a wide one gets a two-point Gauss rule.
+            (mean, most, error), inside = by_cdf(u[k], _WIDE_STEP), pdf(u[k] + _WIDE_STEP * signs / 3**0.5)
+            _require(abs(mean - inside.mean()), most + _SLACK * error + np.ptp(inside) / 2, law)
+            continue
+        inside, around = pdf(u[k] + step * np.array([offsets, 1.5 * offsets]))
+        noise = 5 * inside.std() / len(inside) ** 0.5 + 10 * np.ptp(around) / len(inside)
+        _require(abs(found[k] - inside.mean()), allowed[k] + _SLACK * errors[k] + noise, law)
 
 
 def _cells(partition: Partition) -> np.ndarray:

@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     quick: bool = False
     error: float = 1e-7
     gradient_error: float = 1e-6
+    float32_error: float = 1e-4
 
 
 def pu(partitions, driver, base=None, **options):
@@ -90,8 +91,9 @@ CATALOGUE = {
     "gamma-gaussian": pu(lambda: pj.Gamma(3.0), lambda: pj.Gaussian(0.5), error=1e-5),
     "poisson-patches": pu(lambda: pj.Poisson(3.0), frank_per_row, error=1e-4),
     # The gradient holds the quasi-random points still and a difference moves them, giving two estimates.
-    "gamma-clayton-3": pu(
-        lambda: pj.Gamma(3.0), lambda: pj.Clayton(1.5, dim=3), error=1e-4, gradient_error=4e-3
+    # So does float32, which stops at its own tolerance.
+    "gamma-gaussian-3": pu(
+        lambda: pj.Gamma(3.0), lambda: pj.Gaussian(CORR), error=1e-4, gradient_error=4e-3, float32_error=2e-3
     ),
     "gamma-with-base": pu(lambda: pj.Gamma(2.5), lambda: M2, lambda: pj.Frank(3.0)),
     "poisson-matrix-with-base": pu(

@@ -24,6 +24,13 @@ def smooth_part(copula, u):
     return copula.logpdf(u) if copula.has_density else copula.cdf(u)
 
 
+def with_errors(copula, method, u):
+    """Asking an exact route for its error would compile a second program."""
+    if copula.is_approximate((method != "cdf",) * copula.dim):
+        return np.asarray(getattr(copula, method)(u, return_error=True))
+    return np.asarray(getattr(copula, method)(u)), np.zeros(len(u))
+
+
 @every_model
 def test_the_laws_of_a_copula_hold(entry):
     pj.testing.check_copula(entry.build(), entry.error, N_POINTS)
@@ -37,12 +44,13 @@ def test_the_edge_of_the_cube(entry):
     assert ((draws > 0) & (draws < 1)).all()
     u = np.full((N_POINTS, copula.dim), 0.4)
     u[:, 0] = [-0.2, 0.0, 1.0, 1.7, np.nan, 1e-300, 1 - 1e-16, np.inf]
-    cdf = np.asarray(copula.cdf(u))
+    cdf, errors = with_errors(copula, "cdf", u)
     assert_allclose(cdf[[0, 1, 5]], 0, atol=1e-25)
-    assert_allclose(cdf[[3, 6, 7]], cdf[2], atol=1e-12)
+    assert_allclose(cdf[[3, 7]], cdf[2], atol=1e-12)
+    assert_allclose(cdf[6], cdf[2], atol=1e-12 + 3 * errors[[2, 6]].sum())
     assert np.isnan(cdf[4])
     if copula.has_density:
-        logpdf = np.asarray(copula.logpdf(u))
+        logpdf, _ = with_errors(copula, "logpdf", u)
         assert (logpdf[[0, 3, 7]] == -np.inf).all()
         assert np.isnan(logpdf).tolist() == [k == 4 for k in range(N_POINTS)]
 
@@ -122,4 +130,4 @@ def test_float32_agrees_with_float64(entry):
     with jax.enable_x64(False):
         rough = smooth_part(entry.build(), u)
     assert rough.dtype == np.float32
-    assert_allclose(rough, precise, rtol=1e-4, atol=1e-4)
+    assert_allclose(rough, precise, rtol=1e-4, atol=entry.float32_error)

@@ -37,7 +37,7 @@ def error_of_sum(terms: Estimate, weights: ArrayLike) -> Array:
     """The error in the logarithm of Σ weights · exp(terms.log), along the first axis."""
     logs, errors, weights = jax.lax.stop_gradient((*terms, weights))
     least, most = (weighted_sum(at, weights).log() for at in (logs, logs + jnp.minimum(errors, 1e6)))
-    return jnp.where(most > least, most - least, 0.0)
+    return jnp.where(most > least + 1e5, jnp.inf, jnp.where(most > least, most - least, 0.0))
 
 
 def tolerance(dim: int, is_cdf: bool) -> float:

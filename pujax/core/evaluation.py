@@ -38,9 +38,10 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     return value
 
 
-def unbounded_cdf(copula: Any, u: Array) -> Array:
-    """The cdf as its route gives it, for checks: the Fréchet bounds would hide wrong margins."""
-    return _evaluate(copula, "cdf", u, copula.is_approximate((False,) * copula.dim), np.False_)[0]
+def unbounded_cdf(copula: Any, u: Array) -> tuple[Array, Array]:
+    """The cdf and its error as the route gives them, for checks: Fréchet bounds would hide wrong margins."""
+    value, error = _evaluate(copula, "cdf", u, copula.is_approximate((False,) * copula.dim), np.False_)
+    return value, jnp.zeros_like(value) if error is None else error
 
 
 def _subnormal_rows(u: Array, value: Array) -> np.ndarray | None:
@@ -161,7 +162,7 @@ def _evaluate(copula: Any, method: str, u: Array, with_error: bool, bounded: Any
         if method == "cdf":
             value, error = _cdf(copula, inside, with_error)
             within, gap = _within_bounds(copula, p, value)
-            value = jnp.where(bounded, within, value)
+            value, gap = jnp.where(bounded, within, value), jnp.where(bounded, gap, jnp.inf)
             value, gap = jnp.where(low.any(0), 0.0, value), jnp.where(low.any(0), 0.0, gap)
         else:
             value, error = log_density(copula, inside, with_error)

@@ -1,6 +1,7 @@
 """Choose the rule for each piece of a driver, and add the pieces up."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.accuracy import Estimate
@@ -8,7 +9,7 @@ from pujax.core.pieces import Boxes, Grid, LowRankGrid, Patches, Piece
 from pujax.families.fundamental import Independence
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import map_blocks
-from pujax.pu.kernels import Kernel, Term
+from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules import (
     atoms,
     boxes,
@@ -39,26 +40,37 @@ RULES = [
 ]
 
 
-def _term(kernel: Kernel, piece: Piece) -> Term:
-    for rule in RULES:
-        if isinstance(piece, rule.kind) and rule.needs(kernel, piece):
-            return rule.term(kernel, piece)
-    # No rule couples these by a base, so they are written out.
-    if isinstance(piece, Boxes):
-        return _term(kernel, Patches(piece, Independence(kernel.dim)))
-    assert isinstance(piece, Grid | LowRankGrid)
-    return _term(kernel, piece.boxes() if isinstance(piece, Grid) else piece.dense())
+def _rule(kernel: Kernel, piece: Piece) -> Rule | None:
+    return next((rule for rule in RULES if isinstance(piece, rule.kind) and rule.needs(kernel, piece)), None)
+
+
+def _written_out(kernel: Kernel, piece: Piece) -> Piece:
+    """A grid that no rule couples by a base, as boxes."""
+    if not isinstance(piece, Grid | LowRankGrid) or _rule(kernel, piece):
+        return piece
+    return _written_out(kernel, piece.boxes() if isinstance(piece, Grid) else piece.dense())
+
+
+def _term(kernel: Kernel, pieces: list[Piece]) -> Term:
+    pieces = [_written_out(kernel, piece) for piece in pieces]
+    flat = [piece for piece in pieces if isinstance(piece, Boxes) and not _rule(kernel, piece)]
+    terms = [rule.term(kernel, piece) for piece in pieces if (rule := _rule(kernel, piece))]
+    if flat:
+        # An adaptive rule is slow to compile, so these share one.
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *flat)
+        terms.append(_term(kernel, [Patches(joined, Independence(kernel.dim))]))
+    return Term.sum(terms)
 
 
 def log_integral(kernel: Kernel, pieces: list[Piece], u: Prob) -> Array:
     """The log of the kernel's mean over a driver, at points (dim, n)."""
-    term = Term.sum([_term(kernel, piece) for piece in pieces])
+    term = _term(kernel, pieces)
     return map_blocks(lambda u: term.at(u).log(), u, max(kernel.point_cost, term.cost))
 
 
 def estimate_integral(kernel: Kernel, pieces: list[Piece], u: Prob) -> Estimate:
     """`log_integral` with its error."""
-    term = Term.sum([_term(kernel, piece) for piece in pieces])
+    term = _term(kernel, pieces)
 
     def block(u: Prob) -> Estimate:
         found, error = term.with_error(u)

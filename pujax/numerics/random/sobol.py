@@ -66,7 +66,7 @@ def _scramble(x: Array, offset: Array, factor: Array) -> Array:
     return x ^ (x * 0x53A22864)
 
 
-def digits(key: Array, dim: int, start: ArrayLike, count: int) -> Array:
+def _digits(key: Array, dim: int, start: ArrayLike, count: int) -> Array:
     """The leading 32 binary digits of `points`."""
     start = jnp.asarray(start, jnp.uint32)
     directions = _reverse_bits(jnp.asarray(direction_numbers(dim)))
@@ -84,7 +84,15 @@ def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
     """Points `start` to `start + count − 1` of the sequence that `key` scrambles, of shape (dim, count)."""
     axis, index = jnp.arange(dim, dtype=jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32)
     trailing = threefry(key, axis + 1, jnp.asarray(start, jnp.uint32) + index)[0]
-    return as_probability(digits(key, dim, start, count), trailing)
+    return as_probability(_digits(key, dim, start, count), trailing)
+
+
+def in_copies(dim: int, copy: Array, index: Array) -> Prob:
+    """Point `index` under scramble number `copy`. The two broadcast, and the axis (dim,) goes in front."""
+    directions = _reverse_bits(jnp.asarray(direction_numbers(dim)))
+    plain = _combine(directions, index.astype(jnp.uint32).ravel()).reshape(dim, *index.shape)
+    seeds = threefry(jax.random.key(0), 1 + jnp.arange(dim).reshape(-1, *[1] * copy.ndim), copy)
+    return as_probability(_reverse_bits(_scramble(plain, *seeds)), jnp.uint32(2**31))
 
 
 def replicates(dim: int, copies: int, count: int, run: Array) -> Prob:

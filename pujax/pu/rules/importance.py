@@ -1,8 +1,8 @@
 """Importance sampling of a copula in boxes, at one point.
 
 The integral is a sum of *parts*: one for each box, or for 1 − C one for each box and axis that may be
-exceeded (Owen, Maximov and Chertkov 2019). A part has several shifted *copies* of one Sobol sequence, and a
-*run* is a few more points in each. Half of the points follow the copula and half the part's proposal, and the
+exceeded (Owen, Maximov and Chertkov 2019). A part has several scrambled *copies* of one Sobol sequence, and
+a *run* is a few more points in each. Half of the points follow the copula and half the part's proposal, and the
 balance heuristic weighs them.
 """
 
@@ -20,7 +20,6 @@ from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
-from pujax.numerics.random.bits import as_probability, threefry
 from pujax.numerics.ratios import log_add
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.special.normal import normal_quantile, normal_tails
@@ -102,14 +101,14 @@ def parts_per_box(kernel: Kernel, patches: Patches) -> int:
     return max(1, min(kernel.dim, _MOST_PARTS_BY_AXIS // len(patches.boxes.weights)))
 
 
-def uniforms(digits: Array, part: Array, run: Array) -> Prob:
-    """Points (rows, runs, copies · length) of the sequence `digits`, shifted for each part and copy."""
+def uniforms(rows: int, part: Array, run: Array) -> Prob:
+    """Points (rows, runs, copies · length), scrambled anew for each part and copy.
+
+    Mere shifts would leave each copy's error with few likely values, so that all could agree by chance.
+    """
     index = run[:, None, None] * RUN_LENGTH + jnp.arange(RUN_LENGTH)
     copy = (part[:, None] * COPIES + jnp.arange(COPIES))[..., None]
-    shifts = threefry(jax.random.key(0), 1 + jnp.arange(len(digits))[:, None, None, None], copy)
-    return as_probability(digits[:, index] ^ shifts[0], shifts[1]).map(
-        lambda x: x.reshape(len(x), len(run), -1)
-    )
+    return sobol.in_copies(rows, copy, index).map(lambda x: x.reshape(rows, len(run), -1))
 
 
 def _in_cells(partition: Axis, _: bool, start: Prob, end: Prob, y: Prob) -> tuple[Array, Prob, Array]:

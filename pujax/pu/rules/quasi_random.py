@@ -20,7 +20,6 @@ from pujax.families.elliptical.models import Elliptical
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.random import sobol
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
 from pujax.numerics.xla.autodiff import forbid_gradient, tangent_of
 from pujax.numerics.xla.rows import materialise
@@ -145,9 +144,7 @@ def term(kernel: Kernel, patches: Patches, live: Array | None = None, guided: bo
             precisions.append(precision(base, np.array(kernel.given)))
     n_parts = count * (1 if any(kernel.given) or not precisions else parts_per_box(kernel, patches))
     rounds = math.ceil(n_parts / _RUNS) + min(63, max(15, 512 // kernel.dim))
-    digits = sobol.digits(
-        jax.random.key(0), max(kernel.dim, patches.copula.n_uniforms), 0, rounds * _RUNS * RUN_LENGTH
-    )
+    rows = max(kernel.dim, patches.copula.n_uniforms)
 
     def at_point(u: Prob) -> tuple[Scaled, Array]:
         (held_kernel, point), held_patches = jax.lax.stop_gradient((kernel, u)), patches.held()
@@ -158,7 +155,7 @@ def term(kernel: Kernel, patches: Patches, live: Array | None = None, guided: bo
             kernel: Kernel, patches: Patches, u: Prob, state: _State, part: Array, run: Array
         ) -> Sums:
             chosen = jax.tree.map(lambda x: x[part], state.parts)
-            return run_sums(kernel, patches, chosen, materialise(uniforms(digits, part, run)), u)
+            return run_sums(kernel, patches, chosen, materialise(uniforms(rows, part, run)), u)
 
         def add_round(state: _State, step: Array) -> _State:
             state = _restarted(state, 2 * step < rounds)

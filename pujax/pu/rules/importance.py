@@ -2,8 +2,8 @@
 
 The integral is a sum of *parts*: one for each box, or for 1 − C one for each box and axis that may be
 exceeded (Owen, Maximov and Chertkov 2019). A part has several scrambled *copies* of one Sobol sequence, and
-a *run* is a few more points in each. Half of the points follow the copula and half the part's proposal, and the
-balance heuristic weighs them.
+a *run* is a few more points in each. Half of the points follow the copula and half the part's proposal, and
+the balance heuristic weighs them.
 """
 
 from typing import NamedTuple

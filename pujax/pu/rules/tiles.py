@@ -24,6 +24,8 @@ from pujax.pu.rules.panels import ORDER, Panels, basis, highest, make_panels, st
 
 # In standard deviations of the kernel. A wider rectangle that holds the peak is split in any case.
 _WIDEST_AT_PEAK = 12.0
+# In the logarithm. A node this far above the mean still shows that its rectangle must be split.
+_TALLEST = 10.0
 _RECTANGLE = (1, 3, 5)
 
 
@@ -76,7 +78,10 @@ def _by_density(patches: Patches, box: Array, panels: Panels) -> _Driver:
     y, width = _local(patches, box, panels.w)
     logs = patches.evaluate(lambda copula, y: copula.block_logpdf(y), box, just_inside(y).map(_pairs))
     slopes = jnp.log(jnp.maximum(panels.slopes / jnp.abs(width), float_info().tiny))
-    logs = materialise(jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0))
+    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0)
+    # No rectangle holds more than its narrower side. A node on a box's side may meet a far taller ridge.
+    sides = _pairs(jax.lax.stop_gradient(slopes).max((2, 4), keepdims=True))
+    logs = materialise(jnp.minimum(logs, sides.min(0) + _TALLEST))
     return _Driver(*_normalised(logs), jax.lax.stop_gradient(jnp.maximum(logs[:, 0], LOG_ZERO)))
 
 

@@ -98,6 +98,29 @@ def test_draws_and_measures_match_the_twin(partition, twin):
     assert_allclose(copula.tail_dependence(), [0, 0.5], atol=1e-4)
 
 
+class Window(pj.ContinuousPartition):
+    """Flat within 0.3 of u, around a circle."""
+
+    support = (0.0, 1.0)
+
+    def log_phi(self, s, u):
+        return jnp.where(jnp.abs(jnp.abs(s - u) - 0.5) > 0.2, -jnp.log(0.6), -jnp.inf)
+
+    def latent_cdf(self, s):
+        return s
+
+
+@slow
+def test_the_error_allows_for_jumps_of_phi():
+    u = np.random.default_rng(0).random((100, 2))
+    gap = np.abs(u[:, 0] - u[:, 1])
+    overlap = np.maximum(0.6 - gap, 0) + np.maximum(gap - 0.4, 0)
+    found, error = pj.PUCopula(Window(), DIAGONAL).logpdf(u, return_error=True)
+    missed = np.abs(found - np.log(overlap / 0.36))
+    assert missed.max() < 3e-4
+    assert (missed > 3 * error).mean() <= 0.02
+
+
 def test_the_gradient_holds_where_a_rank_falls_on_the_edge_of_a_panel():
     def slope(family):
         return jax.jit(jax.grad(lambda a: pj.PUCopula(family(a), ROOK).logpdf(GRID).sum()))(2.5)

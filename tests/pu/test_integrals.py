@@ -76,6 +76,15 @@ def test_patches_hold_up_to_a_singular_one():
 
 
 @slow
+def test_a_ridge_beside_a_rectangle_does_not_swell_its_error():
+    tied = np.array([[2, 6, 1, 5, 3, 0, 3, 7], [1, 6, 5, 1, 4, 0, 7, 1]]).T
+    partitions = [pj.Poisson(0.395566), pj.NegativeBinomial(8.19392)]
+    copula = pj.Rotated(pj.PUCopula(partitions, pj.Patchwork(tied, pj.Gumbel(1.50562))), (True, False))
+    value, error = copula.cdf([1e-5, 0.999], return_error=True)
+    assert error < 1e-4 * value
+
+
+@slow
 def test_a_segment_that_crosses_the_ridge_of_its_base():
     z = np.linspace(-8, 8, 200_001)
     scale = -np.expm1(special.log_ndtr([z, -z]) / 10)

@@ -10,6 +10,7 @@ Arrays here are (nodes, 1) or (dim, nodes, 1). Only a kink, which moves with the
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -150,9 +151,13 @@ def _closest() -> float:
     return float(np.exp(-0.75 * reach()))
 
 
+def _may_jump(kernel: Kernel) -> bool:
+    return not all(kernel.describe(lambda one: one.discrete or one.profile.known))
+
+
 def _is_planned(kernel: Kernel) -> bool:
     """The plan knows neither a base's ridges nor the shape of a user's continuous φ."""
-    return kernel.base is None and all(kernel.describe(lambda one: one.discrete or one.profile.known))
+    return kernel.base is None and not _may_jump(kernel)
 
 
 def _integral(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike = 1.0) -> Scaled:
@@ -178,27 +183,36 @@ def _distance(log: Array, other: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(log == other, 0.0, jnp.abs(log - other)))
 
 
+class _Halving(NamedTuple):
+    found: Scaled
+    error: Array
+    change: Array
+    fineness: Array
+
+
 def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Array]:
     """Steps are halved until each point's result stays."""
     held = jax.lax.stop_gradient((kernel, segments, u))
 
-    def is_open(found: Scaled, error: Array) -> Array:
+    def is_open(state: _Halving) -> Array:
         aim = jnp.asarray(tolerance(2, False) / 10)
         if not any(kernel.given):
-            aim *= jnp.clip(held[1].weights.sum() / jnp.exp(found.log()) - 1, 0.0, 1.0)
-        return error > aim + 8 * float_info().eps
+            aim *= jnp.clip(held[1].weights.sum() / jnp.exp(state.found.log()) - 1, 0.0, 1.0)
+        return state.error > aim + 8 * float_info().eps
 
-    def halve(state: tuple[Scaled, Array, Array], step: Array) -> tuple[Scaled, Array, Array]:
-        finer, (found, error, fineness) = _integral(*held, 2.0**step), state
+    def halve(state: _Halving, step: Array) -> _Halving:
+        finer = _integral(*held, 2.0**step)
         # Past the budget of nodes the result is NaN, and the last one stays.
-        wanted = (step == 0) | (is_open(found, error) & ~jnp.isnan(finer.value))
-        change = jnp.where(step == 0, jnp.inf, _distance(finer.log(), found.log()))
-        found, error = jax.tree.map(partial(jnp.where, wanted), (finer, change), (found, error))
-        return found, error, jnp.where(wanted.any(), 2.0**step, fineness)
+        wanted = (step == 0) | (is_open(state) & ~jnp.isnan(finer.value))
+        change = jnp.where(step == 0, jnp.inf, _distance(finer.log(), state.found.log()))
+        # At a jump the error only halves with the step, and two results often agree by chance.
+        error = jnp.maximum(change, state.change / 2) if _may_jump(kernel) else change
+        kept = jax.tree.map(partial(jnp.where, wanted), (finer, error, change), state[:3])
+        return _Halving(*kept, jnp.where(wanted.any(), 2.0**step, state.fineness))
 
     zeros = jnp.zeros(u.shape[1])
-    start = Scaled(zeros + LOG_ZERO, zeros), zeros, jnp.ones(())
-    found, error, fineness = refine(halve, lambda state: is_open(*state[:2]).any(), start, _HALVINGS + 1)[0]
+    start = _Halving(Scaled(zeros + LOG_ZERO, zeros), zeros, zeros, jnp.ones(()))
+    found, error, _, fineness = refine(halve, lambda state: is_open(state).any(), start, _HALVINGS + 1)[0]
     again = _integral(kernel, segments, u, fineness)
     moving = tangent_of(again.value * jnp.exp(again.shift - found.shift))
     return found._replace(value=found.value + moving), error

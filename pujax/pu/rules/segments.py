@@ -207,8 +207,8 @@ def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Ar
         change = jnp.where(step == 0, jnp.inf, _distance(finer.log(), state.found.log()))
         # At a jump the error only halves with the step, and two results often agree by chance.
         error = jnp.maximum(change, state.change / 2) if _may_jump(kernel) else change
-        kept = jax.tree.map(partial(jnp.where, wanted), (finer, error, change), state[:3])
-        return _Halving(*kept, jnp.where(wanted.any(), 2.0**step, state.fineness))
+        found, error, change = jax.tree.map(partial(jnp.where, wanted), (finer, error, change), state[:3])
+        return _Halving(found, error, change, jnp.where(wanted.any(), 2.0**step, state.fineness))
 
     zeros = jnp.zeros(u.shape[1])
     start = _Halving(Scaled(zeros + LOG_ZERO, zeros), zeros, zeros, jnp.ones(()))

@@ -115,7 +115,7 @@ def _log(x: Array) -> Array:
     return _log_by_series(x, None) if _series_pays(x) else _log_by_xla(x)
 
 
-_log.defjvps(lambda tangent, _, x: tangent / x)
+_log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
 
 
 @jax.custom_jvp
@@ -137,7 +137,7 @@ def log_with_excess(x: Array, excess: Array) -> Array:
 @log_with_excess.defjvp
 def _log_with_excess_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, excess = primals
-    return log_with_excess(x, excess), jnp.where(x < 0.5, *tangents) / x
+    return log_with_excess(x, excess), jnp.where(x < 0.5, *tangents) * reciprocal(x)
 
 
 def as_float(x: ArrayLike) -> Array:
@@ -150,10 +150,18 @@ def log(x: ArrayLike) -> Array:
     return _log(as_float(x))
 
 
+@jax.custom_jvp
+def _log1p_by_xla(x: Array) -> Array:
+    return jnp.log1p(x)
+
+
+_log1p_by_xla.defjvps(lambda tangent, _, x: tangent * reciprocal(1 + x))
+
+
 def log1p(x: ArrayLike) -> Array:
     """log(1 + x)."""
     x = as_float(x)
-    return log_with_excess(1 + x, x) if _series_pays(x) else jnp.log1p(x)
+    return log_with_excess(1 + x, x) if _series_pays(x) else _log1p_by_xla(x)
 
 
 def _exp_parts(x: Array) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.partition import ContinuousPartition
-from pujax.numerics.elementary import expm1, log
+from pujax.numerics.elementary import expm1, log, reciprocal
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma_tails
 from pujax.numerics.special.hypergeometric import log_tricomi
@@ -46,10 +46,10 @@ class Gamma(ContinuousPartition, ExponentialFamily):
         # The paper's s, and ln(1 + s), from the latent.
         depth, rest = -u.log_p(), -expm1(s)
         of_point = self.a * log(depth) - gammaln(self.a + 1)
-        return Split(-(self.a + 1) * log(rest), of_point, jnp.exp(s) / rest, -depth)
+        return Split(-(self.a + 1) * log(rest), of_point, jnp.exp(s) * reciprocal(rest), -depth)
 
     def component_tails(self, s: Array, u: Prob) -> LogTails:
-        return log_gamma_tails(self.a + 1, u.log_p() / jnp.expm1(s)).flip()
+        return log_gamma_tails(self.a + 1, u.log_p() * reciprocal(jnp.expm1(s))).flip()
 
     def posterior_tails(self, x: Array, u: Prob) -> LogTails:
         return log_gamma_tails_of_log(self.a, x - jnp.log(-jnp.expm1(x)) + jnp.log(-u.log_p()))

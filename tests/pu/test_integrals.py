@@ -1,6 +1,7 @@
 """The adaptive rules and their errors, against one-factor integrals in SciPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +9,9 @@ from scipy import special, stats
 
 import pujax as pj
 from benchmarks.factor_models import Factor, Partition, log_integral
+from pujax.numerics.probability import Prob
+from pujax.pu.kernels import Kernel
+from pujax.pu.rules.panels import logit_range, stretch
 
 slow = pytest.mark.slow
 DATA = pj.datasets.storm_flood().values[:6]
@@ -162,3 +166,25 @@ def test_a_loss_whose_level_underflows_warns():
     )
     with pytest.warns(pj.AccuracyWarning):
         joint.logpdf([-40.0, 0])
+
+
+@pytest.mark.parametrize("family", [pj.Gamma, pj.Poisson])
+def test_the_planes_farthest_nodes_leave_second_derivatives_finite(family):
+    def at_nodes(value):
+        kernel = Kernel(family(value), None, (True, True))
+        w = Prob.from_logit(jnp.array([logit_range(), (0.0, 0.0)]))
+        edge = kernel.map(lambda one, _, w: stretch(one.edge(jax.lax.stop_gradient(one.position(w)))), last)
+        return jnp.exp(kernel.at_pairs(kernel.latents(w)[..., None], Prob.of(PLANE[:1].T))).sum() + edge.sum()
+
+    last = Prob.of(jnp.ones((2, 1))).interior()
+    slope = jax.jit(lambda x: jax.jvp(jax.grad(at_nodes), (x,), (1.0,)))
+    assert_allclose(slope(4.0)[1], (slope(4.001)[0] - slope(3.999)[0]) / 0.002, rtol=1e-5, atol=1e-12)
+
+
+def test_a_gumbel_driver_has_derivatives_at_those_nodes():
+    def logpdf(theta):
+        return pj.Gumbel(theta).block_logpdf(Prob.from_logit(jnp.full((2, 1), -logit_range()[0])))[0]
+
+    # So close to (1, 1), the density is (θ − 1) 2^(1/θ − 2) / (1 − u).
+    slope, curvature = jax.jvp(jax.grad(logpdf), (2.0,), (1.0,))
+    assert_allclose([slope, curvature], [1 - np.log(2) / 4, np.log(2) / 4 - 1])

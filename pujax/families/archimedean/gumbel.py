@@ -10,7 +10,7 @@ from pujax.core.registry import register
 from pujax.families.archimedean.base import logistic_tail
 from pujax.families.archimedean.series import ABSENT, SeriesArchimedean
 from pujax.numerics import random
-from pujax.numerics.elementary import log, log1p
+from pujax.numerics.elementary import log, log1p, reciprocal
 from pujax.numerics.probability import Prob
 from pujax.numerics.random.frailties import log_exponential, log_stable
 from pujax.numerics.ratios import from_hazard, softplus
@@ -65,10 +65,10 @@ class Gumbel(SeriesArchimedean):
         # Half as many logarithms as the series, and none is multiplied by θ before it cancels.
         x, y = -u[0].log_p(), -u[1].log_p()
         small, large = jnp.where(x < y, x, y), jnp.where(x < y, y, x)
-        log_ratio = log(small / large)
+        log_ratio = log(small * reciprocal(large))
         growth = log1p(jnp.exp(self.theta * log_ratio)) / self.theta
         total, excess = large * jnp.exp(growth), self.theta - 1
-        return x + y - total + excess * (log_ratio - 2 * growth) + log1p(excess / total)
+        return x + y - total + excess * (log_ratio - 2 * growth) + log1p(excess * reciprocal(total))
 
     @property
     def n_uniforms(self) -> int:

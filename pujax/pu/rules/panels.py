@@ -6,6 +6,7 @@ discrete one it is a staircase, so it has its own: the first cell, the last, and
 those between. A matrix then gives each such cell the driver's mass in it.
 """
 
+import math
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -32,7 +33,9 @@ def logit_range() -> tuple[float, float]:
 
 
 def stretch(w: Prob) -> Array:
-    return jnp.arcsinh(jnp.clip(w.interior().logit(), *logit_range()) / 3)
+    # Clipped before the logarithm, whose second derivative would overflow.
+    low, high = logit_range()
+    return jnp.arcsinh(Prob(jnp.maximum(w.p, math.exp(low)), jnp.maximum(w.q, math.exp(-high))).logit() / 3)
 
 
 def unstretch(z: Array) -> Prob:

@@ -4,6 +4,7 @@ With H the observed information, the covariance is H⁻¹ + H⁻¹ V H⁻¹. V i
 W(u) = Σ_k E[1{u_k ≤ U_k} ∂²ℓ/∂θ∂u_k], the effect of one row on the others' ranks; known margins have V = 0.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,8 @@ from pujax.core.model import is_traced
 from pujax.core.ranks import rank_bounds
 
 _product = partial(jnp.matmul, precision="highest")
+# In free coordinates. It must dwarf an integral's error, and leaves a relative error of about its square.
+_STEP = 0.02
 
 
 class StandardErrors(eqx.Module):
@@ -63,6 +66,16 @@ def are_ranks(u: Any) -> Any:
     return ((position >= below + 1 - slack) & (position <= through + slack)).all()
 
 
+def _derivative(function: Callable[[Array], Any], free: Array, direction: Array) -> Any:
+    return jax.jvp(function, (free,), (direction,))[1]
+
+
+def _difference(function: Callable[[Array], Any], free: Array, direction: Array) -> Any:
+    """Nodes that were chosen for an integral's value miss what a moving kink adds to its curvature."""
+    ends = jax.lax.map(function, free + _STEP * jnp.stack([direction, -direction]))
+    return jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * _STEP), ends)
+
+
 @eqx.filter_jit
 def _standard_errors(fit: StandardErrors, ranks: bool | Array, robust: bool) -> dict[str, Array]:
     likelihood, rows, size = fit.likelihood, fit.likelihood.rows, len(fit.free)
@@ -75,7 +88,8 @@ def _standard_errors(fit: StandardErrors, ranks: bool | Array, robust: bool) -> 
     def along(direction: Array) -> tuple[Array, Array, Array]:
         """A row of the information, and every data row's score and W, for one free coordinate."""
         gradient = jax.grad(total, (0,) if ranks is False else (0, 1), has_aux=True)
-        _, (second, scores) = jax.jvp(lambda free: gradient(free, rows.values), (fit.free,), (direction,))
+        slope = _difference if likelihood.is_approximate else _derivative
+        second, scores = slope(lambda free: gradient(free, rows.values), fit.free, direction)
         if ranks is False:
             return -second[0], scores, jnp.zeros_like(scores)
         return -second[0], scores, _sum_above(rows.values, second[1]).sum(1) / weights.sum()

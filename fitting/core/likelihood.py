@@ -126,6 +126,10 @@ class Likelihood(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True, default=None)
     leave_one_out: bool = eqx.field(static=True, default=False)
 
+    @property
+    def is_approximate(self) -> bool:
+        return _is_approximate(self.parameters.template, self.capacity)
+
     def by_row(self, free: Array, rows: Rows) -> Array:
         """The log-likelihood of each row, before weighting."""
         model = self.parameters.model(free)
@@ -167,12 +171,18 @@ def row_logliks(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Array
     return from_copula + jnp.where(rows.censored, 0.0, densities).sum(1)
 
 
-def loglik_error(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Any:
-    """A likely bound on the error that integrals leave in the log-likelihood. Exact models cost nothing."""
-    copula = model if isinstance(model, Copula) else model.copula
+def _is_approximate(model: Any, capacity: tuple[int, ...]) -> bool:
+    copula = model if isinstance(model, Copula) else getattr(model, "copula", None)
+    if copula is None:
+        return False
     censorings = [pattern for pattern, room in zip(_CENSORING_PATTERNS, capacity, strict=False) if room]
     derivatives = [(True,) * copula.dim, *((not first, not second) for first, second in censorings)]
-    return _summed_error(model, rows, capacity) if any(map(copula.is_approximate, derivatives)) else 0.0
+    return any(map(copula.is_approximate, derivatives))
+
+
+def loglik_error(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Any:
+    """A likely bound on the error that integrals leave in the log-likelihood. Exact models cost nothing."""
+    return _summed_error(model, rows, capacity) if _is_approximate(model, capacity) else 0.0
 
 
 @partial(compiled, static_argnums=2)

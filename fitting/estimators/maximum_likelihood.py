@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -27,6 +28,7 @@ from fitting.solvers.descent import Optimizer, wander
 from fitting.solvers.objective import Objective
 from fitting.solvers.search import search
 from pujax import Copula, Empirical, Patchwork, PUCopula
+from pujax.core.accuracy import tolerance
 from pujax.core.model import as_count, as_key, is_traced, walk
 from pujax.core.parameters import arguments
 from pujax.core.ranks import rank_bounds
@@ -103,6 +105,7 @@ def maximize(
         max_steps = min(100 * (parameters.size + 1), 3000) if optimizer is None else 5000
     start, limits = parameters.start() if start is None else start, limits or Tolerances.default()
     objective, kinks = Objective(loss, likelihood), optimizer is None and _has_kinks(parameters.template)
+    limits = _allowing_for_error(limits, likelihood, start)
     solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks)
     if likelihood.mesh is not None and not is_traced(solution):
         solution, at_edge = jax.device_put(jax.device_get((solution, at_edge)))
@@ -114,6 +117,20 @@ def maximize(
         weights=likelihood.rows.weights,
         errors=StandardErrors(dataclasses.replace(likelihood, mesh=None), solution.free, at_edge),
         **_unpack(parameters, solution.free, at_edge),
+    )
+
+
+def _allowing_for_error(limits: Tolerances, likelihood: Likelihood, start: Array) -> Tolerances:
+    """Quasi-random nodes follow the parameters, so values and slopes agree only within the rule's error."""
+    rows = likelihood.rows
+    if not likelihood.is_approximate or (dim := rows.values.shape[1]) == 2:
+        return limits
+    error = loglik_error(likelihood.parameters.model(start), rows) / rows.total_weight
+    error = jnp.fmin(error, tolerance(dim, False))
+    return limits._replace(
+        gradient=jnp.maximum(limits.gradient, error / 10),
+        acceptable=jnp.maximum(limits.acceptable, error),
+        noise=jnp.maximum(limits.noise, error / 2),
     )
 
 

@@ -129,7 +129,7 @@ def _finish(start: Any, state: _State) -> Solution:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=4)
 def _advance(
     objective: Objective, state: _State, steps: int, limits: Tolerances, optimizer: Optimizer
 ) -> _State:
@@ -181,7 +181,7 @@ def _step(
     )
 
 
-_shared_step = small_jit(_step, static_argnums=3)
+_shared_step = small_jit(_step)
 
 
 def _straddles_minimum(first: _Point, second: _Point, limits: Tolerances) -> Array:

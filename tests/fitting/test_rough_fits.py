@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import fitting
 import pujax as pj
+from benchmarks.factor_models import Factor, Partition, log_integral
 from fitting.core import likelihood
 from pujax.core.accuracy import Estimate
 from pujax.numerics.probability import Prob
@@ -96,3 +97,29 @@ def test_a_matrix_search_on_a_coarse_rule_is_flagged():
         )
     assert "maximised an approximation" in result.notes()[1]
     assert result.loglik_error >= abs(result.loglik - result.history[-1]) * (1 - 1e-6)
+
+
+@pytest.mark.slow
+def test_standard_errors_by_differences_match_those_by_derivatives():
+    found, want = (
+        fitting.fit(model, U).standard_errors(robust=True) for model in (Rough(0.1, 0.0), FGM(0.1))
+    )
+    assert_allclose(*(list(errors.values()) for errors in (found, want)), rtol=2e-3)
+
+
+@pytest.mark.default_compiler
+def test_a_quasi_random_likelihood_converges_and_has_standard_errors():
+    def copula(theta):
+        return pj.PUCopula(pj.Gamma(10.0), pj.Clayton(theta, 3))
+
+    u = np.asarray(copula(1.5).sample(KEY, 20))
+    result = fitting.fit(copula(1.0), u, fixed="partitions")
+    assert result.converged
+    theta = float(result.parameters["theta"])
+    below, at, above = (
+        sum(log_integral([Partition("Gamma", 10.0)] * 3, Factor(theta=theta + h), Factor(), row) for row in u)
+        for h in (-0.1, 0, 0.1)
+    )
+    error = (0.01 / (2 * at - below - above)) ** 0.5
+    assert result.standard_errors()["theta"] == pytest.approx(float(error), rel=0.03)
+    assert abs(above - below) / 0.2 * error < 0.03

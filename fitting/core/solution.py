@@ -36,11 +36,11 @@ class Solution(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """For an objective of order 1, such as a log-likelihood per row."""
+    """For an objective of order 1, such as a log-likelihood per row. The first three may be traced."""
 
-    gradient: float
-    acceptable: float  # the gradient that still counts as converged once no step makes progress
-    noise: float  # how far rounding and quadrature can move the objective
+    gradient: Any
+    acceptable: Any  # the gradient that still counts as converged once no step makes progress
+    noise: Any  # how far rounding and quadrature can move the objective
     jitter: float = 2e-5  # how far it can jump where an approximate rule changes its nodes
     resolution: float = 0.0  # the shortest move that the gradient can still guide
 

@@ -26,6 +26,7 @@ class _Expansion(eqx.Module):
     scores: Array
     curvature: Array
     cross: Array  # ∂² / ∂θ ∂u, of shape (parameters, rows, columns)
+    is_approximate = False
 
     def by_row(self, free: Array, rows: Rows) -> Array:
         move = free - self.centre

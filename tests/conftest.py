@@ -24,7 +24,7 @@ QUICK_COMPILER = (
 def pytest_addoption(parser):
     parser.addoption("--default-compiler", action="store_true", help="compile as a user's process does")
     parser.addoption(
-        "--random-models", type=int, default=2, help="how many random models to hold to the laws"
+        "--random-models", type=int, default=3, help="how many random models to hold to the laws"
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import fitting
 import pujax as pj
 from fitting.core.records import Records
-from pujax.core.progress import progress_bar
+from pujax.host.progress import progress_bar
 
 # Kendall's τ is 0.5 for each.
 COPULAS = {"Clayton": pj.Clayton(2.0), "Gumbel": pj.Gumbel(2.0), "Frank": pj.Frank(5.7363)}

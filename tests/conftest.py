@@ -9,7 +9,7 @@ from unittest import mock
 import jax
 import pytest
 
-from pujax.numerics.xla import fusion
+from pujax.numerics.xla import compiling
 
 # Several test processes share one GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -33,7 +33,7 @@ def pytest_configure(config):
     if not config.getoption("--default-compiler") and version("jaxlib").startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
         # The options that pujax gives its own programs would turn the optimiser on again.
-        mock.patch.object(fusion, "_cpu_options", return_value={}).start()
+        mock.patch.object(compiling, "compiler_options", return_value={}).start()
     # Neither changes a value: one drops source lines from programs, the other collects garbage less often.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 20, 100)

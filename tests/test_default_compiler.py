@@ -1,6 +1,6 @@
 """Core values and samplers, compiled as they are for a user, whose optimiser may reorder and fuse arithmetic.
 
-Few points take the quickly compiled path of `jit_wide`. Many take the wide one, and the series logarithm.
+Few points take the quickly compiled path of `tuned_jit`. Many take the wide one, and the series logarithm.
 """
 
 import jax

@@ -14,7 +14,7 @@ from jax import Array
 import pujax
 from fitting.cli import options
 from fitting.cli.reports import column_labels
-from pujax.core.progress import progress_bar
+from pujax.host.progress import progress_bar
 from pujax.storage.atomic import replacing
 
 _VALUES_PER_DRAW = 4_000_000

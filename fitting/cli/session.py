@@ -6,7 +6,6 @@ import gc
 import json
 import logging
 import math
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -15,8 +14,8 @@ from typing import Any
 import click
 import jax
 import numpy as np
-import platformdirs
 
+from pujax import cache_compilations
 from pujax.core.display import printable
 
 
@@ -37,7 +36,9 @@ class Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         jax.config.update("jax_enable_x64", True)
-        _use_compilation_cache()
+        # Without a folder to write to, each run compiles afresh.
+        with contextlib.suppress(OSError):
+            cache_compilations()
         if reconfigure := getattr(sys.stdout, "reconfigure", None):
             # A legacy console has no ρ, and perhaps not the letters of a column's name.
             reconfigure(errors="replace")
@@ -57,18 +58,6 @@ class Program(click.Group):
             raise click.ClickException(
                 "Out of memory. Use fewer columns, rows or a smaller --size."
             ) from None
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs. Without a folder to write to, each run compiles afresh."""
-    folder = os.environ.get("PUJAX_CACHE_DIR", platformdirs.user_cache_dir("pujax", appauthor=False))
-    if not folder or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError):
-        # Whoever can write to the cache chooses the code that runs.
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 @contextlib.contextmanager

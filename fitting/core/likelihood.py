@@ -1,5 +1,6 @@
 """Log-likelihoods of copulas and joint laws, with row weights and right-censoring."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jax.sharding import Mesh
 
 from fitting.core.parameters import Parameters
 from pujax import Copula, Rotated
-from pujax.core.model import as_floats, compiled, is_traced, nan_unless_valid
+from pujax.core.model import as_floats, compiled, effort_for, is_traced, nan_unless_valid
 from pujax.core.tables import (
     column_names,
     require_column_order,
@@ -24,8 +25,12 @@ from pujax.core.tables import (
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.compiling import Effort, is_outermost
+from pujax.numerics.xla.sizes import padded_size
 
 _CENSORING_PATTERNS = ((True, False), (False, True), (True, True))
+# Up to this many rows, running twice as many costs less than compiling again.
+_COARSE_ROWS = 2**14
 
 
 class Rows(NamedTuple):
@@ -37,7 +42,21 @@ class Rows(NamedTuple):
 
     @property
     def total_weight(self) -> Any:
-        return len(self.values) if self.weights is None else self.weights.sum()
+        if self.weights is None:
+            return len(self.values)
+        return self.weights.sum() if is_traced(self.weights) else np.asarray(self.weights).sum()
+
+    def padded(self, coarse_until: int) -> "Rows":
+        """With rows of no weight added up to a usual size, so that similar data share their programs."""
+        if is_traced(self):
+            return self
+        n, size = len(self.values), padded_size(len(self.values), coarse_until)
+        weights = np.zeros(size, self.values.dtype)
+        weights[:n] = 1.0 if self.weights is None else self.weights
+        # The copies are of a row that counts, which cannot be an impossible one.
+        index = np.r_[np.arange(n), np.full(size - n, weights.argmax())]
+        censored = None if self.censored is None else np.pad(self.censored, ((0, size - n), (0, 0)))
+        return jax.device_put(Rows(np.asarray(self.values)[index], weights, censored))
 
 
 def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = None) -> Rows:
@@ -130,6 +149,17 @@ class Likelihood(eqx.Module):
     def is_approximate(self) -> bool:
         return _is_approximate(self.parameters.template, self.capacity)
 
+    @property
+    def effort(self) -> Effort:
+        is_dear = self.is_approximate or self.leave_one_out
+        return effort_for(self.parameters.template, self.rows.values.size, is_dear)
+
+    def padded(self) -> "Likelihood":
+        """The same function of the parameters, on rows of a usual number."""
+        if self.leave_one_out or not is_outermost():
+            return self
+        return dataclasses.replace(self, rows=self.rows.padded(0 if self.is_approximate else _COARSE_ROWS))
+
     def by_row(self, free: Array, rows: Rows) -> Array:
         """The log-likelihood of each row, before weighting."""
         model = self.parameters.model(free)
@@ -182,10 +212,12 @@ def _is_approximate(model: Any, capacity: tuple[int, ...]) -> bool:
 
 def loglik_error(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Any:
     """A likely bound on the error that integrals leave in the log-likelihood. Exact models cost nothing."""
-    return _summed_error(model, rows, capacity) if _is_approximate(model, capacity) else 0.0
+    if not _is_approximate(model, capacity):
+        return 0.0
+    return _summed_error(model, rows.padded(0) if is_outermost() else rows, capacity)
 
 
-@partial(compiled, static_argnums=2)
+@partial(compiled, effort=lambda model, rows, _: effort_for(model, rows.values.size, True), static_argnums=2)
 def _summed_error(model: Any, rows: Rows, capacity: tuple[int, ...]) -> Array:
     if rows.censored is None:
         errors = model.logpdf(rows.values, return_error=True)[1]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core.solution import Tolerances, small_jit
+from fitting.core.solution import Tolerances
 from pujax.core.domains import Correlation, Domain, Interval, Simplex
 from pujax.core.model import (
     Path,
@@ -28,6 +28,7 @@ from pujax.core.model import (
 from pujax.core.parameters import domains as own_domains
 from pujax.margins import Margin
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.compiling import small_jit
 
 Fixed = str | Iterable[str | Path] | Mapping[str, Any] | None
 

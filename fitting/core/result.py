@@ -24,6 +24,7 @@ from pujax.core import display
 from pujax.core.domains import REAL, Correlation, Domain, Interval, Simplex
 from pujax.core.model import is_traced
 from pujax.generic.copula import require_copula
+from pujax.numerics.xla.compiling import small_jit
 
 # An error of this size in a log-likelihood moves AIC, or a likelihood-ratio statistic, by 1.
 MATERIAL_ERROR = 0.5
@@ -219,6 +220,8 @@ class FitResult(eqx.Module):
 
     def nan_if_failed(self, tree: Any) -> Any:
         """`tree`, or NaN if the search broke off. A boundary still counts as an estimate."""
+        if isinstance(self.status, Status) and self.status <= Status.BOUNDARY:
+            return tree
         return jax.tree.map(lambda leaf: jnp.where(self.status > Status.BOUNDARY.value, jnp.nan, leaf), tree)
 
     def warn_unless_converged(self) -> "FitResult":
@@ -318,7 +321,7 @@ def _entry_range(domain: Domain) -> Interval:
     return domain if isinstance(domain, Interval) else REAL
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(small_jit, static_argnums=0)
 def _wald(domain: Interval, value: Array, error: Array, z: float) -> ConfidenceInterval:
     half_width = z * jnp.asarray(error, float)
     centre, spread = jax.jvp(domain.unconstrain, (jnp.asarray(value, float),), (half_width,))

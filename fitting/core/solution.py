@@ -1,7 +1,6 @@
 """What every solver returns, and when it may stop."""
 
 import enum
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.numerics.probability import float_info
-from pujax.numerics.xla.fusion import jit_wide
 
-# For the bookkeeping around a solver, which takes far longer to compile than to run.
-small_jit = partial(jit_wide, is_small=lambda *_: True)
+# Up to this many, an eager descent asks for each value from Python.
+FEW_PARAMETERS = 6
 
 
 class Status(enum.IntEnum):

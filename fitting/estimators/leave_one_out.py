@@ -5,13 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import pujax
 from fitting.core.likelihood import Likelihood, Rows, loglik_error
 from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import FitResult
 from fitting.estimators.maximum_likelihood import maximize
+from fitting.solvers.descent import Optimizer
 from pujax import Partition
 from pujax.core.tables import column_names, varying_table
 
@@ -21,7 +21,7 @@ def fit_patchwork(
     partitions: Partition | Sequence[Partition],
     local: Any = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     fixed: Fixed = None,
     max_steps: int | None = None,
 ) -> FitResult:

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from fitting.core import differences
 from fitting.core.information import StandardErrors
 from fitting.core.likelihood import (
     Likelihood,
@@ -23,9 +23,9 @@ from fitting.core.likelihood import (
 )
 from fitting.core.parameters import Fixed, Parameters
 from fitting.core.result import FitResult
-from fitting.core.solution import Tolerances, small_jit
+from fitting.core.solution import Status, Tolerances
 from fitting.solvers.descent import Optimizer, wander
-from fitting.solvers.objective import Objective
+from fitting.solvers.objective import Differenced, Objective
 from fitting.solvers.search import search
 from pujax import Copula, Empirical, Patchwork, PUCopula
 from pujax.core.accuracy import tolerance
@@ -35,13 +35,14 @@ from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
+from pujax.numerics.xla.compiling import small_jit
 
 
 def fit(
     copula: Any,
     u: Any,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     fixed: Fixed = None,
     weights: Any = None,
     censored: Any = None,
@@ -80,7 +81,9 @@ def fit(
                 "batch_size draws random rows, so it needs a key, such as key=jax.random.key(0)."
             )
         steps, n = 300 if max_steps is None else as_count(max_steps, "max_steps"), len(rows.values)
-        batches = _Minibatches(loss, (likelihood, as_key(key)), min(as_count(batch_size, "batch_size"), n))
+        batches = _Minibatches(
+            loss, (likelihood, as_key(key)), size=min(as_count(batch_size, "batch_size"), n)
+        )
         start = wander(batches, start, optimizer or _decaying_adam(steps), steps)
         # Passes over all rows are dear, so they stop once far inside the sampling error.
         limits = limits.down_to(max(limits.gradient, min(1e-5, 0.003 / n**0.5)))
@@ -104,9 +107,16 @@ def maximize(
     if max_steps is None:
         max_steps = min(100 * (parameters.size + 1), 3000) if optimizer is None else 5000
     start, limits = parameters.start() if start is None else start, limits or Tolerances.default()
-    objective, kinks = Objective(loss, likelihood), optimizer is None and _has_kinks(parameters.template)
-    limits = _allowing_for_error(limits, likelihood, start)
-    solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks)
+    padded, kinks = likelihood.padded(), optimizer is None and _has_kinks(parameters.template)
+    limits, solution = _allowing_for_error(limits, padded, start), None
+    if optimizer is None and differences.suit(padded, start):
+        solution, at_edge = search(
+            Differenced(differences.loss, padded), parameters, start, max_steps, limits, None, False
+        )
+    # Differences cannot settle on a kink, nor beside a cliff.
+    if solution is None or int(solution.status) > Status.MAX_STEPS:
+        objective = Objective(loss, padded, padded.effort)
+        solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks)
     if likelihood.mesh is not None and not is_traced(solution):
         solution, at_edge = jax.device_put(jax.device_get((solution, at_edge)))
     return FitResult.of(
@@ -192,6 +202,8 @@ class _Minibatches(Objective):
 
 
 @functools.cache
-def _decaying_adam(steps: int) -> optax.GradientTransformation:
+def _decaying_adam(steps: int) -> Any:
     """One object for each length, since a new optimizer compiles again."""
+    import optax
+
     return optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.9)

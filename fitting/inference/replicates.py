@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core.result import one_accuracy_warning, warn
-from pujax.core.progress import progress_bar
+from pujax.host.progress import progress_bar
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
 

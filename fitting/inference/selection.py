@@ -21,11 +21,11 @@ from fitting.core.result import MATERIAL_ERROR, FitResult, FitWarning, one_accur
 from fitting.estimators.maximum_likelihood import fit
 from pujax import Copula
 from pujax.core import display
-from pujax.core.model import Model, as_count, as_floats, as_key, walk
-from pujax.core.progress import progress_bar
+from pujax.core.model import Model, as_count, as_floats, as_key, compiled, effort_for, walk
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names, is_misplaced, require_column_order, varying_table
 from pujax.generic.copula import require_copula
+from pujax.host.progress import progress_bar
 
 
 class CrossValidation(NamedTuple):
@@ -117,10 +117,13 @@ def _score(result: Any, values: np.ndarray, weights: np.ndarray, censored: Any) 
     rows = checked_rows(fitted, values, None, censored)
     capacity = censoring_capacity(rows)
     error = loglik_error(fitted, rows._replace(weights=as_floats(weights, "weights")), capacity)
-    return np.asarray(_row_logliks(fitted, rows, capacity)), float(error)
+    padded = rows.padded(0 if error else len(values))
+    return np.asarray(_row_logliks(fitted, padded, capacity))[: len(values)], float(error)
 
 
-_row_logliks = jax.jit(row_logliks, static_argnums=2)
+_row_logliks = compiled(
+    row_logliks, effort=lambda model, rows, _: effort_for(model, rows.values.size, True), static_argnums=2
+)
 
 
 def compare(fits: Mapping[str, FitResult] | Iterable[FitResult], *, by: str = "aic") -> Records:

@@ -1,27 +1,32 @@
 """The one gradient-descent loop, on Optax. It runs under `jit` and `vmap`, and says how it ended."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fitting.core.solution import Solution, Status, Tolerances, select, small_jit
-from fitting.solvers.objective import Envelope, Objective
+from fitting.core.solution import FEW_PARAMETERS, Solution, Status, Tolerances, select
+from fitting.solvers.objective import Objective
 from pujax.core.model import as_count, is_traced
-from pujax.core.progress import progress_bar
+from pujax.host.progress import progress_bar
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.compiling import small_jit, tuned_jit
 
-Optimizer: TypeAlias = optax.GradientTransformation | None
+if TYPE_CHECKING:
+    import optax
+
+Optimizer: TypeAlias = "optax.GradientTransformation | None"
 
 # Free parameters are logarithms or the like. A longer step could cross the optimum and land on the
 # plateau near a boundary, where the gradient vanishes.
 _LONGEST_MOVE = 2.0
 _SHORT_MOVE = 0.02
-_FEW_PARAMETERS = 6
 _MOST_STEPS_PER_CALL = 64
 _PATIENCE = 16
 _RUNNING = -1
@@ -70,7 +75,10 @@ def minimize(
     if is_traced((objective, state)):
         return _finish(start, _advance(objective, state, len(state.history), limits, optimizer))
     # Stepping from Python costs little with few parameters, and lets all models share one compiled step.
-    by_step = optimizer is None and (state.best.x.size <= _FEW_PARAMETERS or isinstance(objective, Envelope))
+    by_step = optimizer is None and (state.best.x.size <= FEW_PARAMETERS or objective.needs_host)
+    if by_step:
+        _shared_step.prepare(state, state.best.value, state.best.gradient, limits)
+        _finish.prepare(start, state)
     with progress_bar(None, "Fitting") as bar:
         stride = 1
         while int(state.status) == _RUNNING:
@@ -90,15 +98,21 @@ def wander(objective: Objective, start: Any, optimizer: optax.GradientTransforma
 
 
 def require_optimizer(optimizer: Any) -> Optimizer:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is None:
+        return None
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"optimizer must be an Optax optimizer, such as optax.adam(0.05), but is {optimizer!r}."
         )
     return optimizer
 
 
-def _lbfgs(size: int) -> optax.GradientTransformation:
+def _lbfgs(size: int) -> Any:
     if size > 1:
+        import optax
+
         return optax.scale_by_lbfgs(min(20, 4 * size))
 
     def secant(gradient: Any, memory: Any, x: Any) -> tuple[Any, Any]:
@@ -107,7 +121,7 @@ def _lbfgs(size: int) -> optax.GradientTransformation:
         inverse = jnp.where(change == 0, 1.0, (x - memory.params) / change)
         return inverse * gradient, _Secant(x, gradient)
 
-    return optax.GradientTransformation(lambda x: _Secant(x, x), secant)  # type: ignore[arg-type]
+    return SimpleNamespace(init=lambda x: _Secant(x, x), update=secant)
 
 
 @partial(small_jit, static_argnums=(1, 2))
@@ -129,7 +143,7 @@ def _finish(start: Any, state: _State) -> Solution:
     )
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(tuned_jit, effort=lambda objective, *_: objective.effort, static_argnums=4)
 def _advance(
     objective: Objective, state: _State, steps: int, limits: Tolerances, optimizer: Optimizer
 ) -> _State:
@@ -264,6 +278,8 @@ def _optax_step(
     value_of: Any,
 ) -> _State:
     """Follow the optimizer wherever it goes, and remember the best point on its way."""
+    import optax
+
     best = state.best
     level = (point.value <= best.value + limits.noise) & (point.steepness < best.steepness)
     accepted = point.finite & ((point.value < best.value) | level)

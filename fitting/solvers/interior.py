@@ -10,6 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from fitting.core.solution import Solution, Status, select
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 MOST_STEPS = 80
 _MOST_ROWS_IN_FLOAT32 = 5000
@@ -145,8 +146,12 @@ def _step(program: Program, at: _Iterate, density: Array, reduced: Array) -> _It
     )
 
 
-@partial(jax.jit, static_argnums=1)
-def solve(program: Program, max_steps: int = MOST_STEPS) -> tuple[Solution, Array]:
+def _effort(program: Program, _: int) -> Effort:
+    return Effort.LEAST if program.basis.size <= 2**16 else Effort.FULL
+
+
+@partial(tuned_jit, effort=_effort, static_argnums=1)
+def solve(program: Program, max_steps: int) -> tuple[Solution, Array]:
     """The minimum and its multipliers. It has converged if the duality gap is small. No derivative passes."""
     program = jax.lax.stop_gradient(program)
     wanted, acceptable = (1e-9, 1e-6) if float_info().bits == 64 else (1e-5, 3e-4)

@@ -1,17 +1,20 @@
 """What the descent minimises: a function that JAX differentiates, or the minimum of an inner problem."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from fitting.core.solution import Tolerances
 from pujax.core.model import is_traced
+from pujax.numerics.probability import float_info
+from pujax.numerics.xla.autodiff import forward_slopes
+from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 
 class Objective(eqx.Module):
@@ -19,6 +22,9 @@ class Objective(eqx.Module):
 
     function: Callable[[Any, Any], Any] = eqx.field(static=True)
     args: Any = None
+    effort: Effort = eqx.field(static=True, default=Effort.FULL)
+    # Whether an eager descent must ask for each value from Python.
+    needs_host: ClassVar[bool] = False
 
     def at_step(self, step: Array) -> "Objective":
         """The objective of one step, for those that draw a new batch each time."""
@@ -28,7 +34,7 @@ class Objective(eqx.Module):
         """On the host this reuses the program of the gradient, which is compiled already."""
         return self.function(free, self.args) if is_traced((self, free)) else self.with_gradient(free)[0]
 
-    @jax.jit
+    @partial(tuned_jit, effort=lambda self, _: self.effort)
     def with_gradient(self, free: Any) -> tuple[Array, Array]:
         """The value, and the gradient as one flat vector."""
         x, unravel = ravel_pytree(free)
@@ -39,10 +45,21 @@ class Objective(eqx.Module):
         if x.size == 0:
             return value(x), x
         # Forward mode is cheaper for one or two parameters.
-        if x.size == 1:
-            found, slope = jax.jvp(value, (x,), (jnp.ones_like(x),))
-            return found, slope[None]
-        return (jax.jacfwd if x.size == 2 else jax.grad)(lambda y: (value(y),) * 2, has_aux=True)(x)[::-1]
+        return forward_slopes(value, x) if x.size <= 2 else jax.value_and_grad(value)(x)
+
+
+class Differenced(Objective):
+    """`function` runs on the host, and central differences are its slopes, so no derivative is compiled."""
+
+    needs_host = True
+
+    def value(self, free: Array) -> Array:
+        return self.function(free, self.args)
+
+    def with_gradient(self, free: Array) -> tuple[Array, Array]:
+        # The step at which rounding and the third derivative err alike, with room for the tables' errors.
+        found = with_slopes(self.value, free, 2e-5 if float_info().bits == 64 else 1e-2)
+        return tuple(np.asarray(part, free.dtype) for part in found)  # type: ignore[return-value]
 
 
 class Envelope(Objective):
@@ -52,21 +69,26 @@ class Envelope(Objective):
     central difference: the densities' derivatives would take longer to compile than a fit takes to run.
     """
 
+    needs_host = True
+
     def value(self, free: Array) -> Array:
         return self.function(free, self.args)(free)
 
-    def with_gradient(self, free: Array) -> tuple[Array, Array]:  # type: ignore[override]
-        return with_slopes(self.function(free, self.args), free, is_traced((self, free)))
+    def with_gradient(self, free: Array) -> tuple[Array, Array]:
+        return with_slopes(self.function(free, self.args), free, difference_step(), is_traced((self, free)))
 
 
 def difference_step() -> float:
     return Tolerances.default().noise ** (1 / 3)
 
 
-def with_slopes(function: Callable[[Any], Array], free: Any, traced: bool = False) -> tuple[Array, Array]:
+def with_slopes(
+    function: Callable[[Any], Array], free: Any, step: float, traced: bool = False
+) -> tuple[Array, Array]:
     """The value at `free`, and the central differences along each axis."""
-    size, step = len(free), difference_step()
+    size = len(free)
     moves = step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]).astype(free.dtype)
     points = (free if traced else np.asarray(free)) + moves
     values: Any = jax.lax.map(function, points) if traced else np.array([function(x) for x in points])
-    return values[0], (values[1 : size + 1] - values[size + 1 :]) / (2 * step)
+    with np.errstate(invalid="ignore"):
+        return values[0], (values[1 : size + 1] - values[size + 1 :]) / (2 * step)

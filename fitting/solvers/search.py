@@ -64,24 +64,26 @@ def flag_boundary(objective: Objective, parameters: Parameters, solution: Soluti
     The gradient vanishes towards an edge too, so a small one proves nothing. A coordinate that is far
     out is at the edge if the objective is no worse farther out still.
     """
-    free, status, traced = solution.free, solution.status, is_traced(solution)
+    traced = is_traced(solution)
+    xp: Any = jnp if traced else np
+    free, status, value = map(xp.asarray, (solution.free, solution.status, solution.value))
     if free.size == 0 or not (traced or (np.abs(free) > FAR).any()):
         return solution, np.zeros(free.shape, bool)
     slack = min(100 * Tolerances.default().noise, 1e-4)
 
     def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
         waiting, at_edge = state
-        index = jnp.argmax(waiting)
-        farther = objective.value(free.at[index].multiply(1.25))
+        chosen = xp.arange(free.size) == xp.argmax(waiting)
+        farther = xp.asarray(objective.value(xp.where(chosen, 1.25 * free, free)))
         # A search that stalled next to an overflow was running away too.
-        overflowed = jnp.isinf(farther) & (status == Status.STALLED)
-        worse = (farther > solution.value + slack) & ~overflowed
-        return waiting.at[index].set(False), at_edge.at[index].max(~worse)
+        overflowed = xp.isinf(farther) & (status == Status.STALLED)
+        worse = (farther > value + slack) & ~overflowed
+        return waiting & ~chosen, at_edge | (chosen & ~worse)
 
     stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
-    state = stopped & (jnp.abs(free) > FAR), stopped & parameters.vanished(free)
+    state = stopped & (xp.abs(free) > FAR), stopped & xp.asarray(parameters.vanished(free))
     if traced:
         state = jax.lax.while_loop(lambda state: state[0].any(), probe, state)
     while not traced and state[0].any():
         state = probe(state)
-    return solution._replace(status=jnp.where(state[1].any(), Status.BOUNDARY, status)), state[1]
+    return solution._replace(status=xp.where(state[1].any(), Status.BOUNDARY, status)), state[1]

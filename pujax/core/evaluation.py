@@ -1,5 +1,6 @@
 """A copula's density and cdf at any points: blocks, the cube's surface, Fréchet bounds and errors."""
 
+import contextlib
 from functools import partial
 from typing import Any
 
@@ -7,17 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from pujax.core.accuracy import warn_if_rough
-from pujax.core.model import compiled, is_built_in, is_traced, nan_unless_valid, walk
-from pujax.numerics.elementary import is_subnormal
+from pujax.core.model import compiled, effort_for, is_built_in, is_traced, nan_unless_valid, walk, whole_until
+from pujax.numerics.elementary import is_subnormal, without_subnormals
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
+from pujax.numerics.xla.autodiff import forward_slopes, hoisted, with_moving
 from pujax.numerics.xla.blocks import map_rows
+from pujax.numerics.xla.compiling import Effort
 from pujax.numerics.xla.rows import add_rows
+from pujax.numerics.xla.sizes import in_chunks
 
 # The logarithm that stands for a formula's overflow near the cube's surface: 0 in an integral, NaN by itself.
 OVERFLOWED = -(2.0**80)
+# Up to this many numbers are differentiated going forwards, in one program and one pass.
+_FEW = 2
 
 
 def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
@@ -25,8 +32,10 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     checked = copula.is_approximate((method != "cdf",) * copula.dim) and not is_traced((copula, u))
     if checked and method == "cdf" and copula.dim > 2 and has_uniform_margins(copula):
         value, error = _cdf_by_marginals(copula, np.asarray(u))
-    else:
+    elif return_error or checked or not is_traced(copula):
         value, error = _evaluate(copula, method, u, return_error or checked, np.True_)
+    else:
+        value, error = _differentiable(method, copula, u), None
     if method != "cdf" and (rows := _subnormal_rows(u, value)) is not None:
         (value, error), checked = _extrapolated(copula, method, np.asarray(u), rows, value, error), True
     if return_error:
@@ -66,7 +75,9 @@ def _extrapolated(
         np.where(points < info.tiny / info.eps, points * step.astype(float) ** k, points)
         for k in (1, 2, 3, 4)
     ]
-    logs, errors = map(np.asarray, _evaluate(copula, "logpdf", jnp.asarray(np.stack(ray), float), True))
+    logs, errors = map(
+        np.asarray, _evaluate(copula, "logpdf", jnp.asarray(np.stack(ray), float), True, np.True_)
+    )
     weights = np.array([4.0, -6, 4, -1])
     with np.errstate(all="ignore"):
         log = np.where(np.isfinite(logs).all(0), weights @ logs, logs[0])
@@ -127,9 +138,10 @@ def plain_logs(log_density: Array) -> Array:
 
 def log_density(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
     """`block_logpdf` as a user sees it, and its error if that is wanted."""
-    log, error = (
-        copula.block_estimate(u, (True,) * copula.dim) if with_error else (copula.block_logpdf(u), None)
-    )
+    with without_subnormals():
+        log, error = (
+            copula.block_estimate(u, (True,) * copula.dim) if with_error else (copula.block_logpdf(u), None)
+        )
     return plain_logs(log), error
 
 
@@ -141,12 +153,65 @@ def _cdf(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
     return value, jnp.where(error < 1, value * jnp.expm1(error), jnp.exp(jnp.maximum(log, LOG_ZERO) + error))
 
 
-def _is_little_work(copula: Any, _: str, u: Array, *__: Any) -> bool:
-    return u.size <= 256 or (u.size <= 4096 and sum(leaf.size for leaf in jax.tree.leaves(copula)) <= 256)
+def _is_dear(copula: Any, method: str) -> bool:
+    return copula.is_approximate((method != "cdf",) * copula.dim)
 
 
-@partial(compiled, is_small=_is_little_work, static_argnums=(1, 3))
-def _evaluate(copula: Any, method: str, u: Array, with_error: bool, bounded: Any = True) -> tuple[Array, Any]:
+def _effort(copula: Any, method: str, u: Array, *_: Any) -> Effort:
+    return effort_for(copula, u.size, _is_dear(copula, method))
+
+
+def _evaluate(copula: Any, method: str, u: Array, with_error: bool, bounded: Any) -> tuple[Array, Any]:
+    return in_chunks(
+        lambda rows: _at_points(copula, method, rows, with_error, bounded),
+        u,
+        whole=whole_until(copula, _is_dear(copula, method)),
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(method: str, copula: Any, u: Array) -> Array:
+    return _evaluate(copula, method, u, False, np.True_)[0]
+
+
+@partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(method: str, primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> Any:
+    (copula, u), leaves = primals, jax.tree.leaves(primals[0])
+    function, (moved,), (changes,) = with_moving(
+        lambda both: _differentiable.fun(method, *both), primals, tangents
+    )
+    if len(leaves) in moved or not 0 < sum(map(jnp.size, moved.values())) <= _FEW:
+        return jax.jvp(hoisted(function, moved), (moved,), (changes,))
+    # Under an eager `jax.grad` the model is concrete here, so this can be an outermost call.
+    with contextlib.nullcontext() if is_traced(primals) else jax.core.eval_context():
+        value, slopes = in_chunks(
+            lambda rows: _with_slopes(copula, method, rows, tuple(moved)),
+            u,
+            whole=whole_until(copula, _is_dear(copula, method)),
+        )
+    return value, _along(slopes, changes)
+
+
+@jax.jit
+def _along(slopes: Array, changes: dict[int, Array]) -> Array:
+    return sum(slopes[..., k] * change for k, change in enumerate(ravel_pytree(changes)[0].astype(float)))
+
+
+@partial(compiled, effort=_effort, static_argnums=(1, 3))
+def _with_slopes(copula: Any, method: str, u: Array, moving: tuple[int, ...]) -> tuple[Array, Array]:
+    """The values, and their derivatives in the leaves of `copula` that are `moving`."""
+    leaves, structure = jax.tree.flatten(copula)
+    start, unravel = ravel_pytree({k: leaves[k] for k in moving})
+
+    def values(x: Array) -> Array:
+        moved = jax.tree.unflatten(structure, list((dict(enumerate(leaves)) | unravel(x)).values()))
+        return _at_points.__wrapped__(moved, method, u, False, np.True_)[0]
+
+    return forward_slopes(values, start)
+
+
+@partial(compiled, effort=_effort, static_argnums=(1, 3))
+def _at_points(copula: Any, method: str, u: Array, with_error: bool, bounded: Any) -> tuple[Array, Any]:
     """The value and perhaps its error at any points, with those off the open cube moved just inside it."""
     if u.size == 0:
         return jnp.zeros(u.shape[:-1]), jnp.zeros(u.shape[:-1])
@@ -160,7 +225,8 @@ def _evaluate(copula: Any, method: str, u: Array, with_error: bool, bounded: Any
         p = jnp.where(low, jnp.where(subnormal, float_info().tiny, edge), jnp.where(high, 1.0, p))
         inside = Prob(p, jnp.where(high, edge, 1 - p))
         if method == "cdf":
-            value, error = _cdf(copula, inside, with_error)
+            with without_subnormals():
+                value, error = _cdf(copula, inside, with_error)
             within, gap = _within_bounds(copula, p, value)
             value, gap = jnp.where(bounded, within, value), jnp.where(bounded, gap, jnp.inf)
             value, gap = jnp.where(low.any(0), 0.0, value), jnp.where(low.any(0), 0.0, gap)

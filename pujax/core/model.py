@@ -15,7 +15,8 @@ from jax import Array
 
 from pujax.core import display
 from pujax.core.parameters import domains, holds_numbers, shape_faults
-from pujax.numerics.xla.fusion import jit_wide
+from pujax.numerics.xla.compiling import Effort, tuned_jit
+from pujax.numerics.xla.sizes import shared_array
 
 Tree = TypeVar("Tree")
 Path = tuple[str | int, ...]
@@ -163,16 +164,19 @@ def missing_as_nan(value: Any) -> Any:
 def as_floats(value: Any, name: str) -> Array:
     """Numbers, lists, arrays or data frames as an array of the working precision."""
     if isinstance(value, Array):
-        return jnp.asarray(value, float)
+        is_ready = value.dtype == jnp.result_type(float) and not jax.typeof(value).weak_type
+        return value if is_ready else jnp.asarray(value, float)
     if is_traced(value):
         return jnp.asarray(missing_as_nan(value), float)
     try:
         numbers = np.asarray(missing_as_nan(value), jnp.result_type(float))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers only, in rows of equal length: {error}") from None
+    own = shared_array(numbers.shape, numbers.dtype)
+    own[...] = numbers
     # Concrete even under jit, so that a constant is still checked at once.
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(numbers)
+    with jax.core.eval_context():
+        return jax.device_put(own)
 
 
 def as_count(value: Any, name: str, least: int | None = 1) -> int:
@@ -209,10 +213,26 @@ def in_working_precision(tree: Tree) -> Tree:
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jit_wide` for a function of a model, which reaches it `in_working_precision`."""
-    return jit_wide(
+    """`tuned_jit` for a function of a model, which reaches it `in_working_precision`."""
+    return tuned_jit(
         wraps(function)(lambda model, *rest: function(in_working_precision(model), *rest)), **options
     )
+
+
+def _holds_data(model: Any) -> bool:
+    return sum(leaf.size for leaf in jax.tree.leaves(model) if hasattr(leaf, "size")) > 256
+
+
+def whole_until(model: Any, is_dear: bool) -> int | None:
+    """The `whole` of `in_chunks`. Each padded point costs a dear model an integral."""
+    return 0 if is_dear else 1024 if _holds_data(model) else None
+
+
+def effort_for(model: Any, values: int, is_dear: bool = False) -> Effort:
+    """How much optimisation a call of `model` on so many values repays."""
+    if values > 256 and _holds_data(model):
+        return Effort.FULL
+    return Effort.FULL if values > 4096 else Effort.SOME if values > 2048 or is_dear else Effort.LEAST
 
 
 def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Model]]:

@@ -17,6 +17,7 @@ from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import weighted_sum
 from pujax.numerics.tables.octaves import look_up
+from pujax.numerics.xla.fusion import once_words
 
 
 class _Rows(NamedTuple):
@@ -120,7 +121,7 @@ class RankCells(Copula):
                 ~packed.reshape(-1, 1), n * jnp.arange(self.dim, dtype=jnp.int32)[:, None] + rows
             )
             # Complementing twice gives the look-up a single user, with which XLA then fuses it.
-            word = ~word
+            word = once_words(~word)
             below, through = (word >> 16).astype(float), (word & 0xFFFF).astype(float)
         else:
             below, through = below[:, rows], through[:, rows]

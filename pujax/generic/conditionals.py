@@ -17,9 +17,11 @@ from pujax.core.model import (
     as_floats,
     as_key,
     compiled,
+    effort_for,
     is_traced,
     nan_unless_valid,
     owner,
+    whole_until,
 )
 from pujax.generic.cells import just_inside
 from pujax.generic.measures import require_answer
@@ -27,7 +29,10 @@ from pujax.numerics import random
 from pujax.numerics.elementary import is_subnormal
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.xla.blocks import map_rows, stack_blocks
+from pujax.numerics.xla.blocks import map_rows
+from pujax.numerics.xla.compiling import Effort
+from pujax.numerics.xla.fusion import apart
+from pujax.numerics.xla.sizes import in_chunks, stack_draws
 
 # Searches run in asinh(logit u / _BEND), where halving a bracket soon comes back from the far tails.
 _BEND = 8.0
@@ -64,7 +69,8 @@ class Conditionals(Densities):
         """`n` draws of shape (n, dim) with the axes in `given` held at their values, as in {0: 0.995}."""
         key, n = as_key(key), as_count(n, "n", least=0)
         axes, levels = _read_given(self.dim, given)
-        return require_draws(self, axes, _sample_conditional(self, key, n, axes, levels))
+        draws = stack_draws(lambda *block: _sample_conditional(self, key, *block, axes, levels), n, self.dim)
+        return require_draws(self, axes, draws)
 
     def _log_evidence(self, at_top: Array, count: int) -> Array:
         """The log-density of `count` known axes. For one it is 0, which a formula may miss near 1."""
@@ -92,8 +98,18 @@ class Conditionals(Densities):
         return _extend(self.marginal(order), values, levels)[np.argsort(order)]
 
 
-@partial(compiled, static_argnums=2)
+def _is_dear(copula: Conditionals) -> bool:
+    return copula.is_approximate((True,) * (copula.dim - 1) + (False,))
+
+
 def _transform(copula: Conditionals, points: Array, inverse: bool) -> Array:
+    return in_chunks(
+        lambda rows: _at_points(copula, rows, inverse), points, whole=whole_until(copula, _is_dear(copula))
+    )
+
+
+@partial(compiled, effort=lambda copula, points, _: effort_for(copula, points.size, True), static_argnums=2)
+def _at_points(copula: Conditionals, points: Array, inverse: bool) -> Array:
     """Either way, at any points. The first coordinate passes unchanged, and one NaN spoils its point."""
     if points.size == 0:
         return points
@@ -135,21 +151,26 @@ def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], li
     return tuple(sorted(values)), [values[axis] for axis in sorted(values)]
 
 
-@partial(compiled, static_argnums=(2, 3))
+def draw_effort(model: Any, key: Array, index: Array, size: int, *_: Any) -> Effort:
+    """Some samplers search for roots, and a block of 4,096 draws may be one of many."""
+    return Effort.SOME if size <= 4096 and size * model.dim <= 2**13 else Effort.FULL
+
+
+@partial(compiled, effort=draw_effort, static_argnums=(3, 4))
 def _sample_conditional(
-    copula: Conditionals, key: Array, n: int, axes: tuple[int, ...], levels: list[Array]
+    copula: Conditionals, key: Array, index: Array, size: int, axes: tuple[int, ...], levels: list[Array]
 ) -> Array:
     held = jnp.stack(levels)[:, None]
     valid = ((held > 0) & (held < 1)).all()
 
-    def block(index: Array, size: int) -> Array:
+    def block() -> Array:
         draws = values = jnp.broadcast_to(jnp.where(valid, held, 0.5), (len(axes), size))
         if len(axes) < copula.dim:
             draws = copula.draw_given(random.fold_in(key, index), axes, Prob.of(values)).p
             draws = jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg).at[np.array(axes)].set(values)
         return nan_unless_valid(copula, draws * jnp.where(valid, 1.0, jnp.nan))
 
-    return stack_blocks(block, n, copula.dim)
+    return apart(block).T
 
 
 def require_draws(copula: Conditionals, axes: tuple[int, ...], draws: Array) -> Array:

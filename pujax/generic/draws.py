@@ -13,12 +13,14 @@ from pujax.core.model import (
     nan_unless_valid,
     walk,
 )
-from pujax.generic.conditionals import Conditionals
+from pujax.generic.conditionals import Conditionals, draw_effort
 from pujax.generic.measures import require_answer
 from pujax.numerics import random
+from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
-from pujax.numerics.xla.blocks import stack_blocks
+from pujax.numerics.xla.fusion import apart
+from pujax.numerics.xla.sizes import stack_draws
 
 
 class Draws(Conditionals):
@@ -26,7 +28,10 @@ class Draws(Conditionals):
 
     def sample(self, key: Array, n: int, *, qmc: bool = False) -> Array:
         """`n` draws of shape (n, dim), strictly inside (0, 1). `qmc=True` uses scrambled Sobol points."""
-        draws = _sample(self, as_key(key), as_count(n, "n", least=0), bool(qmc))
+        key, n = as_key(key), as_count(n, "n", least=0)
+        draws = stack_draws(
+            lambda index, size: _sample(self, key, index, size, bool(qmc)), n, self.dim, bool(qmc)
+        )
         if all(is_built_in(type(part)) for _, part in walk(self)):
             return draws
         fault = (
@@ -51,17 +56,18 @@ class Draws(Conditionals):
 
 def draw_block(copula: Draws, key: Array, index: Array, size: int, qmc: bool) -> Prob:
     """Block number `index` of the key's stream."""
-    if qmc:
-        return copula.from_uniforms(sobol.points(key, copula.n_uniforms, index * size, size))
-    return copula.draw(random.fold_in(key, index), size)
+    with without_subnormals():
+        if qmc:
+            return copula.from_uniforms(sobol.points(key, copula.n_uniforms, index * size, size))
+        return copula.draw(random.fold_in(key, index), size)
 
 
-@partial(compiled, is_small=lambda copula, key, n, qmc: n * copula.dim <= 2**15, static_argnums=(2, 3))
-def _sample(copula: Draws, key: Array, n: int, qmc: bool) -> Array:
-    def block(index: Array, size: int) -> Array:
+@partial(compiled, effort=draw_effort, static_argnums=(3, 4))
+def _sample(copula: Draws, key: Array, index: Array, size: int, qmc: bool) -> Array:
+    def block() -> Array:
         inside = jnp.clip(
             draw_block(copula, key, index, size, qmc).p, float_info().tiny, 1 - float_info().epsneg
         )
         return nan_unless_valid(copula, inside)
 
-    return stack_blocks(block, n, copula.dim)
+    return apart(block).T

@@ -18,6 +18,7 @@ from pujax.core.model import (
     as_floats,
     as_key,
     compiled,
+    effort_for,
     nan_unless_valid,
     owner,
     require_method,
@@ -27,6 +28,7 @@ from pujax.numerics.bisection import first_root
 from pujax.numerics.elementary import is_positive, is_subnormal
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import pointwise
+from pujax.numerics.xla.sizes import in_chunks, stack_draws
 
 
 class Margin(Model):
@@ -74,7 +76,8 @@ class Margin(Model):
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws."""
-        return _quantile(self, random.uniform(as_key(key), (as_count(n, "n", least=0),)))
+        key, n = as_key(key), as_count(n, "n", least=0)
+        return stack_draws(lambda index, size: _sample(self, key, index, size), n, 1) if n else jnp.zeros(0)
 
     def point_cdf(self, x: Array) -> Array:
         """P(X ≤ x) for one x strictly inside the support."""
@@ -146,7 +149,9 @@ def nan_if_subnormal(u: Prob, quantile: Array) -> Array:
     return jnp.where(is_subnormal(u.p) | is_subnormal(u.q), jnp.nan, quantile)
 
 
-_compiled = partial(compiled, is_small=lambda _, x: math.prod(x.shape) <= 4096)
+def _compiled(function: Callable[[Margin, Any], Any]) -> Callable[[Margin, Any], Any]:
+    at_points = compiled(function, effort=lambda _, x: effort_for((), math.prod(x.shape)))
+    return lambda margin, x: in_chunks(partial(at_points, margin), x, own_axes=0)
 
 
 @_compiled
@@ -163,6 +168,11 @@ def _quantile(margin: Margin, u: Prob) -> Array:
     end = jnp.where(u.p == 0, low, jnp.where(u.q == 0, high, jnp.nan))
     value = margin.block_quantile(Prob.where(inside, u, Prob.of(0.5)))
     return nan_unless_valid(margin, jnp.where(inside, value, end))
+
+
+@partial(compiled, effort=lambda *arguments: effort_for((), arguments[-1]), static_argnums=3)
+def _sample(margin: Margin, key: Array, index: Array, size: int) -> Array:
+    return _quantile(margin, random.uniform(random.fold_in(key, index), (size,)))
 
 
 @_compiled

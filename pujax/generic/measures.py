@@ -1,6 +1,7 @@
 """Spearman's ρ, Kendall's τ and tail dependence, which follow from the cdf."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from pujax.core.model import UnsupportedError, compiled, is_traced, nan_unless_v
 from pujax.generic.limits import tail_limit
 from pujax.generic.pair_grids import coarsen, differences, even_edges, pair_cdfs, pair_masses
 from pujax.generic.pairs import on_marginals, over_pairs, sandwich
+from pujax.numerics.xla.compiling import Effort
 
 _GRID_SIZE = 512
 
@@ -24,10 +26,14 @@ class TailDependence(NamedTuple):
     upper: Array
 
 
+def _effort(copula: Densities) -> Effort:
+    return Effort.FULL if copula.is_approximate((False,) * copula.dim) else Effort.SOME
+
+
 class Measures(Densities):
     """Measures of dependence. Of the (dim, dim) matrices, only entries above the diagonal are read."""
 
-    @compiled
+    @partial(compiled, effort=_effort)
     def spearman_rho(self) -> Array:
         """Spearman's ρ: a scalar in two dimensions, a matrix above."""
         return as_reported(self, self.spearman_matrix(), -1.0)
@@ -47,7 +53,7 @@ class Measures(Densities):
             )
         return TailDependence(*limits)
 
-    @compiled
+    @partial(compiled, effort=_effort)
     def _tail_limits(self) -> list[Array]:
         return [as_reported(self, self.tail_matrix(end, end), 0.0) for end in (False, True)]
 

@@ -14,6 +14,7 @@ from pujax.core.model import (
     Model,
     as_floats,
     compiled,
+    effort_for,
     is_built_in,
     is_traced,
     nan_unless_valid,
@@ -24,6 +25,7 @@ from pujax.core.model import (
 from pujax.generic.axes import ContinuousAxis, DiscreteAxis, FiniteAxis, GenericAxis
 from pujax.generic.components import log_phi
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.compiling import Effort
 
 
 class Partition(Model):
@@ -156,7 +158,9 @@ def _inside(partition: Partition, s: Array) -> Array:
     )
 
 
-@partial(compiled, is_small=lambda partition, s, u, _: s.size * u.size < 2**15, static_argnums=3)
+@partial(
+    compiled, effort=lambda partition, s, u, _: effort_for((), s.size * u.size // 8, True), static_argnums=3
+)
 def _evaluate(partition: Partition, s: Array, u: Array, what: str) -> Array:
     low, high = partition.support
     latent, point = _inside(partition, s), Prob.of(jnp.clip(u, float_info().tiny, 1 - float_info().epsneg))
@@ -180,7 +184,7 @@ def _latent_cdf(partition: Partition, s: Array) -> Array:
     return nan_unless_valid(partition, jnp.where(jnp.isnan(s), jnp.nan, value))
 
 
-@partial(compiled, is_small=lambda _: True)
+@partial(compiled, effort=lambda _: Effort.LEAST)
 def _probe(partition: Partition) -> tuple[Array, Array]:
     """The sums of φ over s, and the integrals of f over u, at three places each."""
     axis, levels = partition.axis(), Prob.of([0.21, 0.48, 0.83])

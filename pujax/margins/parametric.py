@@ -16,6 +16,7 @@ from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI, log_gamma, log_ga
 from pujax.numerics.special.inversion import gamma_quantile
 from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
+from pujax.numerics.xla.fusion import stored
 
 
 @register(name="margins.Normal")
@@ -73,7 +74,7 @@ class LogNormal(Margin):
         return Prob.where(is_positive(x), normal_tails(score), Prob.of(0.0))
 
     def block_quantile(self, u: Prob) -> Array:
-        return exp(self.mu + self.sigma * normal_quantile(u))
+        return exp(self.mu + self.sigma * stored(normal_quantile(u)))
 
     def block_logpdf(self, x: Array) -> Array:
         log_x = log(_positive(x))

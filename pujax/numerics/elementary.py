@@ -8,6 +8,7 @@ in all arithmetic and comparisons; the logarithm reads its bits instead.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,16 +17,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from pujax.numerics.xla.compiling import favours_speed
 from pujax.numerics.xla.fusion import once
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 # ln 2 in two parts, the first short enough to multiply by an exponent exactly.
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
+_may_be_subnormal = jax.make_user_context(True)
+# A context for code whose inputs were lifted to normal numbers. There the logarithm is a third shorter.
+without_subnormals = partial(_may_be_subnormal, False)
+
 
 def _series_pays(x: Array) -> bool:
     """XLA's float32 logarithm is vectorised, and a few values do not repay the time to compile."""
-    return x.dtype == jnp.float64 and x.size >= 512
+    return x.dtype == jnp.float64 and x.size >= 512 and favours_speed()
 
 
 @jax.custom_jvp
@@ -87,20 +93,25 @@ def _scaled_up(x: Array) -> tuple[Array, Array]:
     return jnp.where(below, lax.bitcast_convert_type(with_exponent_of_one, x.dtype) - 1, x), below
 
 
-@jax.jit
 def _log_by_xla(x: Array) -> Array:
+    return _log_of_bits(x) if _may_be_subnormal.value else lax.log(x)
+
+
+@jax.jit
+def _log_of_bits(x: Array) -> Array:
     x, scaled = _scaled_up(x)
-    return jnp.log(x) + jnp.where(scaled, jnp.finfo(x.dtype).minexp * math.log(2), 0.0)
+    return lax.log(x) + jnp.where(scaled, jnp.finfo(x.dtype).minexp * math.log(2), 0.0)
 
 
 @jax.jit
 def _log_by_series(x: Array, excess: Array | None) -> Array:
     """The float64 logarithm; `excess`, if given, is x − 1 without rounding."""
-    x, scaled = _scaled_up(x)
+    x, scaled = _scaled_up(x) if _may_be_subnormal.value else (x, None)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    exponent = jnp.where(scaled, exponent - 1022, exponent)
+    if scaled is not None:
+        exponent = jnp.where(scaled, exponent - 1022, exponent)
     if excess is not None:
         f = jnp.where(exponent == 0, excess, f)
     # A quotient that is used twice would end the kernel; a product does not.

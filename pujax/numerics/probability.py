@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, log_with_excess
-from pujax.numerics.xla.fusion import stored
+from pujax.numerics.xla.fusion import once, stored
 
 
 def float_info() -> Any:
@@ -42,7 +42,10 @@ class Prob:
     @staticmethod
     def from_log(log_p: Array) -> Prob:
         log_p = stored(log_p)
-        return Prob(exp(log_p), -expm1(log_p))
+        # One kernel finds the smaller half, where two would each take an exponential.
+        is_low = log_p < -0.69
+        smaller = once(jnp.where(is_low, exp(log_p), -expm1(log_p)))
+        return Prob(1 - smaller, smaller).flip_where(is_low)
 
     @staticmethod
     def stack(items: Sequence[Prob], axis: int = 0) -> Prob:

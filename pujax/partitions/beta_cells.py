@@ -8,7 +8,7 @@ from jax import Array
 from pujax.core.axis import Axis, Quadrants
 from pujax.numerics import random
 from pujax.numerics.probability import LogTails, Prob
-from pujax.numerics.special.gamma_beta import log_beta_kernel, log_beta_tails, log_gamma, log_gamma_ratio
+from pujax.numerics.special.gamma_beta import log_beta_kernel, log_beta_norm, log_beta_tails
 from pujax.numerics.special.inversion import beta_quantile
 
 
@@ -27,8 +27,7 @@ class BetaCells(Axis):
         return Prob(x / (x + b), b / (x + b))
 
     def _log_norm(self, s: Array) -> Array:
-        a, b = self._component(s)
-        return log_gamma_ratio(jnp.maximum(a, b), jnp.minimum(a, b)) - log_gamma(jnp.minimum(a, b))
+        return log_beta_norm(*self._component(s))
 
     def log_component(self, s: Array, u: Prob) -> Array:
         return self._log_norm(s) + s * u.log_p() + self._second_shape(s + 1) * u.log_q()

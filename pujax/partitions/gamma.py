@@ -8,11 +8,13 @@ from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.partition import ContinuousPartition
+from pujax.numerics import random
 from pujax.numerics.elementary import expm1, log, reciprocal
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma_tails
 from pujax.numerics.special.hypergeometric import log_tricomi
 from pujax.numerics.tables.gamma import gamma_quantile_from_one
+from pujax.numerics.xla.fusion import stored
 from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
 
@@ -63,6 +65,9 @@ class Gamma(ContinuousPartition, ExponentialFamily):
 
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         return Prob.from_log(gamma_quantile_from_one(self.a + 1, y.flip()) * expm1(s))
+
+    def draw(self, key: Array, s: Array) -> Prob:
+        return Prob.from_log(random.gamma_from_one(key, self.a + 1, s.shape) * stored(expm1(stored(s))))
 
     def diagonal_logpdf(self, u: Prob) -> Array:
         depth = -u.log_p()

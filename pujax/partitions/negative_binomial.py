@@ -6,6 +6,7 @@ from pujax.core.axis import ExponentialFamily, Profile, Split
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.partition import DiscretePartition
+from pujax.numerics.beta_table import WORTH_A_TABLE, tabulated_beta_quantile
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob
 from pujax.numerics.ratios import geometric_sum
@@ -36,6 +37,11 @@ class NegativeBinomial(DiscretePartition, BetaCells, ExponentialFamily):
 
     def split_component(self, s: Array, u: Prob) -> Split:
         return Split(self._log_norm(s), self.beta * u.log_q(), s, u.log_p())
+
+    def drawn_quantile(self, s: Array, y: Prob) -> Prob:
+        if y.p.size < WORTH_A_TABLE or s.shape != y.shape:
+            return self.component_quantile(s, y)
+        return tabulated_beta_quantile(*self._component(s), y)
 
     def diagonal_logpdf(self, u: Prob) -> Array:
         # (3.12) for real β.

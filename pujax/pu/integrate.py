@@ -54,7 +54,13 @@ def _written_out(kernel: Kernel, piece: Piece) -> Piece:
 def _term(kernel: Kernel, pieces: list[Piece]) -> Term:
     pieces = [_written_out(kernel, piece) for piece in pieces]
     flat = [piece for piece in pieces if isinstance(piece, Boxes) and not _rule(kernel, piece)]
-    terms = [rule.term(kernel, piece) for piece in pieces if (rule := _rule(kernel, piece))]
+    ruled = [(rule.term, piece) for piece in pieces if (rule := _rule(kernel, piece))]
+    if grids := [k for k, (term, _) in enumerate(ruled) if term is boxes.grid_term]:
+        beside, grid = [piece for term, piece in ruled if term is boxes.boxes_term], ruled.pop(grids[0])[1]
+        terms = [boxes.grid_term(kernel, grid, *beside)]  # type: ignore[arg-type]
+        terms += [term(kernel, piece) for term, piece in ruled if term is not boxes.boxes_term]
+    else:
+        terms = [term(kernel, piece) for term, piece in ruled]
     if flat:
         # An adaptive rule is slow to compile, so these share one.
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *flat)

@@ -16,14 +16,15 @@ import numpy as np
 from jax import Array
 
 from pujax.core.accuracy import Estimate, error_of_sum
-from pujax.core.axis import Axis, ExponentialFamily
+from pujax.core.axis import Axis, ExponentialFamily, Split
 from pujax.core.copula import log_derivative
 from pujax.core.model import stack_alike
 from pujax.generic.copula import Copula
 from pujax.generic.partition import Partition
 from pujax.numerics.elementary import log1mexp
+from pujax.numerics.exponentials import sum_of_exponentials
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.scaled import Scaled, total
+from pujax.numerics.scaled import Scaled, total, weighted_sum
 from pujax.numerics.xla.rows import add_rows, materialise, times
 
 
@@ -199,15 +200,28 @@ class Kernel(eqx.Module):
         """About how many values `at_pairs` holds for each pair."""
         return 2 if self.splits else self.cost
 
+    def _split(self, s: Array, u: Prob) -> Split:
+        return materialise(
+            self.map(lambda partition, _, s, u: partition.split_component(s, u), s, u[:, None])
+        )
+
     def at_pairs(self, s: Array, u: Prob) -> Array:
         """The log of the integrand (count, n) for latents (dim, count, 1) and points (dim, n)."""
         if not self.splits:
             return self.combine(self.factors(s, u[:, None]))
-        parts = materialise(
-            self.map(lambda partition, _, s, u: partition.split_component(s, u), s, u[:, None])
-        )
+        parts = self._split(s, u)
         product = times(parts.slope[..., 0].T, parts.statistic[:, 0])
         return add_rows(parts.of_point) + add_rows(parts.of_latent) + product
+
+    def sum_at(self, s: Array, weights: Array, u: Prob) -> Scaled:
+        """The sum of the integrand over those latents, with weights (count, 1)."""
+        if not self.splits:
+            return weighted_sum(self.at_pairs(s, u), weights)
+        parts = self._split(s, u)
+        levels, own = add_rows(parts.of_latent)[:, 0], add_rows(parts.of_point)[0]
+        shift, value = sum_of_exponentials(weights[:, 0], levels, parts.slope[..., 0], parts.statistic[:, 0])
+        held = jax.lax.stop_gradient(own)
+        return Scaled(shift + held, value * jnp.exp(own - held))
 
     def peaks(self, u: Prob) -> Prob:
         """About where each axis's density, as a function of w, is largest."""

@@ -89,6 +89,10 @@ class _Step(Kernel):
         self.groups, self.base, self.given, self.shared = kernel.groups, None, kernel.given, kernel.shared
         self.axis = axis
 
+    @property
+    def splits(self) -> bool:
+        return False
+
     def at_pairs(self, s: Array, u: Prob) -> Array:
         n = u.shape[-1] // 3
         s, u = s[..., :n], u[:, None, :n]

@@ -9,6 +9,7 @@ from pujax.core.model import is_traced
 from pujax.core.tables import describe_column
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.compiling import small_jit
 from pujax.risk.joint import Joint
 
 _FEWEST_IN_TAIL = 10
@@ -66,7 +67,7 @@ def _coarse_uniforms(margins: MarginStack, level: float) -> str | None:
     )
 
 
-@jax.jit
+@small_jit
 def _upper_quantiles(margins: MarginStack, tails: Array) -> Array:
     dim = sum(map(len, margins.axes))
     return margins.map(lambda margin, row: margin.isf(row), jnp.tile(tails, (dim, 1)))

@@ -45,14 +45,14 @@ def _all_levels(
     xp: ModuleType, plan: Plan, tally: Tally, kept: Kept, brackets: Brackets, ranks: Any, tail: Any
 ) -> Estimates:
     ordered = xp.sort(_constant(kept.totals), axis=None)
-    sums = jax.tree.map(lambda x: xp.moveaxis(x.sum((0, 1)), 2, 0), tally.sums)
+    sums = jax.tree.map(lambda x: xp.moveaxis(x, 2, 0), tally.sums)
     per_level, one_level = (sums, brackets, ranks.T, tail), partial(_one_level, xp, plan, kept, ordered)
     if xp is jnp:
         results = jax.lax.map(lambda level: one_level(*level), per_level)
     else:
         rows = [one_level(*jax.tree.map(itemgetter(level), per_level)) for level in range(len(tail))]
         results = Estimates(*map(xp.stack, zip(*rows, strict=True)))
-    return results._replace(found=results.found & (tally.overflows.sum() == 0))
+    return results._replace(found=results.found & (tally.overflows == 0))
 
 
 _compiled = jax.jit(_all_levels, static_argnums=(0, 1))
@@ -78,10 +78,10 @@ def _one_level(
     es = var + (beyond.excess.sum() + weight * moving) / tail
 
     # The errors of the share of losses beyond the VaR, and of the mean excess over it.
-    if plan.qmc:
-        lengths = plan.scramble_length(np.arange(plan.scrambles))
+    if plan.shapes.qmc:
+        lengths = plan.shapes.scramble_length(plan.n, np.arange(plan.shapes.scrambles))
         share_se, excess_se = (
-            xp.std(x / lengths, ddof=1) / plan.scrambles**0.5 for x in (beyond.size, beyond.excess)
+            xp.std(x / lengths, ddof=1) / plan.shapes.scrambles**0.5 for x in (beyond.size, beyond.excess)
         )
     else:
         share_se = xp.sqrt(tail / plan.n * (1 - tail / plan.n) / plan.n)
@@ -118,16 +118,18 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Kept, sums: Sums, brac
     inside = (kept.totals > bracket.low) & (kept.totals < bracket.high)
 
     def by_scramble(x: Array) -> Array:
-        if not plan.qmc:
+        if not plan.shapes.qmc:
             return x.sum()[None]
-        count: Callable[..., Any] = partial(jnp.bincount, length=plan.scrambles) if xp is jnp else np.bincount
-        return count(kept.scrambles.ravel(), x.ravel(), minlength=plan.scrambles)
+        count: Callable[..., Any] = (
+            partial(jnp.bincount, length=plan.shapes.scrambles) if xp is jnp else np.bincount
+        )
+        return count(kept.scrambles.ravel(), x.ravel(), minlength=plan.shapes.scrambles)
 
     def side(sets: list[Any], members: Array) -> Sums:
         excess = xp.where(members, kept.totals - var, 0.0)
         shares: Array | float = 0.0
-        if plan.keeps_columns:
-            shares = (kept.shares @ members.astype(kept.shares.dtype)[..., None]).sum((0, 1, 3))
+        if plan.shapes.keeps_columns:
+            shares = kept.shares @ members.astype(kept.shares.dtype)
         near = (by_scramble(members.astype(np.int32)), by_scramble(excess), by_scramble(excess**2), shares)
         return Sums(*((far * xp.array(sets)).sum(-1) + part for far, part in zip(tallied, near, strict=True)))
 

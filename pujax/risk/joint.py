@@ -19,23 +19,28 @@ from pujax.core.model import (
     as_floats,
     as_key,
     compiled,
+    effort_for,
     in_working_precision,
     is_traced,
     nan_unless_valid,
     require_single,
+    whole_until,
 )
 from pujax.core.registry import register
 from pujax.core.tables import column_names, require_column_order
 from pujax.families.fundamental import Independence
-from pujax.generic.conditionals import require_draws
+from pujax.generic.conditionals import draw_effort, require_draws
 from pujax.generic.copula import Copula, require_copula
 from pujax.generic.draws import draw_block
 from pujax.margins import Margin, SciPy
 from pujax.margins.stack import MarginStack
 from pujax.numerics import random
+from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.xla.blocks import block_layout, map_rows, stack_blocks
+from pujax.numerics.xla.blocks import map_rows
+from pujax.numerics.xla.compiling import Effort
 from pujax.numerics.xla.fusion import apart
+from pujax.numerics.xla.sizes import in_chunks, stack_draws
 
 
 @register
@@ -73,14 +78,20 @@ class Joint(Model):
 
     def sample(self, key: Array, n: int, *, qmc: bool = False) -> Array:
         """`n` scenarios of shape (n, dim). `qmc=True` uses scrambled Sobol points."""
-        return _sample(self.stacked(), as_key(key), as_count(n, "n", least=0), bool(qmc))
+        joint, key, n = self.stacked(), as_key(key), as_count(n, "n", least=0)
+        return stack_draws(
+            lambda index, size: _sample(joint, key, index, size, bool(qmc)), n, self.dim, bool(qmc)
+        )
 
     def logpdf(self, x: Any, *, return_error: bool = False) -> Any:
         """The log-density at losses of shape (..., dim); −inf outside the support. Errors as in `cdf`."""
         self.copula.require_density()
         points = self._points(x)
-        checked = self.copula.is_approximate((True,) * self.dim) and not is_traced((self, points))
-        value, error = _logpdf(self.stacked(), points, return_error or checked)
+        joint, is_dear = self.stacked(), self.copula.is_approximate((True,) * self.dim)
+        with_error = return_error or (is_dear and not is_traced((self, points)))
+        value, error = in_chunks(
+            lambda rows: _logpdf(joint, rows, with_error), points, whole=whole_until(self.copula, is_dear)
+        )
         if return_error:
             return value, error
         if not is_traced(value):
@@ -93,7 +104,8 @@ class Joint(Model):
 
     def cdf(self, x: Any, *, return_error: bool = False) -> Any:
         """P(X ≤ x) at losses of shape (..., dim). Its error is estimated as in `Copula.cdf`."""
-        return self.copula.cdf(_levels(MarginStack(self.margins), self._points(x)), return_error=return_error)
+        levels = in_chunks(partial(_levels, MarginStack(self.margins)), self._points(x))
+        return self.copula.cdf(levels, return_error=return_error)
 
     def sample_conditional(self, key: Array, n: int, given: Mapping[int | str, Any]) -> Array:
         """`n` scenarios with some columns held at given losses, as in `given={"storm": 40.0}`."""
@@ -109,7 +121,8 @@ class Joint(Model):
         axes = tuple(sorted(losses))
         held = jnp.stack([losses[axis] for axis in axes])
         fixed = MarginStack([self.margins[axis] for axis in axes])
-        draws = _sample_given(self.stacked(), fixed, held, as_key(key), as_count(n, "n", least=0), axes)
+        joint, key, n = self.stacked(), as_key(key), as_count(n, "n", least=0)
+        draws = stack_draws(lambda *block: _sample_given(joint, key, *block, axes, fixed, held), n, self.dim)
         return require_draws(self.copula, axes, draws)
 
     def stacked(self) -> "StackedJoint":
@@ -147,6 +160,10 @@ class StackedJoint(eqx.Module):
     copula: Copula
     margins: MarginStack
 
+    @property
+    def dim(self) -> int:
+        return self.copula.dim
+
     def draw(self, key: Array, block: Array, size: int, qmc: bool) -> Array:
         """Block number `block` of the stream of scenarios, of shape (dim, size)."""
 
@@ -157,15 +174,16 @@ class StackedJoint(eqx.Module):
         def quantile(margin: Margin, row: Prob) -> Array:
             return nan_unless_valid(margin, margin.block_quantile(row))
 
-        return nan_unless_valid(self.copula, self.margins.map(quantile, u.interior()))
+        with without_subnormals():
+            return nan_unless_valid(self.copula, self.margins.map(quantile, u.interior()))
 
 
-@partial(compiled, static_argnums=(2, 3))
-def _sample(joint: StackedJoint, key: Array, n: int, qmc: bool) -> Array:
-    return stack_blocks(lambda block, size: joint.draw(key, block, size, qmc), n, joint.copula.dim)
+@partial(compiled, effort=draw_effort, static_argnums=(3, 4))
+def _sample(joint: StackedJoint, key: Array, index: Array, size: int, qmc: bool) -> Array:
+    return apart(lambda: joint.draw(key, index, size, qmc)).T
 
 
-@partial(compiled, static_argnums=2)
+@partial(compiled, effort=lambda joint, x, _: effort_for(joint, x.size, True), static_argnums=2)
 def _logpdf(joint: StackedJoint, x: Array, with_error: bool) -> tuple[Array, Any]:
     if x.size == 0:
         return jnp.zeros(x.shape[:-1]), jnp.zeros(x.shape[:-1])
@@ -191,33 +209,34 @@ def _logpdf(joint: StackedJoint, x: Array, with_error: bool) -> tuple[Array, Any
     return jax.tree.map(lambda part: part.reshape(x.shape[:-1]), found)
 
 
-@compiled
+@partial(compiled, effort=lambda margins, x: effort_for((), x.size))
 def _levels(margins: MarginStack, x: Array) -> Array:
     return jnp.moveaxis(margins.map(lambda margin, row: margin.cdf(row), jnp.moveaxis(x, -1, 0)), 0, -1)
 
 
-@compiled
+@partial(compiled, effort=lambda *_: Effort.LEAST)
 def _is_possible(margin: Margin, loss: Array) -> Array:
     start, end = margin.atom(loss)
     return jnp.isfinite(loss) & (end.p > 0) & (start.q > 0)
 
 
-@partial(compiled, static_argnums=(4, 5))
+@partial(compiled, effort=draw_effort, static_argnums=(3, 4))
 def _sample_given(
-    joint: StackedJoint, fixed: MarginStack, held: Array, key: Array, n: int, axes: tuple[int, ...]
+    joint: StackedJoint,
+    key: Array,
+    index: Array,
+    size: int,
+    axes: tuple[int, ...],
+    fixed: MarginStack,
+    held: Array,
 ) -> Array:
-    fixed, dim = in_working_precision(fixed), joint.copula.dim
-    if n == 0 or len(axes) == dim:
-        return jnp.broadcast_to(held if n else 0.0, (n, dim))
+    if len(axes) == joint.dim:
+        return jnp.broadcast_to(held, (size, joint.dim))
+    fixed = in_working_precision(fixed)
     start, end = fixed.map(lambda margin, loss: margin.atom(loss), held[:, None])
     held = held * jnp.where(fixed.map(_is_possible, held).all(), 1.0, jnp.nan)
-    count, size = block_layout(n, joint.copula.point_cost)
-
-    def block(block_key: Array) -> Array:
-        # An atom of a margin stands for a whole interval of its uniform.
-        atom_key, draw_key = random.split(block_key)
-        values = start.towards(end, random.uniform(atom_key, (len(axes), size)))
-        losses = joint.losses(joint.copula.draw_given(draw_key, axes, values))
-        return jnp.where(jnp.isnan(held[0]), jnp.nan, losses.at[np.array(axes)].set(held[:, None])).T
-
-    return jax.lax.map(block, random.fold_in(key, jnp.arange(count, dtype=jnp.uint32))).reshape(-1, dim)[:n]
+    # An atom of a margin stands for a whole interval of its uniform.
+    atom_key, draw_key = random.split(random.fold_in(key, index))
+    values = start.towards(end, random.uniform(atom_key, (len(axes), size)))
+    losses = joint.losses(joint.copula.draw_given(draw_key, axes, values))
+    return jnp.where(jnp.isnan(held[0]), jnp.nan, losses.at[np.array(axes)].set(held[:, None])).T

@@ -5,35 +5,33 @@ sums; the few strictly inside are kept, and the exact order statistic is then fo
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pujax.numerics.xla.blocks import draw_layout
+from pujax.numerics.xla.sizes import blocks_at_once, draw_layout, power_above
 from pujax.risk.sample import rank_and_tail
 
 SCRAMBLES = 16
 # Each bracket and each buffer fails with a probability below exp(−CAUTION), by Bernstein's inequality.
 CAUTION = 25.0
 # A simulation with at most this many values is kept whole, and needs no pilot.
-_SMALL = 2**21
+_SMALL = 2**22
 # Above this many kept values, a second pass finds the contributions in place of stored columns.
 _MOST_KEPT = 2**25
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Blocks depend on `n` and the dimension alone, so any number of devices sees the same scenarios."""
+class Shapes:
+    """All that the compiled step knows of a plan. Similar numbers of scenarios share it."""
 
-    n: int
     scrambles: int
     block_size: int
-    blocks_per_device: int
-    devices: int
-    steps: int
-    block_capacity: int
-    device_capacity: int
+    # How many blocks a device takes in one step.
+    group: int
+    # How many scenarios a block may keep.
+    capacity: int
     keeps_all: bool
     keeps_columns: bool
 
@@ -41,13 +39,23 @@ class Plan:
     def qmc(self) -> bool:
         return self.scrambles > 1
 
-    def scramble_length(self, scramble: Any) -> Any:
-        return self.n // self.scrambles + (scramble < self.n % self.scrambles)
+    def scramble_length(self, n: Any, scramble: Any) -> Any:
+        return n // self.scrambles + (scramble < n % self.scrambles)
 
-    def block_length(self, block: Any) -> Any:
+    def block_length(self, n: Any, block: Any) -> Any:
         """How many of a block's scenarios count. Blocks take turns among the scrambles."""
-        left = self.scramble_length(block % self.scrambles) - block // self.scrambles * self.block_size
+        left = self.scramble_length(n, block % self.scrambles) - block // self.scrambles * self.block_size
         return left.clip(0, self.block_size)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Blocks depend on `n` and the dimension alone, so any number of devices sees the same scenarios."""
+
+    n: int
+    blocks: int
+    pilot_blocks: int
+    shapes: Shapes
 
 
 @dataclass(frozen=True)
@@ -59,39 +67,31 @@ class Ranks:
     tail: np.ndarray
 
 
-def make_plan(
-    n: int, dim: int, levels: np.ndarray, qmc: bool, devices: int, caution: float
-) -> tuple[Plan, Ranks]:
+def make_plan(n: int, dim: int, levels: np.ndarray, qmc: bool, caution: float) -> tuple[Plan, Ranks]:
     scrambles = min(SCRAMBLES, n) if qmc else 1
-    per_scramble, size = draw_layout(-(-n // scrambles), dim)
-    blocks, keeps_all = per_scramble * scrambles, n * dim <= _SMALL
-    # The first step is the pilot. Its size balances the work done twice against the scenarios kept.
-    per_step = blocks if keeps_all else min(blocks, math.ceil(4 * n ** (2 / 3) / size))
-    per_device = -(-per_step // devices)
-    steps = -(-blocks // (per_device * devices))
-    layout = (n, scrambles, size, per_device, devices, steps)
-
+    per_scramble, size = draw_layout(-(-n // scrambles), dim, qmc)
+    blocks = per_scramble * scrambles
+    whole = Shapes(scrambles, size, blocks_at_once(blocks, size * dim, in_turn=8), size, True, True)
     rank, tail = rank_and_tail(levels, n)
     # The order statistics two standard deviations to each side give the VaR's standard error.
     reach = np.ceil(2 * np.sqrt(n * levels * (1 - levels))).astype(int)
     wanted = np.clip([rank - reach, rank, rank + reach], 1, n)
-    if keeps_all:
-        return Plan(*layout, size, size * per_device, True, True), Ranks(wanted, wanted, tail)
+    if power_above(n) * dim <= _SMALL:
+        return Plan(n, blocks, 0, whole), Ranks(wanted, wanted, tail)
 
-    pilot_size = Plan(*layout, 0, 0, False, False).block_length(np.arange(per_device * devices)).sum()
+    # The pilot's size balances the work done twice against the scenarios kept.
+    pilot_blocks = min(blocks, math.ceil(3 * power_above(n) ** (2 / 3) / size))
+    pilot_size = whole.block_length(n, np.arange(pilot_blocks)).sum()
     share = wanted / n
     margin = _deviation(pilot_size * share * (1 - share), caution) * np.array([[-1], [0], [1]])
     pilot = np.round(pilot_size * share + margin).astype(int).clip([[0], [1], [0]], pilot_size + 1)
     bracketed = _covered(pilot[0], pilot[2])
     chance = (bracketed + _deviation(bracketed, caution)) / pilot_size
-
-    def capacity(scenarios: int) -> int:
-        expected = chance * scenarios
-        return min(scenarios, math.ceil(expected + _deviation(expected, caution)))
-
-    room = capacity(size * per_device)
-    keeps_columns = room * devices * steps * dim <= _MOST_KEPT
-    return Plan(*layout, capacity(size), room, False, keeps_columns), Ranks(wanted, pilot, tail)
+    capacity = min(size, power_above(math.ceil(chance * size + _deviation(chance * size, caution))))
+    shapes = replace(
+        whole, capacity=capacity, keeps_all=False, keeps_columns=bool(chance * n * dim <= _MOST_KEPT)
+    )
+    return Plan(n, blocks, pilot_blocks, shapes), Ranks(wanted, pilot, tail)
 
 
 def _deviation(variance: Any, caution: float) -> Any:

@@ -15,7 +15,7 @@ from pujax.risk.aggregation import Aggregate
 from pujax.risk.cautions import cautions
 from pujax.risk.estimates import Estimates, estimate
 from pujax.risk.joint import Joint
-from pujax.risk.plan import CAUTION, Ranks, make_plan
+from pujax.risk.plan import CAUTION, Plan, Ranks, make_plan
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import as_levels
 from pujax.risk.sweep import Brackets, Simulation, run_pilot, sweep
@@ -58,14 +58,17 @@ def aggregate_risk(
         raise ValueError(
             f"n must be at most {MOST_SCENARIOS:,}, but is {n:,}. Average runs with different keys."
         )
-    stacked, devices = joint.stacked(), device_count(mesh)
+    device_count(mesh)
+    stacked = joint.stacked()
     notes = cautions(joint, stacked.margins, n, levels.max(), aggregate is not None)
     for note in notes:
         warnings.warn(note, stacklevel=2)
 
     for caution in (CAUTION, 30 * CAUTION):
-        plan, ranks = make_plan(n, joint.dim, levels, bool(qmc), devices, caution)
-        estimates, mean = _simulate(Simulation(stacked, key, aggregate, plan, mesh), ranks)
+        plan, ranks = make_plan(n, joint.dim, levels, bool(qmc), caution)
+        estimates, mean = _simulate(
+            Simulation(stacked, key, aggregate, np.int32(n), plan.shapes, mesh), plan, ranks
+        )
         *figures, found = estimates
         if is_traced(estimates):
             figures = [
@@ -82,19 +85,16 @@ def aggregate_risk(
     )
 
 
-def _simulate(simulation: Simulation, ranks: Ranks) -> tuple[Estimates, Array]:
-    plan, precision = simulation.plan, jnp.result_type(float)
+def _simulate(simulation: Simulation, plan: Plan, ranks: Ranks) -> tuple[Estimates, Array]:
+    precision = jnp.result_type(float)
     edges: list[Any] = [np.full(len(ranks.tail), edge, precision) for edge in (-np.inf, 0.0, np.inf)]
     brackets = Brackets(*edges)
-    traced = is_traced(simulation)
-    if not plan.keeps_all:
-        pilot, traced_pilot = run_pilot(simulation, brackets)
-        traced |= traced_pilot
-        brackets = _bracket(pilot, ranks.pilot)
-    estimates, mean = _pass(simulation, brackets, ranks.wanted, ranks.tail, traced)
-    if not plan.keeps_columns:
+    if not plan.shapes.keeps_all:
+        brackets = _bracket(run_pilot(simulation, plan, brackets), ranks.pilot)
+    estimates, mean = _pass(simulation, plan, brackets, ranks.wanted, ranks.tail)
+    if not plan.shapes.keeps_columns:
         var = jax.lax.stop_gradient(estimates.var)
-        second, _ = _pass(simulation, Brackets(var, var, var), ranks.wanted[[1, 1, 1]], ranks.tail, traced)
+        second, _ = _pass(simulation, plan, Brackets(var, var, var), ranks.wanted[[1, 1, 1]], ranks.tail)
         estimates = estimates._replace(
             contributions=second.contributions, found=estimates.found & second.found
         )
@@ -109,15 +109,15 @@ def _bracket(pilot: Array, ranks: np.ndarray) -> Brackets:
 
 
 def _pass(
-    simulation: Simulation, brackets: Brackets, ranks: np.ndarray, tail: np.ndarray, traced: bool
+    simulation: Simulation, plan: Plan, brackets: Brackets, ranks: np.ndarray, tail: np.ndarray
 ) -> tuple[Estimates, Array]:
-    tally, kept = sweep(simulation, brackets, traced)
-    failures, mean = tally.not_finite.sum(), tally.total.sum() / simulation.plan.n
+    tally, kept = sweep(simulation, plan, brackets)
+    failures, mean = tally.not_finite, tally.total / plan.n
     if is_traced(failures):
         mean = mean * jnp.where(failures > 0, jnp.nan, 1.0)
     elif failures:
         raise ValueError(
-            f"The aggregate loss is NaN or infinite in {int(failures):,} of {simulation.plan.n:,} scenarios. "
+            f"The aggregate loss is NaN or infinite in {int(failures):,} of {plan.n:,} scenarios. "
             f"Check that aggregate is defined for all losses and no margin overflows {tally.total.dtype}."
         )
-    return estimate(simulation.plan, tally, kept, brackets, ranks, tail), mean
+    return estimate(plan, tally, kept, brackets, ranks, tail), mean

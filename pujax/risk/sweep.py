@@ -10,23 +10,26 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from pujax.core.model import in_working_precision, is_traced
-from pujax.core.progress import progress_bar
+from pujax.core.model import in_working_precision
+from pujax.host.progress import progress_bar
 from pujax.numerics import random
-from pujax.numerics.xla.fusion import apart, jit_wide
-from pujax.numerics.xla.sharding import map_devices
+from pujax.numerics.xla.compiling import Effort, is_outermost, tuned_jit
+from pujax.numerics.xla.fusion import apart
+from pujax.numerics.xla.sharding import device_count, map_devices
+from pujax.numerics.xla.sizes import map_group, one_ahead
 from pujax.risk.aggregation import Aggregate, column_sum, totals_and_shares
 from pujax.risk.joint import StackedJoint
-from pujax.risk.plan import Plan
+from pujax.risk.plan import Plan, Shapes
 
 
 class Simulation(eqx.Module):
-    """Everything that decides the scenarios."""
+    """Everything that decides the scenarios. Their number `n` is an array, so a new one compiles nothing."""
 
     joint: StackedJoint
     key: Array
     aggregate: Aggregate | None
-    plan: Plan = eqx.field(static=True)
+    n: Any
+    shapes: Shapes = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
 
@@ -64,48 +67,78 @@ class Tally(NamedTuple):
     overflows: Array
 
 
-def run_pilot(simulation: Simulation, brackets: Brackets) -> tuple[Array, bool]:
-    """The totals of the first step, and whether they are traced, as a closure in `aggregate` may make them.
+def run_pilot(simulation: Simulation, plan: Plan, brackets: Brackets) -> Array:
+    """The totals of the first blocks.
 
     The same compiled code repeats these totals in the sweep, so ties stay exact ties.
     """
+    steps = _steps(simulation, plan.pilot_blocks)
+    if is_outermost():
+        return np.concatenate([_step(simulation, brackets, step)[2] for step in steps])[: plan.pilot_blocks]
     arrays, rest = eqx.partition(simulation, eqx.is_inexact_array)
     constant = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-    results = _step(constant, brackets, np.int32(0))
-    return results[2], is_traced(results)
+    totals = jax.lax.map(lambda step: _step(constant, brackets, step)[2], steps)
+    return jax.lax.collapse(totals, 0, 2)[: plan.pilot_blocks]
 
 
-def sweep(simulation: Simulation, brackets: Brackets, traced: bool) -> tuple[Tally, Kept]:
-    """Run every step. Each leaf of the result has the leading axes (step, device)."""
-    plan = simulation.plan
-    steps = np.arange(plan.steps, dtype=np.int32)
-    if plan.steps == 1:
-        only = _step(simulation, brackets, steps[0])[:2]
-        return jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[None], only)
-    if traced:
-        return jax.lax.map(lambda step: _step(simulation, brackets, step)[:2], steps)
-    results = []
+def _steps(simulation: Simulation, blocks: int) -> np.ndarray:
+    return np.arange(-(-blocks // (device_count(simulation.mesh) * simulation.shapes.group)), dtype=np.int32)
+
+
+def sweep(simulation: Simulation, plan: Plan, brackets: Brackets) -> tuple[Tally, Kept]:
+    """Run every block, and add them up."""
+    steps, scrambles = _steps(simulation, plan.blocks), plan.shapes.scrambles
+    if is_outermost():
+        tally, kept = _on_host(simulation, plan, brackets, steps)
+    else:
+        tally, kept = jax.lax.map(lambda step: _step(simulation, brackets, step)[:2], steps)
+        tally, kept = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: plan.blocks], (tally, kept))
+        kept = _joined(kept)
+    sums = jax.tree.map(lambda x: x.reshape(-1, scrambles, *x.shape[1:]).sum(0), tally.sums)
+    return Tally(sums, *(x.sum() for x in tally[1:])), kept
+
+
+def _on_host(simulation: Simulation, plan: Plan, brackets: Brackets, steps: np.ndarray) -> tuple[Tally, Kept]:
+    tallies, stores = [], []
     with progress_bar(plan.n, "Simulating", "scenario") as bar:
-        for step in steps:
-            results.append(jax.device_get(_step(simulation, brackets, step)[:2]))
-            bar.update(plan.n * (int(step) + 1) // plan.steps - plan.n * int(step) // plan.steps)
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+        # The devices work on the next step while this one is fetched.
+        for results in one_ahead(_step(simulation, brackets, step)[:2] for step in steps):
+            tally, kept = jax.device_get(results)
+            kept = _joined(kept)
+            used = kept.totals < np.inf
+            tallies.append(tally)
+            stores.append(kept if used.all() else Kept(*(x[..., used] for x in kept)))
+            bar.update(plan.n * len(stores) // len(steps) - plan.n * (len(stores) - 1) // len(steps))
+    # An unused place, so that the store is never empty.
+    stores.append(Kept(np.full(1, np.inf, kept.totals.dtype), *(np.zeros_like(x[..., :1]) for x in kept[1:])))
+    tally = jax.tree.map(lambda *parts: np.concatenate(parts)[: plan.blocks], *tallies)
+    return tally, jax.tree.map(lambda *parts: np.concatenate(parts, -1), *stores)
 
 
 def _step(simulation: Simulation, brackets: Brackets, step: Any) -> tuple[Tally, Kept, Array]:
-    return _compiled_step(*eqx.partition(simulation, eqx.is_array), brackets, step)
+    """Each leaf of the result has a leading axis over the step's blocks."""
+    return compiled_step(*eqx.partition(simulation, eqx.is_array), brackets, step)
 
 
-@partial(jit_wide, static_argnums=1)
-def _compiled_step(arrays: Simulation, rest: Simulation, brackets: Brackets, step: Array) -> Any:
+def _effort(_: Simulation, rest: Simulation, *__: Any) -> Effort:
+    return Effort.SOME if rest.shapes.keeps_all else Effort.FULL
+
+
+@partial(tuned_jit, effort=_effort, static_argnums=1)
+def compiled_step(arrays: Simulation, rest: Simulation, brackets: Brackets, step: Array) -> Any:
     def on_device(shared: tuple[Simulation, Brackets, Array], device: Array) -> tuple[Tally, Kept, Array]:
         arrays, brackets, step = shared
-        first = (step * rest.plan.devices + device) * rest.plan.blocks_per_device
-        blocks = first + jnp.arange(rest.plan.blocks_per_device, dtype=jnp.int32)
-        run = _keep_all if rest.plan.keeps_all else _keep_bracketed
-        return run(eqx.combine(arrays, rest), brackets, blocks)
+        keep = _keep_all if rest.shapes.keeps_all else _keep_bracketed
 
-    return map_devices(on_device, rest.mesh)((arrays, brackets, step))
+        def run(block: Array) -> tuple[Tally, Kept, Array]:
+            return keep(eqx.combine(arrays, rest), brackets, block)
+
+        first = (step * device_count(rest.mesh) + device) * rest.shapes.group
+        blocks = first + np.arange(rest.shapes.group, dtype=np.int32)
+        return map_group(jax.checkpoint(run, prevent_cse=False), blocks)
+
+    results = map_devices(on_device, rest.mesh)((arrays, brackets, step))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), results)
 
 
 def _sum(x: Array) -> Array:
@@ -120,34 +153,29 @@ def _count(members: Array) -> Array:
 
 def _scenarios(simulation: Simulation, block: Array) -> tuple[Kept, Array, Array]:
     """One block, the sum of its totals, and how many of them are not finite."""
-    plan, key = simulation.plan, simulation.key
-    scramble, position = block % plan.scrambles, (block // plan.scrambles).astype(jnp.uint32)
-    stream = random.fold_in(key, scramble) if plan.qmc else key
+    shapes, key = simulation.shapes, simulation.key
+    scramble, position = block % shapes.scrambles, (block // shapes.scrambles).astype(jnp.uint32)
+    stream = random.fold_in(key, scramble) if shapes.qmc else key
     joint = in_working_precision(simulation.joint)
-    losses = apart(lambda: joint.draw(stream, position, plan.block_size, plan.qmc))
+    losses = apart(lambda: joint.draw(stream, position, shapes.block_size, shapes.qmc))
     # Stored totals cannot be recomputed for each comparison, and rounded differently each time.
     if simulation.aggregate is None:
         totals, shares = apart(lambda: column_sum(losses)), losses
     else:
         totals, shares = apart(lambda: totals_and_shares(simulation.aggregate, losses))
-    counts = jnp.arange(plan.block_size) < plan.block_length(block)
+    counts = jnp.arange(shapes.block_size) < shapes.block_length(simulation.n, block)
     usable = counts & jnp.isfinite(totals)
-    scenarios = Kept(jnp.where(usable, totals, jnp.inf), jnp.full(plan.block_size, scramble), shares)
+    scenarios = Kept(jnp.where(usable, totals, jnp.inf), jnp.full(shapes.block_size, scramble), shares)
     return scenarios, _sum(jnp.where(usable, totals, 0.0)), _count(counts & ~usable)
 
 
-def _empty_tally(simulation: Simulation, brackets: Brackets) -> Tally:
-    shape = (simulation.plan.scrambles, 3, len(brackets.low))
-    by_column = jnp.zeros((*shape, simulation.joint.copula.dim))
-    sums = Sums(jnp.zeros(shape, jnp.int32), jnp.zeros(shape), jnp.zeros(shape), by_column)
-    return Tally(sums, jnp.zeros(()), jnp.int32(0), jnp.int32(0))
-
-
-def _keep_all(simulation: Simulation, brackets: Brackets, blocks: Array) -> tuple[Tally, Kept, Array]:
-    draw = jax.checkpoint(lambda block: _scenarios(simulation, block), prevent_cse=False)
-    kept, total, not_finite = jax.lax.map(draw, blocks)
-    tally = _empty_tally(simulation, brackets)._replace(total=total.sum(), not_finite=not_finite.sum())
-    return tally, _joined(kept), jnp.zeros(0)
+def _keep_all(simulation: Simulation, brackets: Brackets, block: Array) -> tuple[Tally, Kept, Array]:
+    kept, total, not_finite = _scenarios(simulation, block)
+    shape = (3, len(brackets.low))
+    nothing = Sums(
+        jnp.zeros(shape, jnp.int32), *jnp.zeros((2, *shape)), jnp.zeros((*shape, len(kept.shares)))
+    )
+    return Tally(nothing, total, not_finite, jnp.int32(0)), kept, jnp.zeros(0)
 
 
 def _sums(totals: Array, shares: Array, brackets: Brackets) -> Sums:
@@ -171,41 +199,23 @@ def _sums(totals: Array, shares: Array, brackets: Brackets) -> Sums:
     return jax.tree.map(lambda *sets: jnp.concatenate(sets), over(((totals > high) & usable)[None]), ends)
 
 
-def _keep_bracketed(simulation: Simulation, brackets: Brackets, blocks: Array) -> tuple[Tally, Kept, Array]:
-    plan = simulation.plan
-    low, high = brackets.low[:, None], brackets.high[:, None]
-    width = simulation.joint.copula.dim if plan.keeps_columns else 0
-
-    def sift(block: Array) -> tuple[Sums, Kept, Array, Array, Array, Array]:
-        (totals, scrambles, shares), total, not_finite = _scenarios(simulation, block)
-        inside = ((totals > low) & (totals < high)).any(0)
-        is_inside, chosen = jax.lax.top_k(inside.astype(jnp.float32), plan.block_capacity)
-        kept_totals = jnp.where(is_inside > 0, totals[chosen], jnp.inf)
-        kept = Kept(kept_totals, scrambles[chosen], shares[:width, chosen])
-        return _sums(totals, shares, brackets), kept, _count(inside), total, not_finite, totals
-
-    def add_block(state: tuple[Tally, Kept, Array], block: Array) -> tuple[tuple[Tally, Kept, Array], Array]:
-        tally, store, used = state
-        sums, kept, found, total, not_finite, totals = jax.checkpoint(sift, prevent_cse=False)(block)
-        overflow = (found > plan.block_capacity) | (used + found > plan.device_capacity)
-        tally = Tally(
-            jax.tree.map(lambda old, new: old.at[block % plan.scrambles].add(new), tally.sums, sums),
-            tally.total + total,
-            tally.not_finite + not_finite,
-            tally.overflows + overflow,
-        )
-        store = jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, used, -1), store, kept
-        )
-        return (tally, store, used + found), jax.lax.stop_gradient(totals)
-
-    room = plan.device_capacity + plan.block_capacity
-    empty = Kept(jnp.full(room, jnp.inf), jnp.zeros(room, jnp.int32), jnp.zeros((width, room)))
-    start = (_empty_tally(simulation, brackets), empty, jnp.int32(0))
-    (tally, store, _), totals = jax.lax.scan(add_block, start, blocks)
-    return tally, jax.tree.map(lambda x: x[..., : plan.device_capacity], store), totals
+def _keep_bracketed(simulation: Simulation, brackets: Brackets, block: Array) -> tuple[Tally, Kept, Array]:
+    capacity, width = simulation.shapes.capacity, simulation.joint.dim * simulation.shapes.keeps_columns
+    (totals, scrambles, shares), total, not_finite = _scenarios(simulation, block)
+    inside = ((totals > brackets.low[:, None]) & (totals < brackets.high[:, None])).any(0)
+    # A running count says where each scenario goes, so nothing is sorted.
+    running, places = jnp.cumsum(inside, dtype=jnp.int32), jnp.arange(capacity, dtype=jnp.int32)
+    targets = jnp.where(inside, running - 1, capacity)
+    chosen = jnp.zeros_like(places).at[targets].set(jnp.arange(len(totals), dtype=jnp.int32), mode="drop")
+    kept = Kept(
+        jnp.where(places < running[-1], totals[chosen], jnp.inf), scrambles[chosen], shares[:width, chosen]
+    )
+    tally = Tally(
+        _sums(totals, shares, brackets), total, not_finite, (running[-1] > capacity).astype(jnp.int32)
+    )
+    return tally, kept, jax.lax.stop_gradient(totals)
 
 
 def _joined(kept: Kept) -> Kept:
     """Merge the first axis into the axis of scenarios."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], len(x) * x.shape[-1]), kept)
+    return jax.tree.map(lambda x: x.swapaxes(0, -2).reshape(*x.shape[1:-1], len(x) * x.shape[-1]), kept)

@@ -8,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+import pujax
 from pujax.core.model import Model, UnsupportedError, is_built_in
 from pujax.core.parameters import arguments, holds_numbers, is_optional
-from pujax.core.registry import NAMES, find_kind
+from pujax.core.registry import KINDS, NAMES, find_kind
 from pujax.families.canonical.custom import Canonical
 from pujax.margins import SciPy
 
@@ -63,6 +64,9 @@ def decode(description: Any, where: str = "model", depth: int = 0) -> Model:
         raise ValueError(f"its models are nested too deeply; the limit is {MAX_DEPTH} levels.")
     if not isinstance(description, dict) or not isinstance(name := description.get("kind"), str):
         raise ValueError(f'{where} must be an object with a "kind", but is {reprlib.repr(description)}.')
+    for public in () if name in KINDS else pujax.__all__:
+        # A built-in class is registered when its module is first used.
+        getattr(pujax, public)
     if (kind := find_kind(name)) is None:
         remedy = (
             "Define or import that class first, under @pujax.register."

@@ -46,14 +46,6 @@ def test_summed_blocks_count_each_point_once_in_the_value_and_the_gradient():
     assert_allclose([value, slope], [np.sin(0.7 * x).sum(), (x * np.cos(0.7 * x)).sum()])
 
 
-@pytest.mark.parametrize("n", [0, 5, 100_003])
-def test_stacked_blocks_are_in_order(n):
-    def block(index, size):
-        return (index * size + jnp.arange(size)) * jnp.array([[1.0], [2.0], [3.0]])
-
-    assert_array_equal(jax.jit(lambda: blocks.stack_blocks(block, n, 3))(), np.outer(np.arange(n), [1, 2, 3]))
-
-
 @pytest.mark.parametrize("cut", [fusion.once, fusion.stored, lambda x: fusion.apart(jnp.positive, x)])
 def test_cutting_a_kernel_changes_no_value_or_derivative(cut):
     x = jnp.array([0.0, -1.5, 1e-300, np.inf, np.nan])
@@ -69,12 +61,3 @@ def test_a_function_run_apart_need_not_be_hashable():
             return 2 * x
 
     assert fusion.apart(Doubler(), 1.5) == 3
-
-
-def test_wide_compilation_works_outermost_and_inside_transformations():
-    scale = jnp.array(3.0)
-    cube = fusion.jit_wide(lambda x: x**3)
-    assert cube(scale) == 27
-    assert jax.jit(lambda: cube(scale))() == 27
-    assert jax.grad(cube)(scale) == 27
-    assert_array_equal(jax.vmap(cube)(jnp.arange(3.0)), [0, 1, 8])

@@ -61,9 +61,10 @@ def test_a_missed_bracket_is_widened(monkeypatch):
 
 
 def test_memory_stays_bounded_at_a_hundred_million_scenarios():
-    layout, _ = plan.make_plan(10**8, 19, np.array([0.9, 0.95, 0.99, 0.995]), False, 1, plan.CAUTION)
-    assert layout.keeps_columns
-    assert 8 * 21 * layout.steps * layout.device_capacity < 250e6
+    layout, ranks = plan.make_plan(10**8, 19, np.array([0.9, 0.95, 0.99, 0.995]), False, plan.CAUTION)
+    kept = np.diff(ranks.pilot[::2], axis=0).sum() / (layout.pilot_blocks * layout.shapes.block_size) * 10**8
+    assert layout.shapes.keeps_columns
+    assert 8 * 21 * kept < 250e6
 
 
 @pytest.mark.slow

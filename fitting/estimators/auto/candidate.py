@@ -26,9 +26,14 @@ class Candidate(NamedTuple):
     fit: Callable[[np.ndarray, np.ndarray], list[Fitted]]
 
 
-def in_chunks(function: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
+def chunk_like(u: np.ndarray) -> np.ndarray:
+    """An example of the chunks in which `u` is passed."""
+    return np.full((512 if len(u) <= 20_000 else 16_384, u.shape[1]), 0.5, jnp.result_type(float))
+
+
+def _in_chunks(function: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
     """`function` of the rows, joined on its last axis. Chunks of a fixed size compile only once."""
-    size = 512 if len(u) <= 20_000 else 16_384
+    size = len(chunk_like(u))
     padded = np.full((-(-len(u) // size) * size, u.shape[1]), 0.5, jnp.result_type(float))
     padded[: len(u)] = u
     parts = [function(padded[start : start + size]) for start in range(0, len(u), size)]
@@ -36,13 +41,12 @@ def in_chunks(function: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
 
 
 def log_densities(logpdf: Callable[[Any], Any], u: np.ndarray) -> np.ndarray:
-    """A row that `logpdf` cannot explain counts heavily against it."""
-    logs = in_chunks(logpdf, u)
+    return floored(_in_chunks(logpdf, u))
+
+
+def floored(logs: np.ndarray) -> np.ndarray:
+    """A row that a model cannot explain counts heavily against it."""
     return np.where(np.isfinite(logs), np.maximum(logs, _LOWEST_LOG), _LOWEST_LOG)
-
-
-def plain(copula: Copula, n_parameters: float) -> Fitted:
-    return Fitted(lambda u: log_densities(copula.logpdf, u), lambda: copula, n_parameters)
 
 
 def held_out(fits: list[Fitted], u: np.ndarray, masks: np.ndarray) -> np.ndarray:

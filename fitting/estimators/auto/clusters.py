@@ -6,14 +6,19 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from fitting.estimators.auto.candidate import Candidate, Fitted, plain
+from fitting.estimators.auto.candidate import Candidate, Fitted, chunk_like, log_densities
 from pujax import GaussianMixture
+from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 # Every candidate has this many components in all, so they share one compiled density.
 _POOLED = 32
 _EM_STEPS = 30
 _MOST_COLUMNS = 30
 _BLOCK_ROWS = 2048
+
+_logpdf = tuned_jit(
+    lambda mixture, u: mixture.logpdf(u), effort=lambda _, u: Effort.SOME if u.size <= 4096 else Effort.FULL
+)
 
 
 def _features(z: np.ndarray) -> np.ndarray:
@@ -61,7 +66,13 @@ def _fit(count: int, prior_rows: float, seed: int, u: np.ndarray, masks: np.ndar
     z, dim, rng = special.ndtri(u), u.shape[1], np.random.default_rng(seed)
     # One run's parameters, less the location and scale of each axis, which the copula ignores.
     n_parameters = count * (dim + 1) * (dim + 2) / 2 - 1 - 2 * dim
-    return [plain(_pooled_fit(z[mask > 0], count, prior_rows, rng), n_parameters) for mask in masks]
+
+    def fitted(mixture: GaussianMixture) -> Fitted:
+        # The other folds are fitted while it compiles.
+        _logpdf.prepare(mixture, chunk_like(u))
+        return Fitted(partial(log_densities, partial(_logpdf, mixture)), lambda: mixture, n_parameters)
+
+    return [fitted(_pooled_fit(z[mask > 0], count, prior_rows, rng)) for mask in masks]
 
 
 def candidates(u: np.ndarray, rng: np.random.Generator) -> Iterator[Candidate]:

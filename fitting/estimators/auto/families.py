@@ -7,8 +7,15 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from fitting.core.solution import small_jit
-from fitting.estimators.auto.candidate import Candidate, Fitted, held_out, log_densities, peak, plain
+from fitting.estimators.auto.candidate import (
+    Candidate,
+    Fitted,
+    chunk_like,
+    floored,
+    held_out,
+    log_densities,
+    peak,
+)
 from pujax import (
     Clayton,
     Comonotone,
@@ -25,6 +32,7 @@ from pujax import (
     StudentT,
 )
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 # The log of τ / (1 − τ), roughly: Kendall's τ runs from 0.01 to 0.99.
 _LOG_STRENGTHS = np.linspace(-4.5, 4.5, 16)
@@ -47,7 +55,7 @@ def _frank(strength: float, dim: int) -> Copula:
     return Frank(6 * strength, dim)
 
 
-@partial(small_jit, static_argnums=0)
+@partial(tuned_jit, effort=lambda *_: Effort.SOME, static_argnums=0)
 def _family_logpdf(family: _Family, strength: float, u: Array) -> Array:
     return family(strength, u.shape[1]).logpdf(u)
 
@@ -86,15 +94,38 @@ def falling_axes(matrix: np.ndarray) -> np.ndarray:
     return leading * leading[0] < 0
 
 
+def _scores(df: float | None, u: np.ndarray) -> np.ndarray:
+    return special.ndtri(u) if df is None else special.stdtrit(df, u)
+
+
+def _elliptical_logpdf(df: float | None, matrix: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """On the host, where the fit has the scores' formula already."""
+
+    def log_height(squares: np.ndarray, dim: int) -> np.ndarray:
+        if df is None:
+            return -squares / 2
+        return (
+            special.gammaln((df + dim) / 2)
+            - special.gammaln(df / 2)
+            - (df + dim) / 2 * np.log1p(squares / df)
+        )
+
+    x = _scores(df, u)
+    with np.errstate(all="ignore"):
+        joint = log_height((x @ np.linalg.inv(matrix) * x).sum(1), len(matrix))
+        return floored(joint - np.linalg.slogdet(matrix)[1] / 2 - log_height(x * x, 1).sum(1))
+
+
 def _fit_elliptical(df: float | None, shrinkage: float, u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
-    x, dim, fits = special.ndtri(u) if df is None else special.stdtrit(df, u), u.shape[1], []
+    x, dim, fits = _scores(df, u), u.shape[1], []
     for mask in masks:
         matrix = correlation(x, mask, shrinkage)
         for _ in range(0 if df is None else 8):
             distances = (x @ np.linalg.inv(matrix) * x).sum(1)
             matrix = correlation(x, mask / (df + distances), shrinkage)
         corr, count = matrix[0, 1] if dim == 2 else matrix, 1 + (1 - shrinkage) * (dim * (dim - 1) / 2 - 1)
-        fits.append(plain(Gaussian(corr), count) if df is None else plain(StudentT(corr, df), count + 1))
+        build = partial(Gaussian, corr) if df is None else partial(StudentT, corr, df)
+        fits.append(Fitted(partial(_elliptical_logpdf, df, matrix), build, count + (df is not None)))
     return fits
 
 
@@ -122,10 +153,12 @@ def _rotation_name(flip: np.ndarray) -> str:
 def candidates(u: np.ndarray, masks: np.ndarray) -> Iterator[Candidate]:
     """One-sided families are turned to follow the data, with their tail at either end."""
     flip, planar = falling_axes(correlation(special.ndtri(u), np.ones(len(u)))), u.shape[1] == 2
+    families = {"Frank": _frank, **_ONE_SIDED, **(_DIAGONAL if planar else {})}
+    for family in families.values():
+        _family_logpdf.prepare(family, 1.0, chunk_like(u))
     yield Candidate("independence", _fit_independence)
     yield from _elliptical(u, masks)
     # Frank's copula is its own survival copula in the plane.
-    families = {"Frank": _frank, **_ONE_SIDED, **(_DIAGONAL if planar else {})}
     for name, family in families.items():
         for turn in (flip,) if planar and family is _frank else (flip, ~flip):
             yield Candidate(name + _rotation_name(turn), partial(_fit_on_grid, family, turn))

@@ -3,35 +3,28 @@
 from collections.abc import Iterator
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
-from fitting.core.solution import small_jit
-from fitting.estimators.auto.candidate import Candidate, Fitted, in_chunks
+from fitting.estimators.auto.candidate import Candidate, Fitted
 from fitting.estimators.auto.families import correlation
-from fitting.estimators.matrix.basis import log_products
-from pujax import Binomial, Gaussian, Independence, MixingMatrix, PUCopula
-from pujax.numerics.probability import LogTails, Prob
+from pujax import Binomial, Gaussian, MixingMatrix, PUCopula
 
 _EM_STEPS = (8, 48)
+_BLOCK_ROWS = 8192
 
 
-class _WholeCells(Binomial):
-    """At whole cells the components' cdfs are binomial tails, which compile far faster than the Beta's."""
-
-    def component_tails(self, s: Array, u: Prob) -> LogTails:
-        counts = jnp.arange(self.m + 1.0).reshape(-1, *[1] * u.p.ndim)
-        masses = jnp.exp(Binomial(self.m + 1).log_component(counts, u)) / (self.m + 1)
-        return LogTails(*(jnp.log((masses * side).sum(0)) for side in (counts > s, counts <= s)))
-
-
-@partial(small_jit, static_argnums=0)
-def _cell_densities(m: int, base: Gaussian | None, u: Array) -> Array:
-    """Each cell's density (m², n)."""
-    family = PUCopula(_WholeCells(m), Independence(2), base)
-    return jnp.exp(log_products(family, (m, m), Prob.of(u.T))).reshape(m * m, -1)
+def _cell_densities(m: int, rho: float, u: np.ndarray) -> np.ndarray:
+    """Each cell's density (m², n) under a Gaussian base. Compiling it would take longer than all the fits."""
+    cells, x = np.arange(m)[:, None], u.T[:, None]
+    logs = np.log(m * special.comb(m - 1, cells)) + cells * np.log(x) + (m - 1 - cells) * np.log1p(-x)
+    total = logs[0, :, None] + logs[1]
+    if rho:
+        below, above = special.bdtrc(cells, m, x), special.bdtr(cells, m, x)
+        z = special.ndtri(np.maximum(np.minimum(below, above), 1e-300)) * np.where(below < above, 1, -1)
+        first, second, rest = z[0, :, None], z[1], 1 - rho**2
+        total += rho * (first * second - rho * (first**2 + second**2) / 2) / rest - np.log(rest) / 2
+    return np.exp(np.minimum(total, 700)).reshape(m * m, -1)
 
 
 def _with_uniform_margins(p: np.ndarray, sweeps: int) -> np.ndarray:
@@ -46,18 +39,19 @@ def _with_uniform_margins(p: np.ndarray, sweeps: int) -> np.ndarray:
 
 def _fit(m: int, rho: float, steps: int, u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
     base = Gaussian(rho) if rho else None
-    cells = partial(_cell_densities, m, base)
+    cells = partial(_cell_densities, m, rho)
 
     def fitted(p: np.ndarray) -> Fitted:
         def logpdf(u: np.ndarray) -> np.ndarray:
-            return np.log(in_chunks(lambda rows: p.ravel() @ np.asarray(cells(rows)), u) + 1e-300)
+            blocks = np.split(u, range(_BLOCK_ROWS, len(u), _BLOCK_ROWS))
+            return np.log(np.concatenate([p.ravel() @ cells(rows) for rows in blocks]) + 1e-300)
 
         def build() -> PUCopula:
             return PUCopula(Binomial(m), MixingMatrix(_with_uniform_margins(p, 100_000)), base)
 
         return Fitted(logpdf, build, (m - 1) ** 2 + bool(rho))
 
-    densities, p = in_chunks(cells, u) + 1e-300, np.full((len(masks), m * m), 1 / m**2)
+    densities, p = cells(u) + 1e-300, np.full((len(masks), m * m), 1 / m**2)
     for _ in range(steps):
         # One extra row, spread over all cells, keeps each of them positive.
         counts = p * ((masks / (p @ densities)) @ densities.T) + 1 / m**2

@@ -12,8 +12,8 @@ from fitting.core.solution import Solution, Status
 from fitting.estimators.auto.candidate import Candidate, held_out
 from pujax import Mixture
 from pujax.core.model import as_floats, as_key, is_traced
-from pujax.core.progress import progress_bar
 from pujax.core.tables import column_names, describe_column, uniform_table
+from pujax.host.progress import progress_bar
 
 _FOLDS = 5
 _LEAST_ROWS = 10

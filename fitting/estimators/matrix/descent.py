@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core.solution import Solution, Status, Tolerances, small_jit
+from fitting.core.solution import Solution, Status, Tolerances
 from fitting.estimators.matrix import basis
 from fitting.estimators.matrix.problem import LOW_RANK_FLOOR, Found, Problem, Roots, Tables
 from fitting.solvers.descent import Optimizer, minimize
@@ -17,6 +17,7 @@ from fitting.solvers.search import flag_boundary, search
 from pujax.core.model import is_traced
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.compiling import small_jit, tuned_jit
 
 _MOST_KEPT_VALUES = 6e7
 _CLUSTERED_ROWS = 4096
@@ -42,7 +43,7 @@ def _matrix_loss(roots: Roots, args: tuple[Problem, Array, list[Tables]]) -> Arr
     return (problem.roughness(sides) ** 2).sum() - problem.mean_at_fixed_family(sides, kept)
 
 
-_held_loss = jax.jit(_matrix_loss)
+_held_loss = tuned_jit(_matrix_loss)
 
 
 def at_family(problem: Problem, free: Array) -> Objective:
@@ -50,7 +51,7 @@ def at_family(problem: Problem, free: Array) -> Objective:
     return Objective(_matrix_loss, (problem, free, _all_tables(problem, free)))
 
 
-@jax.jit
+@tuned_jit
 def _all_tables(problem: Problem, free: Array) -> list[Tables]:
     families = problem.families(free)
     cost = problem.table_cost(families[0])
@@ -60,7 +61,13 @@ def _all_tables(problem: Problem, free: Array) -> list[Tables]:
     )
 
 
-@jax.jit
+@tuned_jit
+def _in_float32(kept: list[Tables]) -> list[Tables]:
+    """Rounding averages out over the rows, to far less than the gain at which a low-rank search ends."""
+    return [one._replace(cells=None if one.cells is None else one.cells.astype(jnp.float32)) for one in kept]
+
+
+@tuned_jit
 def _by_row(problem: Problem, unknowns: _Unknowns, kept: list[Tables] | None) -> Array:
     return problem.by_row(problem.sides(*unknowns), kept)
 
@@ -80,7 +87,7 @@ def _clusters(points: Array, count: int, key: Array) -> Array:
     return members(jax.lax.fori_loop(0, 10, recentre, first))
 
 
-@jax.jit
+@tuned_jit
 def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
     """Independence; but that is a saddle point for low rank, which starts from clusters of the rows."""
     count = problem.n_sides
@@ -139,7 +146,12 @@ def solve_matrix(
     """As `solve`, with the family parameters held. `slack` multiplies the gain at which L-BFGS stops."""
     (free, roots), objective = start, at_family(problem, start[0])
     if optimizer is None and not is_traced((roots, objective)):
-        solution = _in_rounds(objective, roots, max_steps, slack)
+        rough = (
+            Objective(_matrix_loss, (problem, free, _in_float32(objective.args[2])))
+            if problem.rank
+            else objective
+        )
+        solution = _in_rounds(rough, roots, max_steps, slack)
     else:
         solution = minimize(
             objective, roots, optimizer=optimizer, max_steps=max_steps, limits=limits(problem)

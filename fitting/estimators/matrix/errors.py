@@ -7,8 +7,6 @@ import numpy as np
 from jax import Array
 
 from fitting.core.information import StandardErrors
-from fitting.core.likelihood import Rows
-from fitting.core.parameters import Parameters
 from fitting.estimators.matrix import profile
 from fitting.estimators.matrix.problem import Problem
 from fitting.solvers import interior
@@ -17,26 +15,9 @@ from pujax import UnsupportedError
 from pujax.core.model import as_floats, is_traced
 
 
-class _Expansion(eqx.Module):
-    """The terms of each row's profile log-likelihood that standard errors need, as a `Likelihood`."""
-
-    parameters: Parameters
-    rows: Rows
-    centre: Array
-    scores: Array
-    curvature: Array
-    cross: Array  # ∂² / ∂θ ∂u, of shape (parameters, rows, columns)
-    is_approximate = False
-
-    def by_row(self, free: Array, rows: Rows) -> Array:
-        move = free - self.centre
-        linear = self.scores + (self.cross * (rows.values - self.rows.values)).sum(-1)
-        return interior.product(move, linear) - (move * interior.product(self.curvature, move)).sum() / 2
-
-
 def _terms(problem: Problem, free: Any) -> list[Any]:
     """At the best matrix: the rows' log-densities, the objective's slopes, and the rows' slopes in u."""
-    solution, multipliers = interior.solve(profile.program(problem, free))
+    solution, multipliers = interior.solve(profile.program(problem, free), interior.MOST_STEPS)
     u, step = np.asarray(problem.rows.values), difference_step()
 
     def by_row(values: np.ndarray) -> np.ndarray:
@@ -45,28 +26,28 @@ def _terms(problem: Problem, free: Any) -> list[Any]:
 
     moves = [step * u * (1 - u) * axis for axis in np.eye(u.shape[1])]
     in_u = np.stack([(by_row(u + h) - by_row(u - h)) / (2 * h.sum(1)) for h in moves], axis=1)
-    return [by_row(u), with_slopes(profile.lagrangian(problem, solution, multipliers), free)[1], in_u]
+    return [by_row(u), with_slopes(profile.lagrangian(problem, solution, multipliers), free, step)[1], in_u]
 
 
 class ProfileErrors(StandardErrors):
     """The `errors` of a matrix fit. Its `likelihood` is a `Problem`."""
 
-    def __call__(self, **options: Any) -> dict[str, Array]:  # type: ignore[override]
-        if not self.free.size:
-            return {}
+    def _compute(self, ranks: bool | Array, robust: bool) -> dict[str, Array]:
         if is_traced(self):
             raise UnsupportedError(
                 "A matrix fit has standard errors outside jit and vmap only; use result[i]."
             )
-        problem: Any = self.likelihood
+        problem: Any = self.likelihood.padded()
         free, step = np.asarray(self.free), 5 * difference_step()
         pairs = [
             (_terms(problem, free + h), _terms(problem, free - h))
             for h in step * np.eye(len(free), dtype=free.dtype)
         ]
         scores, curvature, cross = (
-            as_floats([(above[k] - below[k]) / (2 * step) for above, below in pairs], "terms")
-            for k in range(3)
+            np.array([(above[k] - below[k]) / (2 * step) for above, below in pairs]) for k in range(3)
         )
-        local: Any = _Expansion(problem.parameters, problem.rows, self.free, scores, curvature, cross)
-        return StandardErrors(local, self.free, self.at_edge)(**options)
+        weights = np.asarray(problem.rows.weights)
+        information, slopes = (curvature + curvature.T) / 2 * weights.sum(), cross * weights[:, None]
+        padded = StandardErrors(problem, self.free, self.at_edge)
+        errors = padded.from_derivatives(information, scores, slopes if ranks else None, robust)
+        return {name: as_floats(error, name) for name, error in errors.items()}

@@ -2,25 +2,25 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from fitting.core.likelihood import loglik_error
 from fitting.core.parameters import Parameters
 from fitting.core.result import MATERIAL_ERROR, FitResult
-from fitting.core.solution import small_jit
 from fitting.estimators.matrix import complexity, descent, profile, tuning
 from fitting.estimators.matrix.errors import ProfileErrors
 from fitting.estimators.matrix.layout import make_problem
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers.descent import Optimizer, require_optimizer
-from pujax import Copula, Partition
-from pujax.core.model import as_count, as_key, is_traced
+from pujax import Copula, Partition, PUCopula
+from pujax.core.model import as_count, as_key, is_traced, walk
 from pujax.core.tables import column_names
+from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 # Above four times this many values, gradient steps start on a sample of about this size.
 _SAMPLE_VALUES = 2**16
@@ -45,7 +45,7 @@ def fit_mixing_matrix(
     rank: int | None = None,
     penalty: float | str = 0.0,
     fit_base: bool = True,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     weights: Any = None,
     max_steps: int | None = None,
     key: Array | None = None,
@@ -104,15 +104,16 @@ def _holds_family(problem: Problem, settings: _Settings) -> bool:
     return large and bool(_sample_size(problem) and problem.n_tails) and settings.optimizer is None
 
 
-def _solve(problem: Problem, settings: _Settings) -> Found:
-    (optimizer, max_steps, key), free = settings, problem.parameters.start()
-    if optimizer is None and profile.is_affordable(problem):
+def _solve(given: Problem, settings: _Settings) -> Found:
+    """Its `by_row` has the rows of `given.padded()`."""
+    (optimizer, max_steps, key), free, problem = settings, given.parameters.start(), given.padded()
+    if optimizer is None and profile.is_affordable(given):
         return profile.solve(problem, free, max_steps)
     start, max_steps = (free, descent.first_roots(problem, free, key)), max_steps or 5000
-    if sample := _sample_size(problem):
-        pilot, _, at_edge = descent.solve(problem.thinned(sample, key), start, optimizer, max_steps)
+    if sample := _sample_size(given):
+        pilot, _, at_edge = descent.solve(given.thinned(sample, key), start, optimizer, max_steps)
         start = pilot.free
-        if free.size and _holds_family(problem, settings):
+        if free.size and _holds_family(given, settings):
             solution, by_row, _ = descent.solve_matrix(problem, start, optimizer, max_steps)
             return Found(
                 solution._replace(status=jnp.maximum(solution.status, pilot.status)), by_row, at_edge
@@ -120,7 +121,15 @@ def _solve(problem: Problem, settings: _Settings) -> Found:
     return descent.solve(problem, start, optimizer, max_steps)
 
 
-@small_jit
+def _unpacking_effort(problem: Problem, *_: Any) -> Effort:
+    """With a base, the model's own density may be wanted."""
+    has_base = any(
+        isinstance(part, PUCopula) and part.coupling for _, part in walk(problem.parameters.template)
+    )
+    return Effort.SOME if has_base else Effort.LEAST
+
+
+@partial(tuned_jit, effort=_unpacking_effort)
 def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge: Array) -> dict[str, Any]:
     sides, parameters = problem.sides(free, roots), problem.parameters
     copula = problem.copula(sides)
@@ -148,7 +157,7 @@ def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge:
 def _result(problem: Problem, settings: _Settings) -> FitResult:
     solution, by_row, at_edge = _solve(problem, settings)
     (free, roots), rows = solution.free, problem.rows
-    fields, remarks = _unpack(problem, free, roots, by_row, at_edge), []
+    fields, remarks = _unpack(problem.padded(), free, roots, by_row, at_edge), []
     gap, fields["loglik_error"] = fields.pop("gap"), loglik_error(fields["model"], rows)
     if gap is not None:
         # The true maximum may lie about as far above this fit as the search's objective is off.

@@ -16,13 +16,14 @@ from pujax import Independence, Mixture, Partition, PUCopula, Reflected
 from pujax.core.model import as_count, as_floats, is_traced
 from pujax.core.tables import uniform_table
 from pujax.numerics.probability import Prob
+from pujax.numerics.xla.compiling import small_jit
 
 _N_TAILS = {"diagonal": 1, "free": 2, "both": 2}
 _MOST_ENTRIES = 2**16
 _MOST_CELLS_ON_AXES = 1024
 
 
-@jax.jit
+@small_jit
 def _median_cell(partition: Partition) -> jax.Array:
     return partition.axis().position(Prob.of(0.5))
 
@@ -35,7 +36,7 @@ def _default_size(partition: Partition, n: int, dense_axes: int) -> int:
         raise ValueError(
             "The default size depends on the partition's parameter, which is traced. Give size=."
         )
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         median = float(_median_cell(partition)) if partition.discrete else 2.0
     planar = min(n**0.25 * math.sqrt(1 + median), 1 + math.sqrt(n / 2), 20)
     return max(2, round(planar ** (2 / dense_axes)))

@@ -23,6 +23,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.scaled import normalise
 from pujax.numerics.xla.blocks import map_blocks, sum_blocks
+from pujax.numerics.xla.compiling import Effort, is_outermost
 from pujax.numerics.xla.rows import add_rows
 
 # Factors with exact zeros put kinks in the likelihood, as a function of the components' weights.
@@ -79,6 +80,25 @@ def _shares(roots: Array) -> Array:
     return _squares(roots) / _squares(roots).sum(-1, keepdims=True)
 
 
+@jax.custom_jvp
+def _log_product(means: Array) -> Array:
+    """The logarithm of the product over the first axis, with one logarithm for several factors."""
+    if float_info().bits == 32:
+        return add_rows(jnp.log(means))
+    factors = jnp.unstack(means.astype(float))
+    # Eight factors cannot underflow, even if each is as small as float32 allows.
+    return sum(log(math.prod(factors[k : k + 8])) for k in range(0, len(factors), 8))  # type: ignore[return-value]
+
+
+_log_product.defjvps(lambda tangent, value, means: (tangent / means).sum(0).astype(value.dtype))
+
+
+def _log_low_rank(weights: Array, factors: Array, cells: Array) -> Array:
+    """log Σ_r weights[r] ∏_k (factors[k, r] @ cells[k]). The sums have the precision of `cells`."""
+    means = product(factors.astype(cells.dtype), cells) + np.finfo(np.float32).tiny
+    return log_weighted_sum(weights[:, None], _log_product(means))
+
+
 def neighbours(margins: list[Array], axes: range, strength: Array) -> Links:
     """Links between adjacent cells along `axes`, whose sum approximates ∫ |∇√r|² over the block."""
     masses = outer(margins)
@@ -123,6 +143,18 @@ class Problem(eqx.Module):
     @property
     def points(self) -> Prob:
         return Prob.of(self.rows.values.T)
+
+    @property
+    def effort(self) -> Effort:
+        """How much optimisation the tables of the cells' densities repay."""
+        model = self.parameters.template
+        family = model.copulas[0] if self.n_sides == 2 else model
+        values = len(self.rows.values) * self.n_sides * max(self.n_entries, self.table_cost(family))
+        return Effort.FULL if values > 2**16 else Effort.LEAST if family.coupling is None else Effort.SOME
+
+    def padded(self) -> "Problem":
+        """The same objective, on rows of a usual number."""
+        return dataclasses.replace(self, rows=self.rows.padded(1024)) if is_outermost() else self
 
     def thinned(self, n: int, key: Array) -> "Problem":
         """The same objective, estimated from `n` random rows."""
@@ -173,8 +205,7 @@ class Problem(eqx.Module):
             cells, shift = self._cells(side.family, u)
         tiny = float_info().tiny
         if self.rank is not None:
-            means = product(side.ratios * side.block.margins[:, None], cells)
-            log_block = log_weighted_sum(side.ranks[:, None], add_rows(log(means + tiny)))
+            log_block = _log_low_rank(side.ranks, side.ratios * side.block.margins[:, None], cells)
         else:
             masses = side.ratios * outer(self.margins(side.block))
             if side.family.coupling is None:
@@ -205,7 +236,8 @@ class Problem(eqx.Module):
             return rows[0] * self.log_component(moved, *rows[1:])
 
         masses = [(side.ratios, side.ranks, side.tails, side.weight) for side in sides]
-        return sum_blocks(terms, masses, (self.shares, self.points, kept), self._row_cost(sides))
+        # Slicing a block copies it, which costs more than a few blocks lose by leaving the cache.
+        return sum_blocks(terms, masses, (self.shares, self.points, kept), max(1, self._row_cost(sides) // 4))
 
     def links(self, block: basis.Block) -> Links:
         """The penalty per unit of row weight, on the flat ratios of a dense block."""

@@ -1,13 +1,14 @@
 """The default solver. For given family parameters the best matrix is a convex problem, solved exactly."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core.solution import Solution, Status, Tolerances, small_jit
+from fitting.core.solution import Solution, Status, Tolerances
 from fitting.estimators.matrix import basis
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers import interior
@@ -15,9 +16,12 @@ from fitting.solvers.objective import Envelope, difference_step
 from fitting.solvers.scaling import outer
 from fitting.solvers.search import search
 from pujax import PUCopula
+from pujax.core.model import is_traced
+from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import normalise
 from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.compiling import small_jit, tuned_jit
 
 
 def is_affordable(problem: Problem) -> bool:
@@ -47,10 +51,11 @@ def _log_basis(problem: Problem, family: PUCopula, block: basis.Block) -> Array:
         cells = (basis.log_products(family, problem.shape, u) + log_masses[..., None]).reshape(-1, u.shape[1])
         return jnp.concatenate([cells, basis.log_tails(family, problem.shape, problem.tail_shapes, u)])
 
-    return map_blocks(of_block, problem.points, problem.table_cost(family))
+    with without_subnormals():
+        return map_blocks(of_block, problem.points, problem.table_cost(family))
 
 
-@jax.jit
+@partial(tuned_jit, effort=lambda problem, _: problem.effort)
 def program(problem: Problem, free: Array) -> interior.Program:
     """Unknowns, side after side: the ratios and tail weights times the side's weight, and that weight."""
     families, width = problem.families(free), problem.n_entries + problem.n_tails + 1
@@ -84,7 +89,7 @@ def lagrangian(problem: Problem, solution: Solution, multipliers: Array) -> Call
 
 
 def _hold(free: Array, problem: Problem) -> Callable[[Array], Array]:
-    return lagrangian(problem, *interior.solve(program(problem, free)))
+    return lagrangian(problem, *interior.solve(program(problem, free), interior.MOST_STEPS))
 
 
 @small_jit
@@ -102,7 +107,7 @@ def _as_roots(problem: Problem, free: Array, convex: interior.Program, x: Array)
 
 def _best_matrix(problem: Problem, free: Array, max_steps: int | None = None) -> Found:
     convex = program(problem, free)
-    solution, _ = interior.solve(convex) if max_steps is None else interior.solve(convex, max_steps)
+    solution, _ = interior.solve(convex, max_steps or interior.MOST_STEPS)
     roots, by_row = _as_roots(problem, free, convex, solution.free)
     return Found(solution._replace(free=(free, roots)), by_row, np.zeros(free.shape, bool))
 
@@ -115,5 +120,5 @@ def solve(problem: Problem, start: Array, max_steps: int | None) -> Found:
     max_steps = max_steps or 100 * (start.size + 1)
     family, at_edge = search(Envelope(_hold, problem), problem.parameters, start, max_steps, limits)
     matrix, by_row, _ = _best_matrix(problem, family.free)
-    status = jnp.maximum(family.status, matrix.status)
+    status = (jnp if is_traced((family, matrix)) else np).maximum(family.status, matrix.status)
     return Found(family._replace(free=matrix.free, status=status), by_row, at_edge)

@@ -13,7 +13,7 @@ from fitting.core.records import Records
 from fitting.estimators.matrix.layout import size_fault
 from fitting.estimators.matrix.problem import Problem
 from pujax.core.model import as_floats
-from pujax.core.progress import progress_bar
+from pujax.host.progress import progress_bar
 
 _FOLDS = 5
 _PENALTIES = 4.0 ** np.arange(-5, 7)
@@ -51,9 +51,9 @@ def choose(
         if (option.shape, level) not in scores:
             held_out = 0.0
             for fold in range(_FOLDS):
-                rows = option.rows._replace(weights=jnp.asarray(total * shares * (folds != fold), float))
+                rows = option.rows._replace(weights=as_floats(total * shares * (folds != fold), "weights"))
                 fitted = by_row(dataclasses.replace(option, rows=rows, penalty=_penalty(level)))
-                held_out += float(shares[folds == fold] @ np.asarray(fitted)[folds == fold])
+                held_out += float(shares[folds == fold] @ np.asarray(fitted)[:n][folds == fold])
                 bar.update()
             scores[option.shape, level] = held_out if np.isfinite(held_out) else -np.inf
         return scores[option.shape, level]

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.tree_util import Partial
 
 from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law
 from pujax.families.elliptical.quasi_random import sampled_mass
 from pujax.numerics.elementary import log
+from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.ratios import exprel
-from pujax.numerics.runs import hoisted, mean_of_runs
 from pujax.numerics.scaled import LOG_ZERO
+from pujax.numerics.xla.autodiff import hoisted, tangent_of
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, materialise
 
@@ -138,7 +138,7 @@ def _by_slices(law: Law, matrix: Array, u: Prob) -> Estimate:
 
     start: tuple[Array, ...] = (jnp.int32(0), *jnp.zeros(3), jnp.array(True))
     runs, share, _, error, _ = jax.lax.while_loop(lambda state: state[-1], add_run, start)
-    share = mean_of_runs(Partial(lambda rules, run: rules(run)[:1], rules), runs, share[None])[0]
+    share += tangent_of(sum_of_steps(lambda run: rules(run)[0], runs)) / runs
     value = u[0].log_p() + jnp.where(share <= 0, LOG_ZERO, jnp.log(jnp.where(share <= 0, 1.0, share)))
     return Estimate(value, error)
 

@@ -6,18 +6,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law, StudentLaw
 from pujax.families.elliptical.tilting import LOG_ROOT_TAU, minimax_tilt, ordered_factor
 from pujax.numerics.elementary import log
+from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
-from pujax.numerics.runs import hoisted, mean_of_runs
 from pujax.numerics.scaled import LOG_ZERO, Scaled, total, weighted_sum
 from pujax.numerics.special.gamma_beta import stirling_error
 from pujax.numerics.special.normal import normal_quantile, normal_tails
+from pujax.numerics.xla.autodiff import hoisted, tangent_of
 from pujax.numerics.xla.rows import add_rows, times
 
 _SCRAMBLES, _RUN, _MOST_RUNS = 16, 64, 2**11
@@ -171,5 +171,5 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
         lambda state: state[2], add_run, (jnp.int32(0), nothing, jnp.array(True))
     )
     value, error = _log_mean(sums, runs)
-    relative = Partial(lambda terms, value, run: jnp.exp(terms(run) - value).mean()[None], terms, value)
-    return as_cdf(value + jnp.log(mean_of_runs(relative, runs, jnp.ones(1))[0]), error)
+    relative = sum_of_steps(lambda run: jnp.exp(terms(run) - value).mean(), runs) / runs
+    return as_cdf(value + jnp.log(1 + tangent_of(relative)), error)

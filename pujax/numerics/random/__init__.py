@@ -10,10 +10,15 @@ from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, log
 from pujax.numerics.probability import Prob
-from pujax.numerics.random.bits import as_probability, threefry
+from pujax.numerics.random.bits import as_probability, mixed, threefry
 from pujax.numerics.special.normal import normal_quantile
-from pujax.numerics.tables.gamma import gamma_quantile_from_one, log_relative_quantile, whole_shape_draws
-from pujax.numerics.xla.fusion import stored
+from pujax.numerics.tables.gamma import (
+    gamma_quantile_from_one,
+    log_relative_quantile,
+    one_shape_draws,
+    whole_shape_draws,
+)
+from pujax.numerics.xla.fusion import once_words, stored
 from pujax.numerics.xla.rows import materialise
 
 
@@ -32,8 +37,11 @@ def split(key: Array, count: int = 2) -> tuple[Array, ...]:
 def uniform(key: Array, shape: tuple[int, ...]) -> Prob:
     """Uniform draws strictly inside (0, 1). Both tails resolve 2⁻⁶³, in float32 too."""
     rows, columns = math.prod(shape[:-1]), math.prod(shape[-1:])
-    row = jnp.arange(1, rows + 1, dtype=jnp.uint32).reshape(*shape[:-1], *[1] * len(shape[-1:]))
-    return as_probability(*threefry(key, row, jnp.arange(columns, dtype=jnp.uint32).reshape(shape[-1:])))
+    # A kernel that writes one word runs nearly three times as fast as one that needs both. So the digits
+    # beyond the 32nd come from one more word for the whole column, mixed with each entry's leading ones.
+    row = jnp.arange(1, rows + 2, dtype=jnp.uint32)[:, None]
+    words = once_words(threefry(key, row, jnp.arange(columns, dtype=jnp.uint32))[0])
+    return as_probability(words[1:], mixed(words[1:] ^ words[:1])).map(lambda half: half.reshape(shape))
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -43,7 +51,8 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
 
 def gamma_from_one(key: Array, a: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Gamma draws for shapes `a` ≥ 1, which broadcast to `shape`."""
-    return gamma_quantile_from_one(a, uniform(key, shape))
+    a = as_float(a)
+    return (gamma_quantile_from_one if a.ndim else one_shape_draws)(a, uniform(key, shape))
 
 
 def whole_gamma(key: Array, a: Array) -> Array:

@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pujax.numerics.probability import Prob, float_info
@@ -23,12 +24,25 @@ def threefry(key: Array, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]
         words = jax.random.bits(key, (2,), jnp.uint32)
     schedule = (words[0], words[1], words[0] ^ words[1] ^ jnp.uint32(0x1BD11BDA))
     x, y = jnp.asarray(high, jnp.uint32) + schedule[0], jnp.asarray(low, jnp.uint32) + schedule[1]
+    x, y = jnp.broadcast_arrays(x, y)
+    # `lax` is traced twice as fast as the operators are.
     for group in range(1, 6):
-        for rotation in _ROTATIONS[1 - group % 2]:
-            x = x + y
-            y = x ^ ((y << rotation) | (y >> (32 - rotation)))
-        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
+        for rotation in np.array(_ROTATIONS[1 - group % 2], np.uint32):
+            x = lax.add(x, y)
+            turned = lax.bitwise_or(lax.shift_left(y, rotation), lax.shift_right_logical(y, 32 - rotation))
+            y = lax.bitwise_xor(x, turned)
+        x, y = (
+            lax.add(x, schedule[group % 3]),
+            lax.add(y, lax.add(schedule[(group + 1) % 3], np.uint32(group))),
+        )
     return x, y
+
+
+def mixed(x: Array) -> Array:
+    """A bijection of 32-bit words in which each bit moves all others: Appleby's finaliser of MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        x = (x ^ (x >> shift)) * jnp.uint32(factor)
+    return x ^ (x >> 16)
 
 
 def as_probability(leading: Array, trailing: Array) -> Prob:

@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.probability import Prob
-from pujax.numerics.random.bits import as_probability, threefry
+from pujax.numerics.random.bits import as_probability, mixed, threefry
+from pujax.numerics.xla.fusion import once_words
 
 _DIGITS = 32
 
@@ -82,9 +83,9 @@ def _digits(key: Array, dim: int, start: ArrayLike, count: int) -> Array:
 
 def points(key: Array, dim: int, start: ArrayLike, count: int) -> Prob:
     """Points `start` to `start + count − 1` of the sequence that `key` scrambles, of shape (dim, count)."""
-    axis, index = jnp.arange(dim, dtype=jnp.uint32)[:, None], jnp.arange(count, dtype=jnp.uint32)
-    trailing = threefry(key, axis + 1, jnp.asarray(start, jnp.uint32) + index)[0]
-    return as_probability(_digits(key, dim, start, count), trailing)
+    spare = threefry(key, 1, jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))[0]
+    leading = once_words(_digits(key, dim, start, count))
+    return as_probability(leading, mixed(leading ^ once_words(spare)))
 
 
 def in_copies(dim: int, copy: Array, index: Array) -> Prob:

@@ -1,24 +1,25 @@
-"""Continued fractions for the ratio of a gamma or beta kernel to one of its tails.
+"""The ratio of a gamma or beta kernel to one of its tails.
 
-They run backwards from a depth worked out beforehand. That leaves one array as the state of the
-loop and no test of convergence, so XLA turns several terms into one vectorised pass.
+Continued fractions run backwards from a depth worked out beforehand. That leaves one array as the state of
+the loop and no test of convergence, so XLA turns several terms into one vectorised pass. Near the mean of
+large shapes they would need thousands of terms, and there a Gauss rule integrates the tail instead.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from pujax.numerics.elementary import polynomial, reciprocal
+from pujax.numerics.elementary import log1p, polynomial, reciprocal
 from pujax.numerics.xla.autodiff import with_forward_partials
+from pujax.numerics.xla.compiling import favours_speed
 
-# Near the mean the depth grows as the cube root of the shapes; beyond this variance an expansion takes over.
-_HUGE_VARIANCE = {"float64": 1e8, "float32": 1e4}
-# Φ(u) − ½ = φ(u) Σ u²ᵏ⁺¹ / (2k + 1)!!, and exp(u² / 2), to rounding for |u| ≤ ½.
-_ODD_SERIES = [1 / math.prod(range(1, 2 * k + 2, 2)) for k in range(9)]
-_EVEN_SERIES = [1 / math.prod(range(2, 2 * k + 1, 2)) for k in range(9)]
+_MOST_TERMS = 96
 
 
 def overshoot(smaller_shape: Array) -> Array:
@@ -30,49 +31,67 @@ def overshoot(smaller_shape: Array) -> Array:
     return jnp.where(smaller_shape < 0.05, 1.0, 3.0 if smaller_shape.dtype == jnp.float64 else 1.0)
 
 
-def _is_central(precision: Array, gap: Array) -> Array:
-    return (precision < 1 / _HUGE_VARIANCE[gap.dtype.name]) & (gap * (gap * precision) < 0.25)
-
-
-def _central_ratio(precision: Array, lean: Array | float, gap: Array) -> Array:
-    """Kernel over lower tail within half a deviation of the mean, with an error of order shape^(−3/2).
-
-    The logit of a beta variate has the density exp(−u²/2 − c₃u³ − c₄u⁴ − …) in u = gap / deviation.
-    `precision` is 1/a + 1/b, and `lean` is (1/a − 1/b) / precision, which is ±1 for a gamma law.
-    """
-    scale = jnp.sqrt(precision)
-    u = jnp.where(_is_central(precision, gap), gap * scale, 0.0)
-    # The formula of Lugannani and Rice (1980), with the signed root w of the deviance expanded in u.
-    skew, peak = 2 / 3 * lean * scale, (1 + 3 * lean * lean) / 8 * precision
-    w = u * (1 + u * (skew / 2 + u * (peak / 2 - skew * skew / 8)))
-    mills = math.sqrt(math.pi / 2) * polynomial(_EVEN_SERIES, w * w) - w * polynomial(_ODD_SERIES, w * w)
-    correction = skew / 2 + (peak / 2 - 3 / 8 * skew * skew) * u
-    return reciprocal(scale * (mills + correction) * (1 + (3 + lean * lean) / 48 * precision))
-
-
-def _depth(smaller_shape: Array, precision: Array, gap: Array, growth: float) -> Array:
-    """Enough terms for every element; `gap` is the distance from the mean, of variance 1 / `precision`."""
+def _terms(smaller_shape: Array, precision: Array, gap: Array, growth: float) -> Array:
+    """How many terms reach float64; `gap` is the distance from the mean, of variance 1 / `precision`."""
     smaller_shape, precision, gap = map(lax.stop_gradient, (smaller_shape, precision, gap))
     # Square roots bound the cube root, and unlike it they are vectorised.
     root = lax.rsqrt(precision)
     cube_root = 0.65 * jnp.sqrt(root) + 0.48 * jnp.sqrt(root * jnp.sqrt(root))
     central = growth * jnp.minimum(cube_root, 30 / (gap * (gap * precision)))
-    terms = jnp.where(smaller_shape < 0.05, 96.0, jnp.maximum(32.0, 14 + central))
-    terms = jnp.where(_is_central(precision, gap) | jnp.isnan(terms), 0.0, terms)
-    return jnp.max(terms, initial=0.0) * (1.0 if gap.dtype == jnp.float64 else 0.55)
+    return jnp.where(smaller_shape < 0.05, _MOST_TERMS, jnp.maximum(32.0, 14 + central))
 
 
-def _descend(step: Callable[[Array, Array], Array], like: Array, depth: Array, per_pass: int) -> Array:
-    """1 / t₁, where tₘ = step(m, 1 / tₘ₊₁) and the fraction is cut after `depth` terms."""
-    passes = jnp.ceil(depth / per_pass)
+def _descend(step: Callable[[Array, Array], Array], terms: Array, per_pass: int) -> Array:
+    """1 / t₁, where tₘ = step(m, 1 / tₘ₊₁) and the fraction is cut after enough `terms` for every element."""
+    share = 1.0 if terms.dtype == jnp.float64 else 0.55
 
-    def one_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        m, inverse = state
+    def one_pass(m: Array, inverse: Array) -> Array:
         for offset in range(per_pass):
             inverse = reciprocal(step(m - offset, inverse))
-        return m - per_pass, inverse
+        return inverse
 
-    return lax.while_loop(lambda state: state[0] > 0, one_pass, (passes * per_pass, jnp.zeros_like(like)))[1]
+    if jax.default_backend() == "cpu":
+        depth = jnp.max(jnp.where(terms <= _MOST_TERMS, terms, 0.0), initial=0.0) * share
+        passes = jnp.ceil(depth / per_pass).astype(jnp.int32)
+    else:
+        # A GPU would have to stop and report a depth that it found.
+        passes = math.ceil(_MOST_TERMS * share / per_pass)  # type: ignore[assignment]
+    return lax.fori_loop(
+        0,
+        passes,
+        lambda k, x: one_pass(jnp.asarray((passes - k) * per_pass, x.dtype), x),
+        jnp.zeros_like(terms),
+    )
+
+
+def _exp_excess(v: Array) -> Array:
+    """eᵛ − 1 − v for |v| < 0.9."""
+    return (
+        v * v * polynomial([1 / math.factorial(k) for k in range(2, 18 if v.dtype == jnp.float64 else 11)], v)
+    )
+
+
+def _unless_central(
+    fraction: Array, terms: Array, gap: Array, variance: Array, bend: Callable[[Array], Array]
+) -> Array:
+    """1 / ∫₀^∞ exp(−gap v − bend(v)) dv where `terms` are too many; bend(v) is about variance v² / 2."""
+    central = terms > _MOST_TERMS
+    nodes, weights = np.polynomial.legendre.leggauss(28 if gap.dtype == jnp.float64 else 16)
+    rule = jnp.asarray(np.stack([nodes + 1, weights], 1) / 2, gap.dtype)
+
+    def integrated() -> Array:
+        reach = lax.stop_gradient(96 / (gap + jnp.sqrt(gap * gap + 96 * variance)))
+        reach = jnp.where(central, reach, 0.0)
+
+        def add(total: Array, row: Array) -> tuple[Array, None]:
+            v = reach * row[0]
+            return total + row[1] * jnp.exp(-gap * v - bend(v)), None
+
+        unroll = 1 if jax.default_backend() == "cpu" else 4
+        total = lax.scan(add, jnp.zeros_like(gap), rule, unroll=unroll)[0]
+        return jnp.where(central, reciprocal(reach * total), fraction)
+
+    return lax.cond(unvmap_any(central), integrated, lambda: fraction)
 
 
 def _gamma_fraction(a: Array, x: Array, is_lower: Array, per_pass: int) -> Array:
@@ -83,10 +102,9 @@ def _gamma_fraction(a: Array, x: Array, is_lower: Array, per_pass: int) -> Array
     def step(m: Array, inverse: Array) -> Array:
         return gap + jnp.where(is_lower, m, 2 * m - 1) + m * (jnp.where(is_lower, x, a - m) * inverse)
 
-    inverse = _descend(step, x, _depth(a, precision, gap, 15.0), per_pass)
+    inverse = _descend(step, terms := _terms(a, precision, gap, 15.0), per_pass)
     fraction = jnp.where(is_lower, a, 1.0) * reciprocal(jnp.where(is_lower, 1 + x * inverse, inverse))
-    central = _central_ratio(precision, jnp.where(is_lower, 1.0, -1.0), gap)
-    return jnp.where(_is_central(precision, gap), central, fraction)
+    return _unless_central(fraction, terms, gap, x, lambda v: x * _exp_excess(jnp.where(is_lower, -v, v)))
 
 
 def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Array:
@@ -103,14 +121,17 @@ def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Arr
         before, after = (a + (2 * m - 1)) * s, (a + (2 * m + 1)) * s
         return m * after * (before + (b - m) * x * s) + (a + m) * s * before * beyond(m, inverse)
 
-    inverse = _descend(step, x, _depth(jnp.minimum(a, b), precision, gap, 10.0), per_pass)
-    central = _central_ratio(precision, (b - a) * reciprocal(a + b), gap)
-    return jnp.where(_is_central(precision, gap), central, a * s * beyond(0.0, inverse))
+    def bend(v: Array) -> Array:
+        return (a + b) * log1p(y * _exp_excess(x * v) + x * _exp_excess(-y * v))
+
+    inverse = _descend(step, terms := _terms(jnp.minimum(a, b), precision, gap, 10.0), per_pass)
+    return _unless_central(a * s * beyond(0.0, inverse), terms, gap, (a + b) * x * y, bend)
 
 
 def _differentiable(fraction: Callable[..., Array]) -> Callable[..., Array]:
     """Derivatives carry several arrays through the loop, and gain only compile time from long passes."""
-    wrapped = with_forward_partials(partial(fraction, per_pass=4), partial(fraction, per_pass=1))
+    plain, moving = (16, 8) if jax.default_backend() != "cpu" else (4 if favours_speed() else 1, 1)
+    wrapped = with_forward_partials(partial(fraction, per_pass=plain), partial(fraction, per_pass=moving))
     return lambda *arguments: wrapped(*jnp.broadcast_arrays(*arguments))
 
 

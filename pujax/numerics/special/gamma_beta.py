@@ -16,29 +16,53 @@ from pujax.numerics.elementary import (
     atanh_excess,
     is_subnormal,
     log,
+    log1p,
     log_with_excess,
     polynomial,
     reciprocal,
 )
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.special import fractions
-from pujax.numerics.xla.autodiff import with_forward_partials
-from pujax.numerics.xla.fusion import once
+from pujax.numerics.xla.fusion import once, together
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
 
 
-@with_forward_partials
+def _stirling_lengths(a: Array) -> tuple[int, int]:
+    """The even number by which a small argument is raised, and the terms of the series."""
+    return (8, 8) if a.dtype == jnp.float64 else (4, 4)
+
+
+@jax.custom_jvp
 def _stirling_error(a: Array) -> Array:
-    shift, terms = (8, 8) if a.dtype == jnp.float64 else (3, 4)
+    shift, terms = _stirling_lengths(a)
     small = a < shift
     low = jnp.where(small, a, 1.0)
     inverse = reciprocal(jnp.where(small, a + shift, a))
     series = inverse * polynomial(_STIRLING[:terms], inverse * inverse)
-    rising = math.prod((low + k) * inverse for k in range(1, shift))
+    # (low + 1) ⋯ (low + shift − 1), with the factors paired from both ends.
+    outer = low * (low + shift)
+    pairs = (outer + k * (shift - k) for k in range(1, shift // 2))
+    rising = math.prod(pairs, start=(low + shift // 2) * inverse ** (shift - 1))
     recurrence = (low + 0.5) * log(1 + shift * reciprocal(low)) - shift - log(jnp.where(small, rising, 1.0))
     return once(series + jnp.where(small, recurrence, 0.0))
+
+
+def _stirling_slope(a: Array) -> Array:
+    """ψ(a) − ln a + 1 / (2a)."""
+    shift, terms = _stirling_lengths(a)
+    small = a < shift
+    low = jnp.where(small, a, 1.0)
+    inverse, outer, first = reciprocal(jnp.where(small, a + shift, a)), low * (low + shift), reciprocal(low)
+    square = inverse * inverse
+    series = square * polynomial([-(2 * k + 1) * _STIRLING[k] for k in range(terms)], square)
+    pairs = sum(1 / (outer + k * (shift - k)) for k in range(1, shift // 2))
+    falling = (first + inverse) / 2 + (2 * low + shift) * pairs + 1 / (low + shift // 2)
+    return once(series + jnp.where(small, log(1 + shift * first) - falling, 0.0))
+
+
+_stirling_error.defjvps(lambda tangent, _, a: tangent * _stirling_slope(a))
 
 
 @jax.jit
@@ -94,7 +118,20 @@ def log_gamma_ratio(x: ArrayLike, a: ArrayLike) -> Array:
     x, a = as_float(x), as_float(a)
     total = x + a
     leading = a * log(total) - deviance(x, total, a) - 0.5 * _log_ratio(x, total, a)
-    return leading + (stirling_error(total) - stirling_error(x))
+    return leading + jnp.subtract(*together(stirling_error, (total,), (x,)))
+
+
+def _log_beta_peak(a: Array, b: Array) -> Array:
+    """`log_beta_kernel` at the mean."""
+    whole, first, second = together(stirling_error, (a + b,), (a,), (b,))
+    return (whole - first - second) - 0.5 * log(reciprocal(a) + reciprocal(b)) - LOG_ROOT_TWO_PI
+
+
+@jax.jit
+def log_beta_norm(a: ArrayLike, b: ArrayLike) -> Array:
+    """−log B(a, b), for a, b ≥ 1."""
+    a, b = as_float(a), as_float(b)
+    return _log_beta_peak(a, b) + a * log1p(b * reciprocal(a)) + b * log1p(a * reciprocal(b))
 
 
 def _inside_half_line(x: Array) -> tuple[Array, Array, Array]:
@@ -124,11 +161,9 @@ def log_beta_kernel(a: ArrayLike, b: ArrayLike, x: Prob) -> Array:
     a, b = as_float(a), as_float(b)
     empty, full, x = inside_interval(x)
     total, gap = a + b, a * x.q - b * x.p
-    errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
-    peak = errors - 0.5 * log(reciprocal(a) + reciprocal(b)) - LOG_ROOT_TWO_PI
     mean = x.map(lambda half: total * half).interior()
-    drop = deviance(a, mean.p, -gap) + deviance(b, mean.q, gap)
-    return once(jnp.where(empty | full, -jnp.inf, peak - drop))
+    drop = jnp.add(*together(deviance, (a, mean.p, -gap), (b, mean.q, gap)))
+    return once(jnp.where(empty | full, -jnp.inf, _log_beta_peak(a, b) - drop))
 
 
 def _both_tails(log_tail: Array, is_lower: Array, empty: Array, full: Array) -> LogTails:

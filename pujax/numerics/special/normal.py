@@ -40,11 +40,18 @@ _PIVOT = 3.75
 @functools.cache
 def _erfcx_coefficients(terms: int) -> list[float]:
     """(1 + 2x) erfcx(x) in powers of (x − 3.75) / (x + 3.75), after Shepherd and Laframboise (1981)."""
-    from scipy import fft, special
-
-    nodes = np.cos(np.pi * (np.arange(1024) + 0.5) / 1024)
+    count = 1024
+    odd = 2 * np.arange(count) + 1
+    nodes = np.cos(np.pi * odd / (2 * count))
     x = _PIVOT * (1 + nodes) / (1 - nodes)
-    series = fft.dct((1 + 2 * x) * special.erfcx(x))[:terms] / len(nodes)
+    # Importing SciPy for this would take longer than a first density. Laplace's fraction serves large x.
+    fraction = x
+    for k in range(300, 0, -1):
+        fraction = x + k / 2 / fraction
+    near = [math.exp(one * one) * math.erfc(one) for one in np.minimum(x, 1.0)]
+    values = (1 + 2 * x) * np.where(x < 1, near, 1 / (math.sqrt(math.pi) * fraction))
+    waves = np.cos(np.pi * (np.outer(np.arange(terms), odd) % (4 * count)) / (2 * count))
+    series = np.array([2 * math.fsum(wave * values) / count for wave in waves])
     series[0] /= 2
     return np.polynomial.chebyshev.cheb2poly(series).tolist()
 

@@ -13,17 +13,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pujax.numerics.elementary import as_float, exp, polynomial
+from pujax.numerics.elementary import as_float, exp, log, polynomial
 from pujax.numerics.probability import Prob
 from pujax.numerics.tables.octaves import Octaves, chebyshev_offsets, fitting_matrix, locate_tail, look_up
 from pujax.numerics.tables.surfaces import Surface, mills_ratio, monomials, solve_upper_tail, sum_over_y
-from pujax.numerics.xla.fusion import stored
+from pujax.numerics.xla.fusion import once, stored
 
 # On the scale log(s + 1/16) the far tails, which change fastest near s = 0, are as smooth as the centre.
 _SHIFT = 1 / 16
 # A uniform draw is never within 2⁻⁶⁴ = e⁻⁴⁴·⁴ of an end.
 _DRAW_CELLS = Octaves(0.69, 44.5, 4)
 _LARGE_SHAPE = 64
+# The fourth roots of those depths.
+_ROOT_CENTRE, _ROOT_RADIUS = 1.747, 0.835
 
 
 def _energy(s: np.ndarray, f: np.ndarray) -> np.ndarray:
@@ -65,6 +67,40 @@ def log_relative_quantile(a: ArrayLike, y: Prob) -> Array:
 def gamma_quantile_from_one(a: ArrayLike, y: Prob) -> Array:
     """The gamma quantile for shapes a ≥ 1 and y strictly inside (0, 1)."""
     return as_float(a) * exp(log_relative_quantile(a, y))
+
+
+@cache
+def _draw_table(terms: int, across: int) -> np.ndarray:
+    """The score in powers of the depth's fourth root and of the spread: (spread cells, across, 2, terms)."""
+    nodes, offsets = np.polynomial.chebyshev.chebpts1(terms), chebyshev_offsets(across)
+    values = _SCORE.values((_ROOT_CENTRE + _ROOT_RADIUS * nodes) ** 4, _SCORE.cells.points(offsets))
+    by_power = np.moveaxis(values @ fitting_matrix(offsets), 1, 0)
+    series = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, terms - 1)) @ by_power.reshape(terms, -1)
+    # Chebyshev's polynomials in powers, by their recurrence.
+    powers = np.eye(terms)
+    for degree in range(2, terms):
+        powers[:, degree] = 2 * np.roll(powers[:, degree - 1], 1) - powers[:, degree - 2]
+    return (powers @ series).reshape(by_power.shape).transpose(2, 3, 1, 0)
+
+
+@jax.jit
+def one_shape_draws(a: Array, y: Prob) -> Array:
+    """The gamma quantile for one shape a ≥ 1, where neither half of `y` is below 2⁻⁶⁴.
+
+    One long polynomial for each tail needs no look-up, and those take longer than all its terms.
+    """
+    spread, upper = 1 / jnp.sqrt(a), y.q < y.p
+    layer, offset = _SCORE.cells.locate(spread + _SHIFT)
+    table = as_float(_draw_table(*((30, 7) if a.dtype == jnp.float64 else (12, 4))))[layer]
+    coefficients = once(spread * polynomial(jnp.unstack(table), offset - 0.5))
+    # The sign carries the side, so that the next kernel reads one array.
+    signed = stored(log(jnp.where(upper, y.q, y.p)) * jnp.where(upper, 1.0, -1.0))
+    x = (jnp.sqrt(jnp.sqrt(jnp.abs(signed))) - _ROOT_CENTRE) * (1 / _ROOT_RADIUS)
+    chosen = [
+        jnp.where(signed < 0, high, low)
+        for low, high in zip(*map(jnp.unstack, jnp.unstack(coefficients)), strict=True)
+    ]
+    return a * exp(stored(polynomial(chosen, x)))
 
 
 @cache

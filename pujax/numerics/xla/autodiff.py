@@ -5,8 +5,50 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+
+# Whether the derivative being taken will never be transposed, so that a loop may carry it along.
+_forward_only = jax.make_user_context(False)
+
+
+def is_forward_only() -> bool:
+    return _forward_only.value
+
+
+def hoisted(function: Callable[..., Any], *examples: Any) -> Partial:
+    """A function as a pytree, whose leaves are the values that it closes over. By default it takes a step."""
+    with _forward_only(False):
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*(examples or [jnp.int32(0)]))
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def staged(values: list[Array], *arguments: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(arguments)))
+
+    return Partial(staged, traced.consts)
+
+
+def forward_slopes(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """The value at the short vector `x`, and its derivatives on a new last axis. Call it inside `jit`."""
+    staged = hoisted(function, x)
+    with _forward_only(True):
+        if len(x) > 1:
+            return jax.vmap(lambda t: jax.jvp(staged, (x,), (t,)), out_axes=(None, -1))(jnp.eye(len(x)))
+        value, slope = jax.jvp(staged, (x,), (jnp.ones_like(x),))
+    return value, jax.tree.map(lambda leaf: leaf[..., None], slope)
+
+
+def with_moving(function: Callable[[Any], Any], tree: Any, changes: Any) -> tuple[Any, Any, Any]:
+    """The arguments of `jax.jvp` for those leaves of `tree` whose change is no symbolic zero."""
+    leaves, structure = jax.tree.flatten(tree)
+    moving = {k: one for k, one in enumerate(jax.tree.leaves(changes)) if not isinstance(one, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    return of_moving, ({k: leaves[k] for k in moving},), (moving,)
 
 
 def forbid_gradient(value: Any, reason: str) -> Any:
@@ -53,10 +95,13 @@ def with_forward_partials(
                 replaced = dict(zip(moving, values, strict=True))
                 return (twin or function)(*(replaced.get(k, x) for k, x in enumerate(arguments)))
 
-            def along(direction: Array) -> tuple[Any, Any]:
+            def along(direction: Any) -> tuple[Any, Any]:
                 at = [arguments[k] for k in moving]
                 return jax.jvp(of_moving, at, [jnp.full_like(x, direction[k]) for k, x in enumerate(at)])
 
+            if len(moving) == 1:
+                value, only = along(np.ones(1))
+                return value, [only]
             value, partials = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
             return value, [jax.tree.map(lambda x, k=k: x[k], partials) for k in range(len(moving))]
 
@@ -97,7 +142,8 @@ def pointwise(
             return value, *slopes
 
         signature = f"{','.join(axes)}->{','.join(['()', *(axes[k] for k in moving)])}"
-        value, *slopes = jnp.vectorize(with_slopes, signature=signature)(*primals[1:])
+        with _forward_only(False):
+            value, *slopes = jnp.vectorize(with_slopes, signature=signature)(*primals[1:])
         change = jnp.zeros_like(value)
         for k, slope in zip(moving, slopes, strict=True):
             own = tuple(range(value.ndim, slope.ndim))

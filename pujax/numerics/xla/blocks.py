@@ -19,9 +19,9 @@ def block_elements() -> int:
     return 2**18 if jax.default_backend() == "cpu" else 2**24
 
 
-def block_layout(n: int, cost: int, least_elements: int = 0) -> tuple[int, int]:
+def block_layout(n: int, cost: int) -> tuple[int, int]:
     """The number and the size of equal blocks that cover `n` items of `cost` values each."""
-    count = max(1, -(-n // max(16, max(block_elements(), least_elements) // cost)))
+    count = max(1, -(-n // max(16, block_elements() // cost)))
     # Blocks that divide n leave no padding, whose removal would copy the whole result.
     count = next(
         (exact for exact in range(count, min(count + count // 2, count + 1000) + 1) if n % exact == 0), count
@@ -84,21 +84,3 @@ def sum_blocks(terms: Callable[[Any, Any], Array], unknowns: Any, points: Any, c
     (value, gradient), _ = jax.lax.scan(add, zeros, size * jnp.arange(count))
     changes = jax.tree.map(lambda slope, x, fixed: (slope * (x - fixed)).sum(), gradient, unknowns, held)
     return value + sum(jax.tree.leaves(changes))
-
-
-def draw_layout(n: int, dim: int) -> tuple[int, int]:
-    """The blocks of `n` draws. XLA shares a sampler's short kernels between cores only at this size."""
-    return block_layout(n, dim, least_elements=2**20)
-
-
-def stack_blocks(block: Callable[..., Array], n: int, dim: int) -> Array:
-    """`n` rows of shape (n, dim), where `block(index, size)` makes a run of them of shape (dim, size)."""
-    if n == 0:
-        return jnp.zeros((0, dim))
-    count, size = draw_layout(n, dim)
-    if count == 1:
-        return apart(partial(block, size=size), jnp.uint32(0)).T
-    rows = jax.lax.map(
-        lambda index: apart(partial(block, size=size), index).T, jnp.arange(count, dtype=jnp.uint32)
-    )
-    return rows.reshape(-1, dim)[:n]

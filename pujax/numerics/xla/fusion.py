@@ -7,13 +7,13 @@ of `pujax.numerics`, and only where a timing shows a gain.
 """
 
 from collections.abc import Callable
-from functools import cache, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
+
+from pujax.numerics.xla.compiling import favours_speed
 
 
 def _hidden_ones(x: Array) -> Array:
@@ -41,7 +41,22 @@ def stored(x: Array) -> Array:
     A processor overlaps the work on successive values only within a loop of a few dozen instructions.
     """
     x = once(x)
-    return x * _hidden_ones(lax.stop_gradient(x)) if jax.default_backend() == "cpu" else x
+    return x * _hidden_ones(lax.stop_gradient(x)) if favours_speed() else x
+
+
+def once_words(x: Array) -> Array:
+    """`once` for integers. Their own kernel fits twice as many in a vector as one with floats does."""
+    return lax.div(x, _hidden_ones(x)) if jax.default_backend() == "cpu" else x
+
+
+def together(function: Callable[..., Array], *calls: tuple[Array, ...]) -> list[Array]:
+    """An elementwise `function` of each tuple of arguments. Unless speed counts, its code is emitted once."""
+    if favours_speed():
+        return [function(*arguments) for arguments in calls]
+    spread = [jnp.broadcast_arrays(*arguments) for arguments in calls]
+    joined = function(*(lax.concatenate([x.ravel() for x in same], 0) for same in zip(*spread, strict=True)))
+    parts = lax.split(joined, [arguments[0].size for arguments in spread])
+    return [part.reshape(arguments[0].shape) for part, arguments in zip(parts, spread, strict=True)]
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -50,7 +65,7 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
     XLA would fuse the end of a loop's body into the write of its result, and such a kernel is neither
     vectorised nor shared between cores. It does not fuse across a branch.
     """
-    if jax.default_backend() != "cpu":
+    if not favours_speed():
         return function(*arguments)
     # The lambda spares `function` from being hashed, which a method of a traced model cannot be.
     traced_once = jax.jit(lambda *values: function(*values))
@@ -60,41 +75,3 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(jnp.zeros_like, layout)
 
     return lax.cond(lax.optimization_barrier(jnp.array(True)), traced_once, never, *arguments)
-
-
-@cache
-def _cpu_options(small: bool) -> dict[str, Any]:
-    # XLA's older code generator compiles in 40 % less time, but leaves logarithms and look-ups scalar.
-    hurried = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-    options: dict[str, Any] = hurried if small else {"xla_cpu_prefer_vector_width": 512}
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}  # This release of XLA does not know the option.
-    return options
-
-
-def jit_wide(
-    function: Callable[..., Any], is_small: Callable[..., bool] = lambda *_: False, **options: Any
-) -> Callable[..., Any]:
-    """`jax.jit`, with the CPU's widest vectors, which XLA leaves unused by default.
-
-    Where `is_small` holds for the positional arguments, it saves compile time instead. Only an outermost
-    compilation takes compiler options, so inside a transformation this is plain `jax.jit`.
-    """
-    nested = jax.jit(function, **options)
-
-    @cache
-    def outermost(small: bool) -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=_cpu_options(small), **options)
-
-    @wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        with jax.core.eval_context():
-            outside = get_opaque_trace_state()
-        compiled = outermost(is_small(*arguments)) if get_opaque_trace_state() == outside else nested
-        return compiled(*arguments, **keywords)
-
-    return call

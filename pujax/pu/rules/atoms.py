@@ -23,7 +23,7 @@ def atoms_term(kernel: Kernel, atoms: Atoms) -> Term:
     def at(u: Prob) -> Scaled:
         if shape is not None and max(shape) <= count:
             return indexed_sum(kernel, atoms.weights, latents.astype(jnp.int32), u)
-        return weighted_sum(kernel.at_pairs(latents[:, :, None], u), atoms.weights[:, None])
+        return kernel.sum_at(latents[:, :, None], atoms.weights[:, None], u)
 
     return Term(count * kernel.pair_cost, at)
 

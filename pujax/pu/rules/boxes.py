@@ -10,7 +10,7 @@ from pujax.core.pieces import Boxes, Grid, LowRankGrid
 from pujax.generic.cells import contract
 from pujax.generic.pair_grids import padded_edges, padded_factors
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.scaled import Scaled, normalise, unless_underflowed, weighted_sum
+from pujax.numerics.scaled import Scaled, normalise, total, unless_underflowed, weighted_sum
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import log_interval_mean
@@ -43,20 +43,25 @@ def contract_logs(masses: Array, log_tables: Sequence[Array]) -> Scaled:
     return unless_underflowed(quick, lambda: map_blocks(term_by_term, list(log_tables), masses.size))
 
 
-def _grid_tables(kernel: Kernel, grid: Grid | LowRankGrid) -> Callable[[Prob], Array]:
+def _grid_tables(kernel: Kernel, grid: Grid | LowRankGrid, *boxes: Boxes) -> Callable[[Prob], Array]:
+    """Those of any `boxes` follow the grid's own."""
     padded = padded_edges(grid)
-    return lambda u: interval_tables(kernel, padded[:, :-1], padded[:, 1:], u)
+    start = Prob.concatenate([padded[:, :-1], *(one.start for one in boxes)], 1)
+    end = Prob.concatenate([padded[:, 1:], *(one.end for one in boxes)], 1)
+    return lambda u: interval_tables(kernel, start, end, u)
 
 
-def grid_term(kernel: Kernel, grid: Grid) -> Term:
-    shape, tables = grid.masses.shape, _grid_tables(kernel, grid)
+def grid_term(kernel: Kernel, grid: Grid, *boxes: Boxes) -> Term:
+    """Boxes beside a grid, such as a matrix's tail, can share its code."""
+    shape, tables = grid.masses.shape, _grid_tables(kernel, grid, *boxes)
+    weights = jnp.concatenate([jnp.zeros(0), *(one.weights for one in boxes)])
 
     def at(u: Prob) -> Scaled:
-        return contract_logs(
-            grid.masses, [table[:size] for table, size in zip(tables(u), shape, strict=True)]
-        )
+        logs = tables(u)
+        own = contract_logs(grid.masses, [logs[k, :size] for k, size in enumerate(shape)])
+        return total([own, weighted_sum(add_rows(logs[:, max(shape) :]), weights[:, None])]) if boxes else own
 
-    return Term(4 * kernel.dim * max(shape) + math.prod(shape[:-1]), at)
+    return Term(4 * kernel.dim * (max(shape) + len(weights)) + math.prod(shape[:-1]), at)
 
 
 def low_rank_term(kernel: Kernel, grid: LowRankGrid) -> Term:

@@ -9,9 +9,10 @@ from equinox.internal import unvmap_any
 from jax import Array
 
 from pujax.core.pieces import Patches
+from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.runs import hoisted, mean_of_runs
 from pujax.numerics.scaled import Scaled
+from pujax.numerics.xla.autodiff import tangent_of
 from pujax.numerics.xla.blocks import block_elements
 from pujax.pu.kernels import Kernel
 
@@ -35,7 +36,7 @@ def refine(
 
 def tangent_of_sum(term: Callable[[Array], Array], count: Array) -> Array:
     """Zero, with the derivatives of the sum of the numbers `term(step)` for step < `count`."""
-    return count * mean_of_runs(hoisted(lambda step: term(step)[None]), count, jnp.zeros(1))[0]
+    return tangent_of(sum_of_steps(term, count))
 
 
 def each_point(function: Callable[..., Any], wanted: Array, others: Any, rows: Any, cost: int) -> Any:

@@ -5,8 +5,11 @@ to rounding. Either is many times cheaper than the incomplete gamma and beta fun
 So each axis sorts its intervals by difficulty into runs, and only a run that needs it takes the closed form.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array
 
@@ -16,12 +19,16 @@ from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
+from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import cell_range, end_cells, log_interval_mean, ordered
 from pujax.pu.kernels import Kernel, Rule, Term
+from pujax.pu.rules import interpolation
 
 _LEAST_BOXES = 128
 _RUNS = 16
+# The tables of so many boxes at the nodes of a grid fill 90 MB. Points off the grid go in chunks.
+_MOST_ON_A_GRID, _CHUNK = 2**15, 64
 _NODES = 8
 # Eight nodes integrate an exponential that changes by this much in its logarithm to within 1e-12.
 _MOST_CHANGE = 4.5
@@ -92,13 +99,30 @@ def term(kernel: Kernel, boxes: Boxes) -> Term:
     ends_by_run = jax.tree.map(lambda x: x[axes, jnp.moveaxis(runs, 1, 0)], ends)
     run, place = jnp.divmod(jnp.argsort(order, axis=1), runs.shape[2])
 
-    def at(u: Prob) -> Scaled:
+    cost = kernel.dim * count // 2
+
+    @jax.jit
+    def log_factors(u: Prob) -> Array:
         of_run = jax.checkpoint(lambda ends: kernel.map(_log_means, *ends, u[:, None]), prevent_cse=False)
         means = jax.lax.map(of_run, ends_by_run)
-        by_box = means.at[run, axes, place].get(mode="promise_in_bounds", unique_indices=True)
-        return weighted_sum(add_rows(by_box), boxes.weights[:, None])
+        return means.at[run, axes, place].get(mode="promise_in_bounds", unique_indices=True)
 
-    return Term(kernel.dim * count // 2, at)
+    def directly(u: Prob) -> Scaled:
+        return weighted_sum(add_rows(log_factors(u)), boxes.weights[:, None])
+
+    def in_the_plane(u: Prob) -> Scaled:
+        if u.shape[1] < interpolation.LEAST_POINTS:
+            return map_blocks(directly, u, cost)
+        flipped = np.array(kernel.describe(lambda partition: partition.reflected))[:, None]
+        tables = partial(map_blocks, log_factors, cost=cost)
+        plane = interpolation.Plane(tables, boxes.weights, kernel.sharpness(), flipped)
+        found = interpolation.log_mixture(plane, lambda u: directly(u).log(), _CHUNK, u)
+        shift = jax.lax.stop_gradient(jnp.maximum(found, LOG_ZERO))
+        return Scaled(shift, jnp.exp(found - shift))
+
+    if kernel.dim == 2 and count <= _MOST_ON_A_GRID and jax.default_backend() == "cpu":
+        return Term(1, in_the_plane)
+    return Term(cost, directly)
 
 
 RULES = [Rule(Boxes, term, suits)]

@@ -7,6 +7,7 @@ and whether a discrete axis is summed cell by cell or is dense enough to be trea
 share the plan, so a node costs one multiply-add per axis and one exponential for each of them.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -34,10 +35,9 @@ class Line(NamedTuple):
     end: Prob
     first_cell: Array
     last_cell: Array
-
-    @property
-    def direction(self) -> Array:
-        return jnp.sign(self.end.minus(self.start))
+    direction: Array
+    # Which axes have the very cells of the first, as on the diagonal of a shared partition.
+    repeats_first: Array
 
     def at(self, t: Array) -> Prob:
         odds = jnp.exp(t)
@@ -94,7 +94,10 @@ def _extend(kernel: Kernel, segments: Segments) -> tuple[Line, Array, Array]:
     # Rounding may leave an end just outside the cube; move its value, and keep its gradient.
     first, last = jax.tree.map(lambda x: x - jax.lax.stop_gradient(jnp.minimum(x, 0.0)), ends)
     limits = jnp.clip(jnp.log(rooms / (1 + rooms[::-1])), -reach(), reach()) * jnp.array([[1], [-1]])
-    line = Line(first, last, *kernel.map(_cell_limits, start, end))
+    same = jax.tree.leaves(jax.tree.map(lambda x: x == x[:1], (first, last)))
+    repeats = functools.reduce(jnp.logical_and, same, (np.arange(kernel.dim)[:, None] > 0) & kernel.shared)
+    direction = jax.lax.stop_gradient(jnp.sign(change))
+    line = Line(first, last, *kernel.map(_cell_limits, start, end), direction, repeats)
     return line, jnp.where(empty, 0.0, limits), segments.weights * (1 + before + after)
 
 
@@ -146,7 +149,7 @@ def make_plan(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike) 
     smooth = dense | ~jnp.array(kernel.describe(lambda partition: partition.discrete))[:, None, None]
     first_edge = jnp.maximum(jnp.ceil(low - 0.25), fixed.first_cell + 1)
     n_edges = jnp.maximum(jnp.minimum(jnp.floor(high + 0.25), fixed.last_cell) - first_edge + 1, 0.0)
-    n_edges = jnp.where(smooth | repeats_first_axis(kernel, fixed), 0.0, n_edges)
+    n_edges = jnp.where(smooth | fixed.repeats_first, 0.0, n_edges)
 
     needed = (end - start) / 4 + jnp.sqrt(jnp.where(smooth, spans, 0.0).sum(0)) / (
         3.5 if kernel.base is None else 2
@@ -155,12 +158,3 @@ def make_plan(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike) 
     order = jnp.where(smooth.any(0), jnp.where(n_edges.max(0) > 128 * steps, 2.0, GAUSS_ORDER), 1.0)
     steps = jnp.where(matters, jnp.nan_to_num(steps, nan=0.0), 0.0)
     return Plan(weights[:, None], start, end, steps, order, line, smooth, first_edge, n_edges)
-
-
-def repeats_first_axis(kernel: Kernel, line: Line) -> Array:
-    """Which axes have the very cells of the first, as on the diagonal of a shared partition."""
-    if not kernel.shared:
-        return jnp.zeros(line.start.shape, bool)
-    same = jax.tree.map(lambda x: x == x[:1], (line.start, line.end))
-    later = jnp.arange(kernel.dim).reshape(-1, *[1] * (len(line.start.shape) - 1)) > 0
-    return later & same[0].p & same[0].q & same[1].p & same[1].q

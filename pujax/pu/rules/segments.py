@@ -23,7 +23,7 @@ from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ragged import ragged_sum
-from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
+from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.xla.autodiff import tangent_of
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.kernels import Kernel, Rule, Term
@@ -35,13 +35,16 @@ from pujax.pu.rules.segment_plan import (
     Plan,
     make_plan,
     reach,
-    repeats_first_axis,
 )
 
 _RULES = np.hstack([np.polynomial.legendre.leggauss(order) for order in (1, 2, GAUSS_ORDER)])
-_CHUNK = 256
 _FAR = 1e6
 _HALVINGS = 7
+
+
+def _chunk() -> int:
+    """How many nodes are summed at once. A GPU takes all those of a usual driver in one or two passes."""
+    return 256 if jax.default_backend() == "cpu" else 4096
 
 
 def _step_cut(panel: Plan, index: Array) -> Array:
@@ -99,7 +102,7 @@ def _pieces(kernel: Kernel, panel: Plan, kinks: Prob, number: Array) -> tuple[Ar
     end = jnp.where(next_step <= next_axis, next_step, next_axis)
     real = (start >= panel.start) & (start < panel.end)
     cells = jnp.clip(following - (direction > 0), panel.line.first_cell, panel.line.last_cell)
-    cells = jnp.where(repeats_first_axis(kernel, panel.line), cells[:1], cells)
+    cells = jnp.where(panel.line.repeats_first, cells[:1], cells)
     return jnp.where(real, start, panel.start), jnp.where(real, end, panel.start), cells
 
 
@@ -174,9 +177,9 @@ def _integral(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike =
     def chunk_sum(panels: Array, slots: Array, live: Array) -> Scaled:
         panel = take(panels)
         latents, weights = materialise(_nodes(kernel, panel, kinks, slots[:, None].astype(float)))
-        return weighted_sum(kernel.at_pairs(latents, u), jnp.where(live[:, None], weights, 0.0))
+        return kernel.sum_at(latents, jnp.where(live[:, None], weights, 0.0), u)
 
-    return ragged_sum(chunk_sum, counts.ravel(), _CHUNK, capacity, u.shape[1])
+    return ragged_sum(chunk_sum, counts.ravel(), _chunk(), capacity, u.shape[1])
 
 
 def _distance(log: Array, other: Array) -> Array:
@@ -219,7 +222,7 @@ def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Ar
 
 
 def segments_term(kernel: Kernel, segments: Segments) -> Term:
-    at, cost = partial(_integral, kernel, segments), _CHUNK * kernel.pair_cost // 4
+    at, cost = partial(_integral, kernel, segments), _chunk() * kernel.pair_cost // 4
 
     def estimate(u: Prob) -> tuple[Scaled, Array]:
         if _is_planned(kernel):

@@ -1,0 +1,84 @@
+"""A small fit and its standard errors by finite differences, which need one short program between them.
+
+A likelihood's first derivatives take three times as long to compile as its values, and its second
+derivatives ten times. With few parameters and rows, a few more evaluations cost far less.
+"""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from fitting.core.likelihood import Likelihood
+from fitting.core.solution import FEW_PARAMETERS
+from pujax.core.model import is_traced
+from pujax.numerics.xla.compiling import is_outermost, tuned_jit
+
+_MOST_VALUES = 2**17
+
+
+def suit(likelihood: Likelihood, free: Array) -> bool:
+    """An integral's error would drown the differences."""
+    few = 0 < free.size <= FEW_PARAMETERS and free.size * likelihood.rows.values.size <= _MOST_VALUES
+    eager = is_outermost() and not is_traced((likelihood, free))
+    return few and eager and likelihood.mesh is None and not likelihood.is_approximate
+
+
+@partial(tuned_jit, effort=lambda likelihood, _: likelihood.effort)
+def _by_row(likelihood: Likelihood, free: Array) -> Array:
+    return likelihood.by_row(free, likelihood.rows)
+
+
+def _row_logliks(likelihood: Likelihood, free: Any) -> np.ndarray:
+    """Each row's log-likelihood, before weighting, in float64."""
+    return np.asarray(_by_row(likelihood, np.asarray(free, likelihood.rows.values.dtype)), np.float64)
+
+
+def _weights(likelihood: Likelihood) -> np.ndarray:
+    values, weights, _ = likelihood.rows
+    return np.ones(len(values)) if weights is None else np.asarray(weights, np.float64)
+
+
+def loss(free: Any, likelihood: Likelihood) -> np.ndarray:
+    """`likelihood.loss`, summed on the host."""
+    weights = _weights(likelihood)
+    with np.errstate(invalid="ignore"):
+        return -(weights * np.where(weights == 0, 0.0, _row_logliks(likelihood, free))).sum() / weights.sum()
+
+
+def derivatives(
+    likelihood: Likelihood, free: Array, with_ranks: bool, scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The information, the scores (size, n), and perhaps their weighted slopes in u (size, n, dim).
+
+    `scale` multiplies the steps. The result is not finite if a step leaves the support.
+    """
+    values, weights, centre = np.asarray(likelihood.rows.values), _weights(likelihood), np.asarray(free)
+    step, nudge = scale * np.array([2e-3, 1e-5] if values.dtype == np.float64 else [4e-2, 1e-2])
+    moves = step * np.eye(len(centre))
+
+    def at(move: Any, points: np.ndarray = values) -> np.ndarray:
+        moved = (
+            eqx.tree_at(lambda old: old.rows.values, likelihood, points)
+            if points is not values
+            else likelihood
+        )
+        return np.where(weights == 0, 0.0, _row_logliks(moved, centre + move))
+
+    def along_axis(axis: int) -> np.ndarray:
+        change = nudge * values * (1 - values) * (np.arange(values.shape[1]) == axis)
+        up, down = (np.asarray(values + side * change, values.dtype) for side in (1, -1))
+        twice = [at(move, up) - at(move, down) - at(-move, up) + at(-move, down) for move in moves]
+        return weights * np.array(twice) / (2 * step * (up - down)[:, axis])
+
+    with np.errstate(all="ignore"):
+        middle, (above, below) = at(0.0), (np.array([at(side * move) for move in moves]) for side in (1, -1))
+        bends = (above + below - 2 * middle) @ weights
+        hessian = np.diag(bends)
+        for j, k in zip(*np.triu_indices(len(centre), 1), strict=True):
+            both = (at(moves[j] + moves[k]) + at(-moves[j] - moves[k]) - 2 * middle) @ weights
+            hessian[j, k] = hessian[k, j] = (both - bends[j] - bends[k]) / 2
+        slopes = np.stack([along_axis(axis) for axis in range(values.shape[1])], -1) if with_ranks else None
+        return -hessian / step**2, (above - below) / (2 * step), slopes

@@ -1,0 +1,1 @@
+"""The Python process around the models: imports, progress and the disk cache."""

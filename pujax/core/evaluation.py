@@ -194,7 +194,7 @@ def _differentiable_jvp(method: str, primals: tuple[Any, Array], tangents: tuple
 
 @jax.jit
 def _along(slopes: Array, changes: dict[int, Array]) -> Array:
-    return sum(slopes[..., k] * change for k, change in enumerate(ravel_pytree(changes)[0].astype(float)))
+    return jnp.matmul(slopes, ravel_pytree(changes)[0].astype(float), precision="highest")
 
 
 @partial(compiled, effort=_effort, static_argnums=(1, 3))

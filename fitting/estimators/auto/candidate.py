@@ -12,7 +12,7 @@ _LOWEST_LOG = -700.0
 
 
 class Fitted(NamedTuple):
-    """`logpdf` is the copula's own, by a route that compiles once for all row counts and rotations."""
+    """`logpdf` is the copula's own, on the host or by a route that compiles once for all rotations."""
 
     logpdf: Callable[[np.ndarray], np.ndarray]
     build: Callable[[], Copula]

@@ -31,8 +31,9 @@ from pujax import (
     Rotated,
     StudentT,
 )
+from pujax.core.model import effort_for
 from pujax.numerics.probability import float_info
-from pujax.numerics.xla.compiling import Effort, tuned_jit
+from pujax.numerics.xla.compiling import tuned_jit
 
 # The log of τ / (1 − τ), roughly: Kendall's τ runs from 0.01 to 0.99.
 _LOG_STRENGTHS = np.linspace(-4.5, 4.5, 16)
@@ -55,7 +56,7 @@ def _frank(strength: float, dim: int) -> Copula:
     return Frank(6 * strength, dim)
 
 
-@partial(tuned_jit, effort=lambda *_: Effort.SOME, static_argnums=0)
+@partial(tuned_jit, effort=lambda _, __, u: effort_for((), u.size), static_argnums=0)
 def _family_logpdf(family: _Family, strength: float, u: Array) -> Array:
     return family(strength, u.shape[1]).logpdf(u)
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from pujax.numerics.elementary import log1p, polynomial, reciprocal
 from pujax.numerics.xla.autodiff import with_forward_partials
 from pujax.numerics.xla.compiling import favours_speed
+from pujax.numerics.xla.fusion import together
 
 _MOST_TERMS = 96
 
@@ -122,7 +123,8 @@ def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Arr
         return m * after * (before + (b - m) * x * s) + (a + m) * s * before * beyond(m, inverse)
 
     def bend(v: Array) -> Array:
-        return (a + b) * log1p(y * _exp_excess(x * v) + x * _exp_excess(-y * v))
+        up, down = together(_exp_excess, (x * v,), (-y * v,))
+        return (a + b) * log1p(y * up + x * down)
 
     inverse = _descend(step, terms := _terms(jnp.minimum(a, b), precision, gap, 10.0), per_pass)
     return _unless_central(a * s * beyond(0.0, inverse), terms, gap, (a + b) * x * y, bend)

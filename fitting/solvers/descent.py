@@ -85,7 +85,7 @@ def minimize(
             if by_step:
                 state = _shared_step(state, *objective.with_gradient(state.trial), limits)
             else:
-                stride = min(2 * stride, _MOST_STEPS_PER_CALL)
+                stride = min(4 * stride, _MOST_STEPS_PER_CALL)
                 state = _advance(objective, state, stride, limits, optimizer)
             bar.update(stride)
     return _finish(start, state)

@@ -17,7 +17,10 @@ from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import weighted_sum
 from pujax.numerics.tables.octaves import look_up
+from pujax.numerics.xla.compiling import favours_speed
 from pujax.numerics.xla.fusion import once_words
+
+_FEW_ROWS = 40
 
 
 class _Rows(NamedTuple):
@@ -117,11 +120,16 @@ class RankCells(Copula):
         if n < 2**15:
             # Looking up is the dear part, so both ranks travel in one word.
             packed = (below.astype(jnp.int32) << 16) | through.astype(jnp.int32)
-            (word,) = look_up(
-                ~packed.reshape(-1, 1), n * jnp.arange(self.dim, dtype=jnp.int32)[:, None] + rows
-            )
-            # Complementing twice gives the look-up a single user, with which XLA then fuses it.
-            word = once_words(~word)
+            if n <= _FEW_ROWS and favours_speed():
+                # Comparisons are vectorised, which a look-up is not.
+                word = packed[:, :1]
+                for row in range(1, n):
+                    word = jnp.where(rows == row, packed[:, row : row + 1], word)
+            else:
+                places = n * jnp.arange(self.dim, dtype=jnp.int32)[:, None] + rows
+                # Complementing twice gives the look-up a single user, with which XLA then fuses it.
+                word = ~look_up(~packed.reshape(-1, 1), places)[0]
+            word = once_words(word)
             below, through = (word >> 16).astype(float), (word & 0xFFFF).astype(float)
         else:
             below, through = below[:, rows], through[:, rows]

@@ -209,6 +209,22 @@ def exp(x: ArrayLike) -> Array:
     return _exp(x) if _series_pays(x) else jnp.exp(x)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def bounded_exp(x: Array, most: float) -> Array:
+    """exp(min(x, most)), for terms of a sum: it is quicker, but stops near the smallest normal number."""
+    if not _series_pays(x):
+        return jnp.exp(jnp.minimum(x, most))
+    x = jnp.where(x < -708, -708.0, jnp.where(x > most, most, x))
+    k = lax.round(x * math.log2(math.e), lax.RoundingMethod.TO_NEAREST_EVEN)
+    r = (x - k * _LOG_TWO_HIGH) - k * _LOG_TWO_LOW
+    # Beside 2⁵² a whole number lies in the last bits, from which a shift makes it an exponent.
+    power = lax.bitcast_convert_type(lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52, x.dtype)
+    return power * polynomial([1 / math.factorial(n) for n in range(13)], r)
+
+
+bounded_exp.defjvp(lambda most, x, tangent: (value := bounded_exp(x[0], most), value * tangent[0]))
+
+
 def expm1(x: ArrayLike) -> Array:
     """eˣ − 1."""
     x = as_float(x)

@@ -1,6 +1,7 @@
 """Sums of exponentials whose exponents are a matrix product, as in an exponential family."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from pujax.numerics.elementary import bounded_exp
 from pujax.numerics.probability import float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.xla.compiling import favours_speed
+from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import FEW_ROWS, times
 
 _product = functools.partial(jnp.matmul, precision="highest")
@@ -23,8 +26,7 @@ def _exponents(levels: Array, slopes: Array, statistics: Array) -> Array:
 
 def _terms(levels: Array, slopes: Array, statistics: Array, shift: Array) -> Array:
     # A term with no weight may dwarf the others; it must stay finite for 0 · term to be 0.
-    exponents = _exponents(levels, slopes, statistics) - shift
-    return jnp.exp(jnp.minimum(exponents, 0.4 * jnp.log(float_info().max)))
+    return bounded_exp(_exponents(levels, slopes, statistics) - shift, 0.4 * math.log(float_info().max))
 
 
 @jax.custom_jvp
@@ -55,5 +57,5 @@ def sum_of_exponentials(weights: Array, levels: Array, slopes: Array, statistics
         _exponents(*part, held)
         for part in zip(jnp.split(sizes, folds), jnp.split(steep, folds, 1), strict=True)
     ]
-    shift = jnp.maximum(functools.reduce(jnp.maximum, parts).max(0), LOG_ZERO)
+    shift = jnp.maximum(stored(functools.reduce(jnp.maximum, parts)).max(0), LOG_ZERO)
     return Scaled(shift, _sum(weights, levels, slopes, statistics, shift))

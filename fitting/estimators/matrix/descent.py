@@ -57,7 +57,7 @@ def _all_tables(problem: Problem, free: Array) -> list[Tables]:
     cost = problem.table_cost(families[0])
     with_cells = len(problem.rows.values) * len(families) * cost <= _MOST_KEPT_VALUES
     return map_blocks(
-        lambda u: [problem.tables(one, u, with_cells) for one in families], problem.points, cost
+        lambda u: [problem.tables(one, u, with_cells) for one in families], problem.points, max(1, cost // 4)
     )
 
 

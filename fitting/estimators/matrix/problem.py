@@ -24,6 +24,7 @@ from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.scaled import normalise
 from pujax.numerics.xla.blocks import map_blocks, sum_blocks
 from pujax.numerics.xla.compiling import Effort, is_outermost
+from pujax.numerics.xla.fusion import hidden_ones
 from pujax.numerics.xla.rows import add_rows
 
 # Factors with exact zeros put kinks in the likelihood, as a function of the components' weights.
@@ -90,7 +91,10 @@ def _log_product(means: Array) -> Array:
     return sum(log(math.prod(factors[k : k + 8])) for k in range(0, len(factors), 8))  # type: ignore[return-value]
 
 
-_log_product.defjvps(lambda tangent, value, means: (tangent / means).sum(0).astype(value.dtype))
+# The last quotient ends a kernel. Otherwise a gradient repeats all the work that follows for each factor.
+_log_product.defjvps(
+    lambda tangent, value, means: ((tangent / means).sum(0) / hidden_ones(means[0])).astype(value.dtype)
+)
 
 
 def _log_low_rank(weights: Array, factors: Array, cells: Array) -> Array:
@@ -213,15 +217,20 @@ class Problem(eqx.Module):
             else:
                 mean = product(masses.ravel(), cells)
             log_block = log(mean + tiny)
+        if not self.n_tails:
+            return shift + log_block
         logs = jnp.concatenate([(shift + log_block)[None], log_tails])
         return log_weighted_sum(jnp.append(side.block.head.p, side.tails)[:, None], logs)
 
     def log_component(self, sides: list[Side], u: Prob, kept: list[Tables] | None) -> Array:
         logs = jnp.stack([self._log_side(side, u, kept[k] if kept else None) for k, side in enumerate(sides)])
+        if len(sides) == 1:
+            return logs[0]
         return log_weighted_sum(jnp.stack([side.weight for side in sides])[:, None], logs)
 
     def _row_cost(self, sides: list[Side]) -> int:
-        return max(self.table_cost(sides[0].family), self.n_entries // max(self.shape))
+        """Slicing a block copies it, which costs more than a few blocks lose by leaving the cache."""
+        return max(4, self.table_cost(sides[0].family), self.n_entries // max(self.shape)) // 4
 
     def by_row(self, sides: list[Side], kept: list[Tables] | None = None) -> Array:
         """Each row's log-density, from the `kept` tables or from new ones."""
@@ -236,8 +245,7 @@ class Problem(eqx.Module):
             return rows[0] * self.log_component(moved, *rows[1:])
 
         masses = [(side.ratios, side.ranks, side.tails, side.weight) for side in sides]
-        # Slicing a block copies it, which costs more than a few blocks lose by leaving the cache.
-        return sum_blocks(terms, masses, (self.shares, self.points, kept), max(1, self._row_cost(sides) // 4))
+        return sum_blocks(terms, masses, (self.shares, self.points, kept), self._row_cost(sides))
 
     def links(self, block: basis.Block) -> Links:
         """The penalty per unit of row weight, on the flat ratios of a dense block."""

@@ -112,7 +112,18 @@ def _best_matrix(problem: Problem, free: Array, max_steps: int | None = None) ->
     return Found(solution._replace(free=(free, roots)), by_row, np.zeros(free.shape, bool))
 
 
+def _prepare(problem: Problem, start: Array) -> None:
+    """Each program compiles while the next is traced."""
+    if (convex := program.prepare(problem, start)) and (
+        found := interior.solve.prepare(convex, interior.MOST_STEPS)
+    ):
+        _as_roots.prepare(problem, start, convex, found[0].free)
+        if start.size:
+            _held_value.prepare(convex, *found)
+
+
 def solve(problem: Problem, start: Array, max_steps: int | None) -> Found:
+    _prepare(problem, start)
     if not start.size:
         return _best_matrix(problem, start, max_steps)
     usual = Tolerances.default()

@@ -34,7 +34,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 # Part of the key of JAX's caches, so that a function is traced once for each value.
 _effort = jax.make_user_context(Effort.FULL)
 _thread = threading.local()
-_background = ThreadPoolExecutor(1, "pujax-compiler")
+_background = ThreadPoolExecutor(2, "pujax-compiler")
 
 
 def favours_speed() -> bool:
@@ -93,7 +93,8 @@ def tuned_jit(
     """`jax.jit` with the `effort` that suits the positional arguments.
 
     Only an outermost compilation takes compiler options, so inside a transformation this is plain `jax.jit`.
-    `.prepare(*arguments)` starts to compile on another core, for a call that will follow.
+    `.prepare(*arguments)` starts to compile on another core, for a call that will follow. It gives the
+    shapes of the result, which may stand for arguments in turn, or `None` if there is nothing to compile.
     """
 
     def jitted(level: Effort | None, **settings: Any) -> Any:
@@ -118,12 +119,15 @@ def tuned_jit(
         with _watched():
             return compiled(*arguments)
 
-    def prepare(*arguments: Any) -> None:
-        if is_outermost():
-            with _watched():
-                traced = outermost(effort(*arguments)).trace(*arguments)
-                if _thread.started:
-                    _background.submit(traced.lower().compile)
+    def prepare(*arguments: Any) -> Any:
+        if not is_outermost():
+            return None
+        with _watched():
+            traced = outermost(effort(*arguments)).trace(*arguments)
+            if not _thread.started:
+                return None
+            _background.submit(traced.lower().compile)
+            return traced.out_info
 
     call.prepare = prepare  # type: ignore[attr-defined]
     return call

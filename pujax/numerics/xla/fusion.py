@@ -16,7 +16,7 @@ from jax import Array, lax
 from pujax.numerics.xla.compiling import favours_speed
 
 
-def _hidden_ones(x: Array) -> Array:
+def hidden_ones(x: Array) -> Array:
     """Ones that XLA takes for data. LLVM knows better, and drops a division by them."""
     word = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
     return jnp.where(word | 1 == 0, x.dtype.type(2), x.dtype.type(1))
@@ -24,10 +24,10 @@ def _hidden_ones(x: Array) -> Array:
 
 @jax.custom_jvp
 def _once(x: Array) -> Array:
-    return x / _hidden_ones(x)
+    return x / hidden_ones(x)
 
 
-_once.defjvps(lambda tangent, value, _: tangent / _hidden_ones(value))
+_once.defjvps(lambda tangent, value, _: tangent / hidden_ones(value))
 
 
 def once(x: Array) -> Array:
@@ -41,12 +41,12 @@ def stored(x: Array) -> Array:
     A processor overlaps the work on successive values only within a loop of a few dozen instructions.
     """
     x = once(x)
-    return x * _hidden_ones(lax.stop_gradient(x)) if favours_speed() else x
+    return x * hidden_ones(lax.stop_gradient(x)) if favours_speed() else x
 
 
 def once_words(x: Array) -> Array:
     """`once` for integers. Their own kernel fits twice as many in a vector as one with floats does."""
-    return lax.div(x, _hidden_ones(x)) if jax.default_backend() == "cpu" else x
+    return lax.div(x, hidden_ones(x)) if jax.default_backend() == "cpu" else x
 
 
 def together(function: Callable[..., Array], *calls: tuple[Array, ...]) -> list[Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.elementary import log
+from pujax.numerics.elementary import log, polynomial
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
@@ -43,15 +43,14 @@ def _lagrange(x: Array, order: int) -> Array:
     for k, node in enumerate(nodes):
         others = np.delete(nodes, k)
         powers[:order, (_ORDER - order) // 2 + k] = np.poly(others)[::-1] / (node - others).prod()
-    terms = jnp.cumprod(jnp.where(np.arange(_ORDER) == 0, 1.0, x[..., None] - 0.5), -1)
-    return jnp.matmul(terms, jnp.asarray(powers, float), precision="highest")
+    return polynomial(list(jnp.asarray(powers[:order], float)), x[..., None] - 0.5)
 
 
 def _spacing(sharpness: Array) -> tuple[Array, Array]:
     """The first node and the step. A sharp kernel gets a finer grid, which leaves out more of the tails."""
     step = jax.lax.stop_gradient(jnp.minimum(0.24 / jnp.sqrt(sharpness), 0.1))[:, None]
     span = (_NODES - _ORDER) * step
-    return jnp.minimum(0.6 + 0.16 * span, 2.4) - span - _BELOW * step, step
+    return jnp.minimum(0.6 + 0.16 * span, 2.1) - span - _BELOW * step, step
 
 
 def _on_grid(plane: Plane) -> Array:
@@ -69,7 +68,7 @@ def _between(plane: Plane, grid: Array, u: Prob) -> tuple[Array, Array]:
     inside = ((place >= cell) & (place <= cell + 1)).all(0)
     offset, corner = jnp.where(inside, place - cell, 0.5), cell.astype(jnp.int32) - _BELOW
     near = jax.vmap(lambda at: jax.lax.dynamic_slice(grid, at, (_ORDER, _ORDER)), 1)(corner)
-    rows, columns = jnp.stack([_lagrange(offset, order) for order in (_ORDER, _LOWER_ORDER)], 2)
+    rows, columns = jnp.stack(materialise([_lagrange(offset, order) for order in (_ORDER, _LOWER_ORDER)]), 2)
     fine, coarse = (jnp.matmul(rows, near, precision="highest") * columns).sum(2).T
     agrees = jnp.abs(fine - coarse) < (3e-10 if float_info().bits == 64 else 1e-5) * fine
     trusted = inside & agrees & (fine > float_info().tiny ** 0.5)

@@ -28,7 +28,7 @@ from pujax.pu.rules import interpolation
 _LEAST_BOXES = 128
 _RUNS = 16
 # The tables of so many boxes at the nodes of a grid fill 90 MB. Points off the grid go in chunks.
-_MOST_ON_A_GRID, _CHUNK = 2**15, 64
+_MOST_ON_A_GRID, _CHUNK = 2**15, 32
 _NODES = 8
 # Eight nodes integrate an exponential that changes by this much in its logarithm to within 1e-12.
 _MOST_CHANGE = 4.5

@@ -222,7 +222,7 @@ def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Ar
 
 
 def segments_term(kernel: Kernel, segments: Segments) -> Term:
-    at, cost = partial(_integral, kernel, segments), _chunk() * kernel.pair_cost // 4
+    at, cost = partial(_integral, kernel, segments), _chunk() * kernel.pair_cost // 8
 
     def estimate(u: Prob) -> tuple[Scaled, Array]:
         if _is_planned(kernel):

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow test-compiled lint notebooks bench
+.PHONY: demo test test-slow test-compiled test-newest lint notebooks bench
 
 demo: $(VENV)/.with-plot
 	$(BIN)/pujax fit --example storm-flood --model negative-binomial --driver matrix
@@ -17,6 +17,15 @@ test-slow: $(VENV)/.with-dev
 
 test-compiled: $(VENV)/.with-dev
 	$(PYTEST) --default-compiler -m default_compiler
+
+# The newest Python on the PATH, or NEWEST=..., with whatever JAX is newest for it, in an environment of its own.
+NEWEST ?= $(shell for v in $$(seq 20 -1 11); do python3.$$v -c '' 2>/dev/null && echo python3.$$v && break; done)
+
+test-newest:
+	$(NEWEST) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[test]"
+	.venv-newest/bin/python -c 'import sys, jax; print("Python", sys.version.split()[0], "with JAX", jax.__version__)'
+	.venv-newest/bin/pytest -n 2 --dist loadgroup -m "not slow and not default_compiler"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

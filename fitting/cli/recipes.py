@@ -6,16 +6,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import click
-import jax
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
 import fitting
 import pujax
 from fitting import FitResult, Status
 from fitting.estimators.margins import standard_name
-from pujax.core.model import is_traced
 from pujax.core.tables import column_names
 
 _PAPER_PARAMETER = 10.0
@@ -224,8 +221,12 @@ def _as_given(
     copula: pujax.Copula, u: Any, method: str = "given parameters", n_parameters: int = 0
 ) -> FitResult:
     """A model that no optimiser touched, in the form that the reports take."""
-    data = u if is_traced(u) else np.asarray(u)
-    fields: dict[str, Any] = {"data": data, "estimates": {}, "columns": column_names(u), "method": method}
+    fields: dict[str, Any] = {
+        "data": np.asarray(u),
+        "estimates": {},
+        "columns": column_names(u),
+        "method": method,
+    }
     return FitResult(copula, np.nan, len(u), n_parameters, Status.CONVERGED, 0, np.zeros(0), **fields)
 
 
@@ -240,8 +241,9 @@ def log_likelihood(copula: pujax.Copula, u: Any) -> tuple[float, float]:
 
 def _start_correlation(u: Any) -> Any:
     """The correlation of the normal scores, drawn in from the boundary."""
-    xp, quantile = (jax.numpy, jax.scipy.special.ndtri) if is_traced(u) else (np, ndtri)
-    corr = 0.9 * xp.corrcoef(quantile(xp.asarray(u)).T) + 0.1 * xp.eye(u.shape[1])
+    from scipy.special import ndtri
+
+    corr = 0.9 * np.corrcoef(ndtri(np.asarray(u)).T) + 0.1 * np.eye(u.shape[1])
     return corr[0, 1] if len(corr) == 2 else corr
 
 

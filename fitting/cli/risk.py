@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,15 @@ import click
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
-import fitting
 import pujax
 from fitting import BootstrapResult, FitResult
 from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe
 from fitting.cli.reports import data_line, dependence, model_fields
 from fitting.cli.session import print_json
+from fitting.core.solution import Status
+from fitting.inference.risk_intervals import bootstrap_risk
 from pujax import Table
 from pujax.core import display
 from pujax.risk.result import level_label
@@ -100,7 +100,7 @@ def risk(
             fields["comparison"] = [{"model": name} | _figures(risk) for name, risk in risks.items()]
             parts += ["The same margins under other copulas", _comparison(risks, levels)]
         if bootstrap:
-            spread = _resample(recipe, table, levels, draws, bootstrap, key)
+            spread = bootstrap_risk(partial(_refit, recipe), np.asarray(table.values), found, key, bootstrap)
             low, high = spread.interval
             fields["bootstrap"] = {
                 "resamples": bootstrap,
@@ -147,6 +147,8 @@ def _figures(risk: pujax.RiskResult) -> dict[str, Array]:
 
 def _paper_copulas(recipe: Recipe, table: Table, result: FitResult) -> dict[str, pujax.Copula]:
     """The columns of Table 5 in Pfeifer et al. (2019), and the chosen model if it is none of them."""
+    from scipy.special import ndtri
+
     if set(recipe.margins) == {"lognormal"}:
         scores = np.log(table.values)
     else:
@@ -182,22 +184,9 @@ def _with_error(risk: pujax.RiskResult, name: str, index: int) -> str:
     return f"{display.format_number(value, 4)} ± {display.format_number(error, 2)}"
 
 
-def _resample(
-    recipe: Recipe, table: Table, levels: tuple[float, ...], draws: int, count: int, key: Array
-) -> BootstrapResult:
-    """VaR and ES with the margins and the copula fitted again to each resample."""
-    # With 200 scenarios in the tail, the simulation adds little to the spread between resamples.
-    scenarios = min(draws, max(20_000, round(200 / (1 - max(levels)))))
-
-    def statistic(x: Array, key: Array) -> dict[str, Array]:
-        with warnings.catch_warnings():
-            # They would come once for each resample; the fit to the data has given its own.
-            warnings.simplefilter("ignore", UserWarning)
-            margins, result = recipe.fit_margins(x), recipe.fit_copula(x, key)
-            risk = pujax.aggregate_risk(pujax.Joint(result.copula, margins), key, scenarios, levels)
-        return result.nan_if_failed({"var": risk.var, "es": risk.es})
-
-    return fitting.bootstrap(statistic, table, key=key, n_resamples=count)
+def _refit(recipe: Recipe, x: np.ndarray, key: Array) -> pujax.Joint | None:
+    margins, result = recipe.fit_margins(x), recipe.fit_copula(x, key)
+    return pujax.Joint(result.copula, margins) if result.status <= Status.BOUNDARY else None
 
 
 def _intervals(risk: pujax.RiskResult, spread: BootstrapResult) -> display.Grid:

@@ -56,7 +56,7 @@ class Rows(NamedTuple):
         # The copies are of a row that counts, which cannot be an impossible one.
         index = np.r_[np.arange(n), np.full(size - n, weights.argmax())]
         censored = None if self.censored is None else np.pad(self.censored, ((0, size - n), (0, 0)))
-        return jax.device_put(Rows(np.asarray(self.values)[index], weights, censored))
+        return Rows(*jax.device_put((np.asarray(self.values)[index], weights, censored)))
 
 
 def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = None) -> Rows:

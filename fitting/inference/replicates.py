@@ -41,16 +41,16 @@ def replicate(
             raise ValueError(
                 "With mesh= the function must work under jax.jit. Write it with jax.numpy, or leave out mesh."
             ) from error
-        return _drop_failures(_looped(experiment, shared, key, count, description))
+        return drop_failures(_looped(experiment, shared, key, count, description))
     parts = []
     with progress_bar(chunks.size, description, "sample") as bar:
         for indices in chunks:
             parts.append(jax.device_get(_compiled(experiment, shared, key, indices, mesh)))
             bar.update(len(indices))
-    return _drop_failures(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
+    return drop_failures(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
 
 
-def _drop_failures(replicates: Any) -> tuple[Any, int]:
+def drop_failures(replicates: Any) -> tuple[Any, int]:
     """The replicates without those that hold a NaN, and how many those were."""
     leaves = jax.tree.leaves(replicates)
     failed = np.any([np.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves], axis=0)

@@ -40,7 +40,7 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
         (value, error), checked = _extrapolated(copula, method, np.asarray(u), rows, value, error), True
     if return_error:
         return value, error
-    if checked and not is_traced(value):
+    if checked and error is not None and not is_traced(value):
         if method == "cdf":
             error = jnp.where(error > copula.absolute_tolerance, error, 0.0)
         warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
@@ -205,7 +205,7 @@ def _with_slopes(copula: Any, method: str, u: Array, moving: tuple[int, ...]) ->
 
     def values(x: Array) -> Array:
         moved = jax.tree.unflatten(structure, list((dict(enumerate(leaves)) | unravel(x)).values()))
-        return _at_points.__wrapped__(moved, method, u, False, np.True_)[0]
+        return _at_points(moved, method, u, False, np.True_)[0]
 
     return forward_slopes(values, start)
 

@@ -1,6 +1,7 @@
 """A weighted average of copulas."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from pujax.core.accuracy import Estimate, error_of_sum
 from pujax.core.copula import as_points
-from pujax.core.model import as_floats, in_working_precision, is_traced, nan_unless_valid
+from pujax.core.model import as_floats, effort_for, in_working_precision, is_traced, nan_unless_valid
 from pujax.core.parameters import parameter
 from pujax.core.pieces import Boxes, Piece
 from pujax.core.registry import register
@@ -19,7 +20,9 @@ from pujax.numerics import random
 from pujax.numerics.probability import Prob
 from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.numerics.xla.compiling import tuned_jit
 from pujax.numerics.xla.rows import add_rows
+from pujax.numerics.xla.sizes import in_chunks
 
 _BIASED = (
     "Draws of a Mixture jump from one component to another as the weights change, so their pathwise "
@@ -64,7 +67,8 @@ class Mixture(Copula):
         if return_error or is_traced((self, points)) or self.is_approximate((True,) * self.dim):
             return super().logpdf(points, return_error=return_error)
         # Components compile one by one, so that a new mixture of known families is ready at once.
-        return _log_mixed(self, [part.logpdf(points) for part in self.copulas])
+        logs = [part.logpdf(points) for part in self.copulas]
+        return in_chunks(partial(_log_mixed, self), logs, own_axes=0)
 
     @property
     def dim(self) -> int:
@@ -149,7 +153,7 @@ class Mixture(Copula):
         return self._average(lambda part: part.tail_matrix(first_upper, second_upper))
 
 
-@jax.jit
+@partial(tuned_jit, effort=lambda _, logs: effort_for((), logs[0].size))
 def _log_mixed(mixture: Mixture, logs: list[Array]) -> Array:
     mixture = in_working_precision(mixture)
     value = log_weighted_sum(mixture.weights[:, None], jnp.stack([one.ravel() for one in logs]))

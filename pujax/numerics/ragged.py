@@ -51,7 +51,7 @@ def _scaled_sum_jvp(shape: tuple[int, ...], primals: tuple[Any, ...], tangents: 
             return change.value * jnp.exp(jax.lax.stop_gradient(found.shift - shift))
 
         change = sum_of_steps(change_of, count)
-    return Scaled(shift, value), Scaled(SymbolicZero(jax.typeof(shift)), change)
+    return Scaled(shift, value), Scaled(SymbolicZero(jax.typeof(shift)), change)  # type: ignore[arg-type]
 
 
 def ragged_sum(chunk_sum: Chunk, counts: Array, chunk: int, capacity: int, n: int) -> Scaled:

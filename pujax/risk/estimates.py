@@ -115,7 +115,10 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Kept, sums: Sums, brac
         sums.shares.sum(0).T,
     )
     on_high, on_low = var == bracket.high, var == bracket.low
-    inside = (kept.totals > bracket.low) & (kept.totals < bracket.high)
+    inside = (kept.totals > bracket.low) & (kept.totals < bracket.high) & (kept.totals >= var)
+    if xp is np:
+        chosen = np.flatnonzero(inside)
+        kept, inside = Kept(*(x.take(chosen, -1) for x in kept)), inside[chosen]
 
     def by_scramble(x: Array) -> Array:
         if not plan.shapes.qmc:

@@ -67,7 +67,7 @@ class Tally(NamedTuple):
     overflows: Array
 
 
-def run_pilot(simulation: Simulation, plan: Plan, brackets: Brackets) -> Array:
+def run_pilot(simulation: Simulation, plan: Plan, brackets: Brackets) -> Any:
     """The totals of the first blocks.
 
     The same compiled code repeats these totals in the sweep, so ties stay exact ties.
@@ -110,7 +110,8 @@ def _on_host(simulation: Simulation, plan: Plan, brackets: Brackets, steps: np.n
             stores.append(kept if used.all() else Kept(*(x[..., used] for x in kept)))
             bar.update(plan.n * len(stores) // len(steps) - plan.n * (len(stores) - 1) // len(steps))
     # An unused place, so that the store is never empty.
-    stores.append(Kept(np.full(1, np.inf, kept.totals.dtype), *(np.zeros_like(x[..., :1]) for x in kept[1:])))
+    unused = jax.tree.map(lambda x: np.zeros_like(x[..., :1]), kept)
+    stores.append(unused._replace(totals=unused.totals + np.inf))
     tally = jax.tree.map(lambda *parts: np.concatenate(parts)[: plan.blocks], *tallies)
     return tally, jax.tree.map(lambda *parts: np.concatenate(parts, -1), *stores)
 
@@ -173,7 +174,7 @@ def _keep_all(simulation: Simulation, brackets: Brackets, block: Array) -> tuple
     kept, total, not_finite = _scenarios(simulation, block)
     shape = (3, len(brackets.low))
     nothing = Sums(
-        jnp.zeros(shape, jnp.int32), *jnp.zeros((2, *shape)), jnp.zeros((*shape, len(kept.shares)))
+        jnp.zeros(shape, jnp.int32), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((*shape, len(kept.shares)))
     )
     return Tally(nothing, total, not_finite, jnp.int32(0)), kept, jnp.zeros(0)
 

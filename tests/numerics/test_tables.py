@@ -1,10 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_less
 from scipy import integrate
 from scipy import special as sp
 
+from pujax.numerics.beta_table import tabulated_beta_quantile
 from pujax.numerics.probability import Prob
 from pujax.numerics.tables import gamma as gamma_table
 from pujax.numerics.tables import log_series_quantile as log_series_table
@@ -72,3 +74,29 @@ def test_a_traced_table_has_the_values_and_the_gradient_of_its_function():
     value, slope = jax.jit(lambda shape: jax.jvp(tabulated, [shape], [1.0]))(2.0)
     expected = np.log(np.where(y.p < y.q, -np.log1p(-np.minimum(y.p, 0.5)), -np.log(y.q))) / 2
     assert_allclose([value, slope], [expected, -expected / 2], rtol=1e-13, atol=1e-12)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_gamma_draws_of_one_shape(x64):
+    tails = np.geomspace(2.0**-64, 0.5, 200)
+    with jax.enable_x64(x64):
+        y = Prob(jnp.asarray(np.r_[tails, 1 - tails], float), jnp.asarray(np.r_[1 - tails, tails], float))
+        for a in (1.0, 1.03, 2.5, 11.0, 300.0):
+            low, high = np.split(np.asarray(gamma_table.one_shape_draws(jnp.asarray(a, float), y), float), 2)
+            found = np.r_[sp.gammainc(a, low), sp.gammaincc(a, high)]
+            assert_allclose(found, np.r_[tails, tails], rtol=2e-9 if x64 else 2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("b", "deepest"), [(1.01, 1e-19), (5.0, 1e-19), (80.0, 1e-19), (1e5, 1e-19), (5.0, 1e-60)]
+)
+def test_beta_quantiles_from_a_table_or_where_that_fails_from_a_search(b, deepest):
+    rng = np.random.default_rng(0)
+    a, tails = np.floor(np.geomspace(1, 1e9, 600)), rng.permutation(np.geomspace(deepest, 0.5, 600))
+    upper = np.arange(600) % 2 == 0
+    x = tabulated_beta_quantile(a, jnp.asarray(b), Prob.of(tails).flip_where(upper))
+    # The smaller half of x has all its digits.
+    below = np.where(x.p < 0.5, sp.betainc(a, b, x.p), sp.betaincc(b, a, x.q))
+    above = np.where(x.p < 0.5, sp.betaincc(a, b, x.p), sp.betainc(b, a, x.q))
+    assert_allclose(np.where(upper, above, below), tails, rtol=2e-8)

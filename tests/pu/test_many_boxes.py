@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pujax as pj
+from pujax.pu.rules import interpolation
 
 ROWS = 190
 
@@ -113,3 +115,29 @@ def test_float32_is_close_and_lowers_for_cuda(family):
         exported = jax.export.export(jax.jit(lambda c, u: c.logpdf(u)), platforms=["cuda"])(copula, u)
     assert "f64" not in exported.mlir_module()
     np.testing.assert_allclose(found, expected([(family, 6.0)] * 2, x, u.astype(float)), rtol=1e-4, atol=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "partitions",
+    [pj.Gamma(30.0), [pj.Reflected(pj.NegativeBinomial(4.0)), pj.Poisson(8.0)]],
+    ids=["gamma", "mixed"],
+)
+def test_many_points_from_a_grid_have_the_values_and_gradients_of_few(partitions):
+    rng = np.random.default_rng(0)
+    copula = pj.PUCopula(partitions, pj.Patchwork(rng.normal(size=(130, 2)) + rng.normal(size=(130, 1))))
+    corners = [[1e-9, 1e-9], [1 - 1e-9, 1e-5], [1 - 1e-7, 1 - 1e-7], [0.001, 0.999]]
+    points = np.r_[corners, rng.uniform(size=(interpolation.LEAST_POINTS - 4, 2))]
+
+    def of_first(copula, u):
+        values = copula.logpdf(u)[:64]
+        return values.sum(), values
+
+    with_slopes = jax.jit(jax.grad(of_first, (0, 1), has_aux=True))
+    ((model, u), values), ((model_of_few, few), want) = (
+        with_slopes(copula, points),
+        with_slopes(copula, points[:64]),
+    )
+    assert_allclose(values, want, rtol=1e-12, atol=1e-9)
+    assert_allclose(jax.tree.leaves(model.partitions), jax.tree.leaves(model_of_few.partitions), rtol=1e-7)
+    assert_allclose(u[:64], few, rtol=1e-6, atol=1e-6)

@@ -57,13 +57,16 @@ def _are_known(options: dict[str, Any]) -> bool:
     return True
 
 
-@cache
-def compiler_options(effort: Effort) -> dict[str, Any]:
-    """The options of this effort that the installed XLA knows."""
-    options = _OPTIONS[effort] if jax.default_backend() == "cpu" else {}
-    if not options or _are_known(options):
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that the installed XLA accepts. One that it does not know would fail the whole compilation."""
+    if _are_known(options):
         return options
     return {name: value for name, value in options.items() if _are_known({name: value})}
+
+
+@cache
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    return known_options(_OPTIONS[effort]) if jax.default_backend() == "cpu" else {}
 
 
 @contextlib.contextmanager

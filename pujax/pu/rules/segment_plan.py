@@ -7,8 +7,7 @@ and whether a discrete axis is summed cell by cell or is dense enough to be trea
 share the plan, so a node costs one multiply-add per axis and one exponential for each of them.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,10 +93,12 @@ def _extend(kernel: Kernel, segments: Segments) -> tuple[Line, Array, Array]:
     # Rounding may leave an end just outside the cube; move its value, and keep its gradient.
     first, last = jax.tree.map(lambda x: x - jax.lax.stop_gradient(jnp.minimum(x, 0.0)), ends)
     limits = jnp.clip(jnp.log(rooms / (1 + rooms[::-1])), -reach(), reach()) * jnp.array([[1], [-1]])
-    same = jax.tree.leaves(jax.tree.map(lambda x: x == x[:1], (first, last)))
-    repeats = functools.reduce(jnp.logical_and, same, (np.arange(kernel.dim)[:, None] > 0) & kernel.shared)
+    repeats: Any = (np.arange(kernel.dim)[:, None] > 0) & kernel.shared
+    for half in jax.tree.leaves((first, last)):
+        repeats = (half == half[:1]) & repeats
     direction = jax.lax.stop_gradient(jnp.sign(change))
-    line = Line(first, last, *kernel.map(_cell_limits, start, end), direction, repeats)
+    first_cell, last_cell = kernel.map(_cell_limits, start, end)
+    line = Line(first, last, first_cell, last_cell, direction, repeats)
     return line, jnp.where(empty, 0.0, limits), segments.weights * (1 + before + after)
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import fitting
 import pujax as pj
-from fitting.estimators.auto import families, matrices
+from fitting.estimators.auto import clusters, families, matrices
 from fitting.estimators.auto.candidate import peak
 from fitting.estimators.auto.stacking import _stack, _untied
 
@@ -62,6 +62,18 @@ def test_matrix_candidates_score_the_model_they_return(rho):
     u = ranks(falling_clayton(100, 0)[0])
     (fit,) = matrices._fit(4, rho, 8, u, np.ones((1, 100)))
     np.testing.assert_allclose(fit.logpdf(u), fit.build().logpdf(u), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 3])
+def test_elliptical_and_cluster_candidates_score_the_model_they_return(dim):
+    rng = np.random.default_rng(0)
+    u = ranks(rng.normal(size=(100, dim)) + 4 * rng.integers(2, size=(100, 1)))
+    points = np.r_[u, np.full((1, dim), 1e-9), np.full((1, dim), 1 - 1e-9)]
+    elliptical = list(families.candidates(u, 1 - np.eye(5).repeat(20, 1)))[1:3]
+    for candidate in (*elliptical, *clusters.candidates(u, rng)):
+        (fit,) = candidate.fit(u, np.ones((1, 100)))
+        np.testing.assert_allclose(fit.logpdf(points), fit.build().logpdf(points), rtol=1e-7, atol=1e-7)
 
 
 def test_stacking_finds_the_weights_of_a_known_mixture():

@@ -1,0 +1,59 @@
+"""The blocks and loops that a GPU gets, run on whatever device there is, give the answers of a CPU's."""
+
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import pujax as pj
+from fitting.inference.risk_intervals import bootstrap_risk
+from pujax.numerics.probability import Prob
+from pujax.numerics.special.gamma_beta import log_beta_tails, log_gamma_tails
+from tests.catalogue import M2, STORM_FLOOD
+
+pytestmark = pytest.mark.slow
+KEY = jax.random.key(3)
+UPPER = pj.PUCopula(pj.Gamma(7.0), pj.Patchwork(STORM_FLOOD, M2))
+JOINT = pj.Joint(pj.Clayton(2.0), pj.margins.LogNormal(0.0, 1.0))
+POINTS = np.array([[0.3, 0.4], [0.999, 0.9999], [0.01, 0.9]])
+
+
+def as_on(backend, work):
+    """Traced programs do not record the backend that they were written for."""
+    jax.clear_caches()
+    try:
+        with mock.patch.object(jax, "default_backend", return_value=backend):
+            return jax.tree.leaves(jax.device_get(work()))
+    finally:
+        jax.clear_caches()
+
+
+def bootstrap():
+    def refit(rows, _):
+        return pj.Joint(JOINT.copula, pj.margins.LogNormal(np.log(rows).mean(), 1.0))
+
+    risk = pj.aggregate_risk(JOINT, KEY, 2000, 0.9)
+    return bootstrap_risk(refit, np.asarray(STORM_FLOOD), risk, KEY, 5).replicates
+
+
+def test_a_key_gives_the_same_scenarios_and_a_model_the_same_values():
+    def work():
+        draws = [UPPER.sample(KEY, 20_001), JOINT.sample(KEY, 9000, qmc=True)]
+        given = JOINT.sample_conditional(KEY, 9000, {0: 3.0})
+        slopes = jax.value_and_grad(lambda model: model.logpdf(POINTS).sum())(UPPER)
+        return draws, given, slopes, pj.aggregate_risk(JOINT, KEY, 2_200_000), bootstrap()
+
+    for on_cpu, on_gpu in zip(as_on("cpu", work), as_on("gpu", work), strict=True):
+        assert_allclose(on_gpu, on_cpu, rtol=1e-9, atol=1e-12)
+
+
+def test_incomplete_functions_of_fixed_depth():
+    a, scores = np.geomspace(0.01, 1e5, 40)[:, None], np.linspace(-4, 4, 17)
+    x = a * np.exp(scores / np.sqrt(a + 1))
+    y = x / (x + 2 * a)
+    gamma, _, beta, _ = as_on("gpu", lambda: (log_gamma_tails(a, x), log_beta_tails(a, 2 * a, Prob.of(y))))
+    assert_allclose(np.exp(gamma), special.gammainc(a, x), rtol=1e-10)
+    assert_allclose(np.exp(beta), special.betainc(a, 2 * a, y), rtol=1e-10)

@@ -42,7 +42,7 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
         return value, error
     if checked and error is not None and not is_traced(value):
         if method == "cdf":
-            error = jnp.where(error > copula.absolute_tolerance, error, 0.0)
+            error = np.where(np.asarray(error) > copula.absolute_tolerance, error, 0.0)
         warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
     return value
 

@@ -60,11 +60,11 @@ class Margin(Model):
 
     def ppf(self, p: Any) -> Array:
         """The smallest x with P(X ≤ x) ≥ p; NaN for p outside [0, 1]."""
-        return _quantile(self, p if isinstance(p, Prob) else Prob.of(as_floats(p, "p")))
+        return _quantile(self, p if isinstance(p, Prob) else in_chunks(Prob.of, as_floats(p, "p"), 0))
 
     def isf(self, q: Any) -> Array:
         """The quantile at 1 − q, with full accuracy for tiny q."""
-        return _quantile(self, Prob.of(as_floats(q, "q")).flip())
+        return _quantile(self, in_chunks(Prob.of, as_floats(q, "q"), 0).flip())
 
     def logpdf(self, x: Any) -> Array:
         """The log-density; −inf outside the support."""
@@ -72,7 +72,7 @@ class Margin(Model):
 
     def pdf(self, x: Any) -> Array:
         """The density."""
-        return jnp.exp(self.logpdf(x))
+        return in_chunks(jnp.exp, self.logpdf(x), 0)
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws."""

@@ -79,6 +79,8 @@ def _batch(arguments: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Any
 
 _sum.def_impl(_loop)
 _sum.def_abstract_eval(lambda *_, jaxpr: [out.aval for out in jaxpr.outvars])
+# In JAX 0.12 a term may hold operations that are expanded just before lowering.
+_sum.to_lojax = _loop  # type: ignore[method-assign, assignment]
 mlir.register_lowering(_sum, mlir.lower_fun(_loop))
 ad.primitive_jvps[_sum] = _jvp
 ad.primitive_transposes[_sum] = _transpose

@@ -13,7 +13,7 @@ from pujax.numerics.elementary import expm1, log, reciprocal
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma_tails
 from pujax.numerics.special.hypergeometric import log_tricomi
-from pujax.numerics.tables.gamma import gamma_quantile_from_one
+from pujax.numerics.tables.gamma import gamma_quantile_from_one, one_shape_draws
 from pujax.numerics.xla.fusion import stored
 from pujax.partitions.gamma_crossing import crossing, log_gamma_tails_of_log
 
@@ -67,7 +67,8 @@ class Gamma(ContinuousPartition, ExponentialFamily):
         return Prob.from_log(gamma_quantile_from_one(self.a + 1, y.flip()) * expm1(s))
 
     def draw(self, key: Array, s: Array) -> Prob:
-        return Prob.from_log(random.gamma_from_one(key, self.a + 1, s.shape) * stored(expm1(stored(s))))
+        variates = one_shape_draws(self.a + 1, random.uniform(key, s.shape).flip())
+        return Prob.from_log(variates * stored(expm1(stored(s))))
 
     def diagonal_logpdf(self, u: Prob) -> Array:
         depth = -u.log_p()

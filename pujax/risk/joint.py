@@ -100,7 +100,7 @@ class Joint(Model):
 
     def pdf(self, x: Any) -> Array:
         """The density at losses of shape (..., dim)."""
-        return jnp.exp(self.logpdf(x))
+        return in_chunks(jnp.exp, self.logpdf(x), 0)
 
     def cdf(self, x: Any, *, return_error: bool = False) -> Any:
         """P(X ≤ x) at losses of shape (..., dim). Its error is estimated as in `Copula.cdf`."""

@@ -41,7 +41,7 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Prob:
     # beyond the 32nd come from one more word for the whole column, mixed with each entry's leading ones.
     row = jnp.arange(1, rows + 2, dtype=jnp.uint32)[:, None]
     words = once_words(threefry(key, row, jnp.arange(columns, dtype=jnp.uint32))[0])
-    return as_probability(words[1:], mixed(words[1:] ^ words[:1])).map(lambda half: half.reshape(shape))
+    return as_probability(words[:-1], mixed(words[:-1] ^ words[-1:])).map(lambda half: half.reshape(shape))
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:

@@ -35,7 +35,10 @@ def forward_slopes(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any
     staged = hoisted(function, x)
     with _forward_only(True):
         if len(x) > 1:
-            return jax.vmap(lambda t: jax.jvp(staged, (x,), (t,)), out_axes=(None, -1))(jnp.eye(len(x)))
+            values, slopes = jax.vmap(lambda t: jax.jvp(staged, (x,), (t,)), out_axes=(0, -1))(
+                jnp.eye(len(x))
+            )
+            return jax.tree.map(lambda leaf: leaf[0], values), slopes
         value, slope = jax.jvp(staged, (x,), (jnp.ones_like(x),))
     return value, jax.tree.map(lambda leaf: leaf[..., None], slope)
 

@@ -27,7 +27,7 @@ ORDER = 17
 @cache
 def _rule() -> tuple[np.ndarray, np.ndarray]:
     """Nodes in [0, 1], and rows that turn values into the mean and the last two Legendre coefficients."""
-    nodes = np.r_[-1, legendre.Legendre.basis(ORDER - 1).deriv().roots(), 1]
+    nodes = np.r_[-1, legendre.Legendre.basis(ORDER - 1).deriv().roots().real, 1]
     return (nodes + 1) / 2, np.linalg.inv(legendre.legvander(nodes, ORDER - 1))[[0, -2, -1]]
 
 

@@ -60,7 +60,7 @@ def basis() -> Basis:
         return legendre.leggauss(n)[0]
 
     def lobatto(n: int) -> np.ndarray:
-        return np.r_[-1, legendre.Legendre.basis(n - 1).deriv().roots(), 1]
+        return np.r_[-1, legendre.Legendre.basis(n - 1).deriv().roots().real, 1]
 
     # Rules of one spacing would agree on an unresolved diagonal ridge, and two even ones on a central step.
     # The second has a spare node, which gets no weight.

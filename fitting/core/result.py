@@ -297,7 +297,8 @@ class FitResult(eqx.Module):
 
     def _on_host(self) -> "FitResult":
         """Plain Python numbers and a history without padding, for one concrete fit."""
-        if is_traced(self) or np.ndim(self.status):
+        is_plain = isinstance(self.status, Status) and type(self.loglik) is type(self.loglik_error) is float
+        if (is_plain and len(self.history) <= self.n_steps + 1) or is_traced(self) or np.ndim(self.status):
             return self
         counts = {name: float(getattr(self, name)) for name in ("n_rows", "n_parameters", "n_steps")}
         return self.replace(

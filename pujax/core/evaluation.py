@@ -11,13 +11,23 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from pujax.core.accuracy import warn_if_rough
-from pujax.core.model import compiled, effort_for, is_built_in, is_traced, nan_unless_valid, walk, whole_until
+from pujax.core.model import (
+    SMALL_WORK,
+    compiled,
+    effort_for,
+    is_built_in,
+    is_traced,
+    nan_unless_valid,
+    walk,
+    whole_until,
+)
 from pujax.numerics.elementary import is_subnormal, without_subnormals
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import forward_slopes, hoisted, with_moving
 from pujax.numerics.xla.blocks import map_rows
 from pujax.numerics.xla.compiling import Effort
+from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import add_rows
 from pujax.numerics.xla.sizes import in_chunks
 
@@ -58,7 +68,8 @@ def _subnormal_rows(u: Array, value: Array) -> np.ndarray | None:
     if is_traced((u, value)) or jax.default_backend() != "cpu":
         return None
     points, tiny = np.asarray(u), float_info().tiny
-    if points.min(initial=1.0) >= tiny:
+    # The least of the bits is found twice as fast as the least float.
+    if not points.size or points.view(f"u{points.itemsize}").min() >= 2 ** float_info().nmant:
         return None
     rows = ((points > 0) & (points < tiny)).any(-1) & ((points >= 0) & (points <= 1)).all(-1)
     return rows if rows.any() else None
@@ -158,15 +169,12 @@ def _is_dear(copula: Any, method: str) -> bool:
 
 
 def _effort(copula: Any, method: str, u: Array, *_: Any) -> Effort:
-    return effort_for(copula, u.size, _is_dear(copula, method))
+    return Effort.FULL if u.size > SMALL_WORK else effort_for(copula, u.size, _is_dear(copula, method))
 
 
 def _evaluate(copula: Any, method: str, u: Array, with_error: bool, bounded: Any) -> tuple[Array, Any]:
-    return in_chunks(
-        lambda rows: _at_points(copula, method, rows, with_error, bounded),
-        u,
-        whole=whole_until(copula, _is_dear(copula, method)),
-    )
+    whole = whole_until(copula, _is_dear(copula, method))
+    return in_chunks(lambda rows: _at_points(copula, method, rows, with_error, bounded), u, whole=whole)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -238,10 +246,10 @@ def _at_points(copula: Any, method: str, u: Array, with_error: bool, bounded: An
         value = nan_unless_valid(copula, jnp.where(missing.any(0), jnp.nan, value))
         if error is not None:
             error = jax.lax.stop_gradient(jnp.where(jnp.isnan(value), jnp.nan, jnp.fmin(error, gap)))
+        if method == "pdf":
+            value = stored(value)
+            return jnp.exp(value), None if error is None else jnp.exp(value + error) * -jnp.expm1(-error)
         return value, error
 
     found = map_rows(block, u.reshape(-1, copula.dim), copula.point_cost)
-    value, error = jax.tree.map(lambda x: x.reshape(u.shape[:-1]), found)
-    if method == "pdf":
-        return jnp.exp(value), None if error is None else jnp.exp(value + error) * -jnp.expm1(-error)
-    return value, error
+    return jax.tree.map(lambda x: x.reshape(u.shape[:-1]), found)

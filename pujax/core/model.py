@@ -19,6 +19,8 @@ from pujax.numerics.xla.compiling import Effort, tuned_jit
 from pujax.numerics.xla.sizes import shared_array
 
 Tree = TypeVar("Tree")
+# Up to this many values, compiling with less optimisation saves more time than it costs.
+SMALL_WORK = 4096
 Path = tuple[str | int, ...]
 
 
@@ -232,7 +234,13 @@ def effort_for(model: Any, values: int, is_dear: bool = False) -> Effort:
     """How much optimisation a call of `model` on so many values repays."""
     if values > 256 and _holds_data(model):
         return Effort.FULL
-    return Effort.FULL if values > 4096 else Effort.SOME if values > 2048 or is_dear else Effort.LEAST
+    return (
+        Effort.FULL
+        if values > SMALL_WORK
+        else Effort.SOME
+        if 2 * values > SMALL_WORK or is_dear
+        else Effort.LEAST
+    )
 
 
 def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Model]]:

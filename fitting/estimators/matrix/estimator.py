@@ -88,8 +88,7 @@ def fit_mixing_matrix(
         problem, candidates = tuning.choose(
             problem, lambda one: _solve(one, settings).by_row, settings.key, size is None
         )
-    result = _result(problem, settings)
-    return result.replace(columns=column_names(u), candidates=candidates).with_warnings()
+    return _result(problem, settings, columns=column_names(u), candidates=candidates).with_warnings()
 
 
 def _sample_size(problem: Problem) -> int | None:
@@ -104,9 +103,9 @@ def _holds_family(problem: Problem, settings: _Settings) -> bool:
     return large and bool(_sample_size(problem) and problem.n_tails) and settings.optimizer is None
 
 
-def _solve(given: Problem, settings: _Settings) -> Found:
-    """Its `by_row` has the rows of `given.padded()`."""
-    (optimizer, max_steps, key), free, problem = settings, given.parameters.start(), given.padded()
+def _solve(given: Problem, settings: _Settings, padded: Problem | None = None) -> Found:
+    """Its `by_row` has the rows of `given.padded()`, which may be passed in."""
+    (optimizer, max_steps, key), free, problem = settings, given.parameters.start(), padded or given.padded()
     if optimizer is None and profile.is_affordable(given):
         return profile.solve(problem, free, max_steps)
     start, max_steps = (free, descent.first_roots(problem, free, key)), max_steps or 5000
@@ -154,10 +153,10 @@ def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge:
     }
 
 
-def _result(problem: Problem, settings: _Settings) -> FitResult:
-    solution, by_row, at_edge = _solve(problem, settings)
+def _result(problem: Problem, settings: _Settings, **labels: Any) -> FitResult:
+    solution, by_row, at_edge = _solve(problem, settings, padded := problem.padded())
     (free, roots), rows = solution.free, problem.rows
-    fields, remarks = _unpack(problem.padded(), free, roots, by_row, at_edge), []
+    fields, remarks = _unpack(padded, free, roots, by_row, at_edge), []
     gap, fields["loglik_error"] = fields.pop("gap"), loglik_error(fields["model"], rows)
     if gap is not None:
         # The true maximum may lie about as far above this fit as the search's objective is off.
@@ -186,4 +185,5 @@ def _result(problem: Problem, settings: _Settings) -> FitResult:
         method="maximum likelihood" if problem.penalty is None else "penalised maximum likelihood",
         remarks=tuple(remarks),
         **fields,
+        **labels,
     )

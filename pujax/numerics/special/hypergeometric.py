@@ -65,11 +65,16 @@ def _by_integral(beta: Array, z: Array) -> tuple[Array, Array]:
     r = jnp.sqrt(jnp.maximum(z, float_info().eps ** 2))
     depth = 4 * r / (1 + r) ** 2
     arc = jax.lax.stop_gradient(jnp.arcsin(jnp.sqrt(jnp.minimum(1.0, 32 / (depth * (beta - 1))))))
-    fractions = jnp.asarray((np.arange(16) + 0.5) / 16, float)
-    sine = jnp.sin(arc * fractions.reshape(-1, *[1] * z.ndim)) ** 2
-    cosine = 1 - 2 * sine
-    terms = jnp.exp((beta - 1) * log1p(-depth * sine)) * (1 + 2 * r * cosine + z * (2 * cosine**2 - 1))
-    return 1 + r, terms.mean(0) * arc / (jnp.pi / 2 * (1 + r) ** 2)
+
+    def add_node(total: Array, fraction: Array) -> tuple[Array, None]:
+        sine = jnp.sin(arc * fraction) ** 2
+        cosine = 1 - 2 * sine
+        height = 1 + 2 * r * cosine + z * (2 * cosine**2 - 1)
+        return total + jnp.exp((beta - 1) * log1p(-depth * sine)) * height, None
+
+    # All nodes at once would make every call reserve their memory, though few take this branch.
+    total = jax.lax.scan(add_node, jnp.zeros_like(z), jnp.asarray((np.arange(16) + 0.5) / 16, float))[0]
+    return 1 + r, total * arc / (8 * jnp.pi * (1 + r) ** 2)
 
 
 @with_forward_partials

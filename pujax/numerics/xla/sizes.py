@@ -29,7 +29,7 @@ def padded_size(n: int, coarse_until: int) -> int:
     return -(-n // step) * step
 
 
-def _chunk_size(n: int, most: int, parts: int = 16) -> int:
+def _chunk_size(n: int, most: int, parts: int) -> int:
     """One size for all `n` between two powers of two, which cuts the larger of them into `parts`."""
     return min(max(_LEAST, most), power_above(max(n, _LEAST)), max(_ONE_CHUNK, power_above(n) // parts))
 
@@ -79,6 +79,8 @@ def one_ahead(results: Iterable[Any]) -> Iterator[Any]:
 def _joined(parts: Iterator[Any], shape: tuple[int, ...]) -> Any:
     """Pytrees joined on their first axis, which is then cut to fill `shape`."""
     n, first = math.prod(shape), next(parts)
+    if (len(jax.tree.leaves(first)[0]),) == shape:
+        return first
     if not all(map(_is_on_host, jax.tree.leaves(first))):
         whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n], first, *parts)
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), whole)
@@ -117,7 +119,7 @@ def in_chunks(
     if whole is not None:
         size = padded_size(n, whole)
     else:
-        size = _chunk_size(n, most) if jax.default_backend() == "cpu" else min(most, padded_size(n, n))
+        size = _chunk_size(n, most, 8) if jax.default_backend() == "cpu" else min(most, padded_size(n, n))
     rows = jax.tree.map(lambda x: (np.asarray(x) if _is_on_host(x) else x).reshape(n, *own), points)
 
     def chunk(start: int) -> Any:

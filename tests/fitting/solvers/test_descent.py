@@ -75,7 +75,8 @@ def test_tiny_jumps_in_the_value_do_not_hold_up_the_search(height):
         sawtooth = jax.lax.stop_gradient((5e3 * x.sum()) % 1)
         return 0.01 * rosenbrock(x, 1.5) + height * sawtooth
 
-    found = minimize(Objective(rough, np.array(height)), START)
-    assert found.status == Status.CONVERGED
-    assert found.n_steps < 80
-    assert 0.01 * rosenbrock(found.free, 1.5) < 5e-6
+    # The last bit of a start changes the number of steps by half, so one start would test the rounding.
+    runs = [minimize(Objective(rough, np.array(height)), START * (1 + k * 1e-13)) for k in range(9)]
+    assert all(found.status == Status.CONVERGED for found in runs)
+    assert np.median([found.n_steps for found in runs]) < 72
+    assert max(0.01 * rosenbrock(found.free, 1.5) for found in runs) < 5e-6

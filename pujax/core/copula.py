@@ -103,6 +103,10 @@ class Densities(Model):
                 "of volume zero. Use cdf or sample, or smooth it as the driver of a PUCopula."
             )
 
+    def pruned(self) -> "Densities":
+        """The same law without parts that its concrete numbers leave empty, which then need no code."""
+        return self
+
     def block_cdf(self, u: Prob) -> Array:
         if owner(self, "point_cdf") is Densities:
             return jnp.exp(self.block_log_partial(u, (False,) * self.dim))

@@ -39,6 +39,7 @@ _FEW = 2
 
 def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     """`logpdf`, `pdf` or `cdf`. An eager call warns of a rough result, unless it returns the error."""
+    copula = copula if is_traced(copula) else copula.pruned()
     checked = copula.is_approximate((method != "cdf",) * copula.dim) and not is_traced((copula, u))
     if checked and method == "cdf" and copula.dim > 2 and has_uniform_margins(copula):
         value, error = _cdf_by_marginals(copula, np.asarray(u))
@@ -52,7 +53,7 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
         return value, error
     if checked and error is not None and not is_traced(value):
         if method == "cdf":
-            error = np.where(np.asarray(error) > copula.absolute_tolerance, error, 0.0)
+            error = jax.device_put(np.where(np.asarray(error) > copula.absolute_tolerance, error, 0))
         warn_if_rough(type(copula).__name__, method, copula.dim, value, error)
     return value
 

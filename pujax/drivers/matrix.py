@@ -13,7 +13,7 @@ from pujax.core.parameters import constant
 from pujax.core.pieces import Grid, LowRankGrid
 from pujax.core.registry import register
 from pujax.drivers.block_and_tail import BlockAndTail
-from pujax.families.fundamental import Comonotone
+from pujax.families.fundamental import Comonotone, Independence
 from pujax.generic.cells import contract
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
@@ -78,6 +78,12 @@ class MixingMatrix(BlockAndTail):
     @property
     def point_cost(self) -> int:
         return self.p.size // self.p.shape[-1] + sum(self.p.shape) + self.tail.point_cost
+
+    def pruned(self) -> Copula:
+        if np.asarray(self.p).sum() <= 1 - 32 * float_info().eps:
+            return self
+        # An independent corner shares the code of the cells.
+        return eqx.tree_at(lambda matrix: matrix.tail, self, Independence(self.dim))
 
     def _block(self) -> tuple[Grid, Array]:
         masses, remainder = _split_mass(self.p)

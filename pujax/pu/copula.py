@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -100,6 +101,11 @@ class PUCopula(Copula):
                 raise UnsupportedError(
                     f"This copula has no density, because its base has none. {error}"
                 ) from None
+
+    def pruned(self) -> Copula:
+        if self.coupling is not None or (driver := self.driver.pruned()) is self.driver:
+            return self
+        return eqx.tree_at(lambda old: old.driver, self, driver)
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         if self.coupling is None and isinstance(self.driver, Independence):

@@ -71,7 +71,7 @@ def make_plan(n: int, dim: int, levels: np.ndarray, qmc: bool, caution: float) -
     scrambles = min(SCRAMBLES, n) if qmc else 1
     per_scramble, size = draw_layout(-(-n // scrambles), dim, qmc)
     blocks = per_scramble * scrambles
-    whole = Shapes(scrambles, size, blocks_at_once(blocks, size * dim, in_turn=4), size, True, True)
+    whole = Shapes(scrambles, size, blocks_at_once(blocks, size * dim, in_turn=8), size, True, True)
     rank, tail = rank_and_tail(levels, n)
     # The order statistics two standard deviations to each side give the VaR's standard error.
     reach = np.ceil(2 * np.sqrt(n * levels * (1 - levels))).astype(int)

@@ -1,6 +1,7 @@
 """PU densities and cdfs against the papers' closed forms, mpmath and brute force."""
 
 import itertools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -233,3 +234,11 @@ def test_a_tiny_conditional_survival_keeps_its_digits():
         flipped, [[0.3], [1e-12]]
     )
     assert_allclose(found, 2 * np.log(1e-12 / 0.7), rtol=1e-8)
+
+
+def test_an_empty_tail_gets_no_code():
+    full = pj.PUCopula(pj.Gamma(4.0), pj.MixingMatrix([[0.4, 0.1], [0.1, 0.4]]))
+    points = np.array([[0.3, 0.4], [0.999, 0.9999]])
+    with mock.patch("pujax.pu.rules.segments.make_plan", side_effect=AssertionError):
+        found = full.logpdf(points)
+    np.testing.assert_allclose(found, jax.jit(lambda model: model.logpdf(points))(full), rtol=1e-12)

@@ -1,5 +1,6 @@
 """The block of cells that a matrix covers, and the density of each cell and tail at the data."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax import Comonotone, Copula, Partition, PUCopula
+from pujax import Copula, Independence, Partition, PUCopula
 from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
+from pujax.numerics.xla.rows import add_rows
 from pujax.pu.integrate import log_integral
 from pujax.pu.intervals import log_interval_mean
 from pujax.pu.kernels import Kernel
@@ -53,6 +55,7 @@ def _cell_numbers(shape: tuple[int, ...], beyond: int) -> Array:
     )
 
 
+@partial(jax.jit, static_argnums=1)
 def make_block(family: PUCopula, shape: tuple[int, ...]) -> Block:
     """Discrete axes keep their own cells up to the smallest head mass; continuous ones divide it equally."""
     kernel, numbers = density_kernel(family), _cell_numbers(shape, 1)
@@ -64,6 +67,7 @@ def make_block(family: PUCopula, shape: tuple[int, ...]) -> Block:
     return Block(Prob.where(discrete[:, None], Prob.where(own.minus(head) < 0, own, head), equal))
 
 
+@partial(jax.jit, static_argnums=1)
 def log_cells(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
     """The log-density (dim, K, n) of each axis's cells."""
 
@@ -118,18 +122,19 @@ def log_products(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
     return total if family.coupling is None else total + _log_coupling(family, family.coupling, shape, u)
 
 
-def _log_diagonal_rest(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array | None:
-    """The comonotone corner as a closed form less its first cells, which is much quicker than the series.
-
-    The difference loses digits only where it is negligible beside those cells.
-    """
+def _log_quick_tail(family: PUCopula, shape: tuple[int, ...], tail: Copula, u: Prob) -> Array | None:
+    """The closed form, if there is one, of a corner that starts on a cell's edge."""
     partition = family.partitions
-    square = family.coupling is None and shape == (shape[0],) * 2
+    square = family.coupling is None and shape == (shape[0],) * len(shape)
     if not (square and isinstance(partition, Partition) and partition.discrete):
         return None
-    if (whole := partition.axis().diagonal_logpdf(u)) is None:
+    block, axis = make_block(family, shape), partition.axis()
+    if isinstance(tail, Independence):
+        beyond = axis.posterior_tails(jnp.asarray(shape[0], float), u).upper
+        return add_rows(beyond) - (len(shape) - 1) * block.head.log_q()
+    if len(shape) > 2 or (whole := axis.diagonal_logpdf(u)) is None:
         return None
-    block = make_block(family, shape)
+    # The diagonal less its first cells loses digits only where it is negligible beside those cells.
     first = jnp.exp(log_cells(family, shape, u).sum(0) - whole) * (block.head.p * block.margins[0, :, None])
     return whole + jnp.log(jnp.maximum(1 - first.sum(0), float_info().eps))
 
@@ -140,7 +145,7 @@ def log_tails(family: PUCopula, shape: tuple[int, ...], tails: tuple[Copula, ...
     corner = Boxes(head.q[None], head.map(lambda x: jnp.full((family.dim, 1), x)), unit.end)
 
     def of_tail(tail: Copula) -> Array:
-        quick = _log_diagonal_rest(family, shape, u) if isinstance(tail, Comonotone) else None
+        quick = _log_quick_tail(family, shape, tail, u)
         return log_integral(density_kernel(family), tail.pieces(corner), u) if quick is None else quick
 
     return jnp.stack([of_tail(tail) for tail in tails]) if tails else jnp.zeros((0, u.shape[1]))

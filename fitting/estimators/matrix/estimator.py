@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fitting.core.likelihood import loglik_error
@@ -26,6 +26,8 @@ from pujax.numerics.xla.compiling import Effort, tuned_jit
 _SAMPLE_VALUES = 2**16
 # Above this many values, the series of a tail in three or more dimensions is summed only once.
 _MOST_SERIES_VALUES = 500_000
+# `jax.random.key(0)`, which would compile a program.
+_KEY_ZERO = np.zeros(2, np.uint32)
 
 
 class _Settings(NamedTuple):
@@ -74,7 +76,7 @@ def fit_mixing_matrix(
     settings = _Settings(
         require_optimizer(optimizer),
         None if max_steps is None else as_count(max_steps, "max_steps"),
-        jax.random.key(0) if key is None else as_key(key),
+        as_key(_KEY_ZERO if key is None else key),
     )
     candidates = None
     if isinstance(penalty, str):

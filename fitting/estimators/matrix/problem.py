@@ -173,6 +173,7 @@ class Problem(eqx.Module):
     def margins(self, block: basis.Block) -> list[Array]:
         return [block.margins[k, :size] for k, size in enumerate(self.shape)]
 
+    @jax.jit
     def sides(self, free: Array, roots: Roots) -> list[Side]:
         found = []
         for k, family in enumerate(self.families(free)):

@@ -13,7 +13,7 @@ import pujax as pj
 from benchmarks.fresh import run_fresh
 from benchmarks.timing import machine, markdown_table, measure
 
-_TARGETS = {"sample": 3, "logpdf": 3, "fit": 10}
+_OPERATIONS = ("sample", "logpdf", "fit")
 _COMMAND = ["risk", "--example", "natural-perils", "--draws", "1000000", "--json"]
 
 
@@ -29,10 +29,10 @@ def _model(name: str) -> Any:
 
 
 _CASES = {
-    **{f"{family}-diagonal": tuple(_TARGETS) for family in ("NegativeBinomial", "Poisson", "Gamma", "Power")},
+    **{f"{family}-diagonal": _OPERATIONS for family in ("NegativeBinomial", "Poisson", "Gamma", "Power")},
     **{f"{family}-rook": ("sample", "logpdf") for family in ("Binomial", "NegativeBinomial", "Gamma")},
     **{f"{family}-upper": ("sample", "logpdf") for family in ("NegativeBinomial", "Gamma")},
-    **dict.fromkeys(("Gaussian", "StudentT", "Clayton"), tuple(_TARGETS)),
+    **dict.fromkeys(("Gaussian", "StudentT", "Clayton"), _OPERATIONS),
 }
 
 
@@ -58,11 +58,11 @@ def main() -> None:
         print(json.dumps(measure(_work(*options.here), repeats=1).first))
         return
     names = [name for name in _CASES if not options.models or any(part in name for part in options.models)]
-    header = ["Model", *(f"`{operation}`, s (target {seconds})" for operation, seconds in _TARGETS.items())]
+    header = ["Model", *(f"`{operation}`, s" for operation in _OPERATIONS)]
     print(machine(), end="\n\n")
-    print(markdown_table(header, ([name, *map(partial(_cell, name), _TARGETS)] for name in names)))
+    print(markdown_table(header, ([name, *map(partial(_cell, name), _OPERATIONS)] for name in names)))
     seconds, _ = run_fresh(["-c", "from fitting.cli import main; main()", *_COMMAND])
-    print(f"\n`pujax {' '.join(_COMMAND)}` as a whole process: {seconds:.1f} s (target 10)")
+    print(f"\n`pujax {' '.join(_COMMAND)}` as a whole process: {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -216,7 +216,9 @@ def _with_slopes(copula: Any, method: str, u: Array, moving: tuple[int, ...]) ->
         moved = jax.tree.unflatten(structure, list((dict(enumerate(leaves)) | unravel(x)).values()))
         return _at_points(moved, method, u, False, np.True_)[0]
 
-    return forward_slopes(values, start)
+    found, slopes = forward_slopes(values, start)
+    # A missing point that the caller masks must not spoil the others' gradient.
+    return found, jnp.where(jnp.isnan(u).any(-1, keepdims=True), 0.0, slopes)
 
 
 @partial(compiled, effort=_effort, static_argnums=(1, 3))

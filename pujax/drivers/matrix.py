@@ -80,7 +80,7 @@ class MixingMatrix(BlockAndTail):
         return self.p.size // self.p.shape[-1] + sum(self.p.shape) + self.tail.point_cost
 
     def pruned(self) -> Copula:
-        if np.asarray(self.p).sum() <= 1 - 32 * float_info().eps:
+        if np.asarray(self.p, jnp.result_type(float)).sum() <= 1 - 32 * float_info().eps:
             return self
         # An independent corner shares the code of the cells.
         return eqx.tree_at(lambda matrix: matrix.tail, self, Independence(self.dim))

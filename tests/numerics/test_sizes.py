@@ -92,3 +92,9 @@ def test_a_model_keeps_no_view_of_the_callers_array():
     mixture = pj.Mixture([COPULA, COPULA], weights)
     weights[0] = 9.0
     assert_array_equal(mixture.weights, 0.5)
+
+
+def test_a_masked_missing_point_leaves_the_gradient_alone():
+    u = np.array([[0.3, 0.4], [np.nan, 0.5]])
+    slope = jax.grad(lambda theta, u: jnp.nansum(pj.Clayton(theta).pdf(u)))
+    assert_allclose(slope(2.0, u), slope(2.0, u[:1]))

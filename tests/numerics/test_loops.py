@@ -69,3 +69,9 @@ def test_a_sum_of_exponentials_has_the_derivatives_of_the_plain_one(rows):
         found, want = (jax.tree.leaves(jax.jit(transform(f))(*arguments)) for f in (quick, plain))
         for ours, theirs in zip(found, want, strict=True):
             assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
+
+
+def test_a_program_differentiated_forwards_can_then_be_transposed():
+    shared = jax.jit(lambda x: ragged(x, np.array([3, 0, 7, 1])))
+    slope = forwards(shared)(0.3)
+    assert_allclose(jax.jit(jax.grad(lambda x: shared(x * jnp.ones(()))))(0.3), slope)

@@ -10,17 +10,18 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
-# Whether the derivative being taken will never be transposed, so that a loop may carry it along.
-_forward_only = jax.make_user_context(False)
+# "forward" while a derivative is taken that will never be transposed, so that a loop may carry it along.
+# JAX keeps a derivative with its cached trace, so the code for it is traced apart, as "staging".
+_mode = jax.make_user_context("any")
 
 
 def is_forward_only() -> bool:
-    return _forward_only.value
+    return _mode.value == "forward"
 
 
 def hoisted(function: Callable[..., Any], *examples: Any) -> Partial:
     """A function as a pytree, whose leaves are the values that it closes over. By default it takes a step."""
-    with _forward_only(False):
+    with _mode("any" if _mode.value == "any" else "staging"):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*(examples or [jnp.int32(0)]))
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
@@ -32,8 +33,8 @@ def hoisted(function: Callable[..., Any], *examples: Any) -> Partial:
 
 def forward_slopes(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
     """The value at the short vector `x`, and its derivatives on a new last axis. Call it inside `jit`."""
-    staged = hoisted(function, x)
-    with _forward_only(True):
+    with _mode("forward"):
+        staged = hoisted(function, x)
         if len(x) > 1:
             values, slopes = jax.vmap(lambda t: jax.jvp(staged, (x,), (t,)), out_axes=(0, -1))(
                 jnp.eye(len(x))
@@ -145,7 +146,7 @@ def pointwise(
             return value, *slopes
 
         signature = f"{','.join(axes)}->{','.join(['()', *(axes[k] for k in moving)])}"
-        with _forward_only(False):
+        with _mode("any"):
             value, *slopes = jnp.vectorize(with_slopes, signature=signature)(*primals[1:])
         change = jnp.zeros_like(value)
         for k, slope in zip(moving, slopes, strict=True):

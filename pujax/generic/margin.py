@@ -134,6 +134,11 @@ class Margin(Model):
     support: ClassVar[Any] = (-math.inf, math.inf)
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether single values have mass. A margin that has both atoms and a density sets it."""
+        return not self.has_density
+
+    @property
     def tail_index(self) -> float:
         """Moments of this order and above are infinite. It is read from concrete parameters only."""
         if owner(self, "block_tails") is not Margin:

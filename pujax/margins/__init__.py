@@ -2,18 +2,26 @@
 
 from pujax.generic.margin import Margin
 from pujax.margins.empirical import Empirical, EmpiricalPareto
+from pujax.margins.extreme_value import GEV
 from pujax.margins.frozen import SciPy
-from pujax.margins.parametric import Gamma, LogNormal, Normal, Pareto, StudentT, Weibull
+from pujax.margins.parametric import Burr, Gamma, LogNormal, Lomax, Normal, Pareto, StudentT, Weibull
+from pujax.margins.spliced import Spliced
+from pujax.margins.zero_inflated import ZeroInflated
 
 __all__ = [
+    "GEV",
+    "Burr",
     "Empirical",
     "EmpiricalPareto",
     "Gamma",
     "LogNormal",
+    "Lomax",
     "Margin",
     "Normal",
     "Pareto",
     "SciPy",
+    "Spliced",
     "StudentT",
     "Weibull",
+    "ZeroInflated",
 ]

@@ -14,9 +14,8 @@ from pujax.core.model import as_floats, is_traced
 from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin
-from pujax.numerics.elementary import log
+from pujax.margins.pareto_tail import excess_quantile, finite_end, tail_index_of, tails_above
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.ratios import exprel, log1p_over
 from pujax.numerics.xla.autodiff import forbid_gradient
 
 
@@ -80,25 +79,15 @@ class EmpiricalPareto(Margin):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        bounded = self.shape < 0
-        end = self.threshold - self.scale / jnp.where(bounded, self.shape, -1.0)
-        return self.values[0], jnp.where(bounded, end, jnp.inf)
+        return self.values[0], finite_end(self.threshold, self.shape, self.scale, self.shape < 0, math.inf)
 
     @property
     def tail_index(self) -> float:
-        shape = float(self.shape)
-        return 1 / shape if shape > 0 else math.inf
-
-    @property
-    def _tail_mass(self) -> Array:
-        return jnp.mean(self.values > self.threshold, dtype=float)
+        return tail_index_of(self.shape)
 
     def block_tails(self, x: Array) -> Prob:
         excess = jnp.where(x > self.threshold, x - self.threshold, 0.0) / self.scale
-        beyond = self.shape * excess <= -1
-        hazard = log1p_over(self.shape, jnp.where(beyond, 0.0, excess))
-        survival = jnp.where(beyond, 0.0, self._tail_mass * jnp.exp(-hazard))
-        return Prob.where(x > self.threshold, Prob.of(survival).flip(), _share(self.values, x, "right"))
+        return tails_above(_share(self.values, jnp.minimum(x, self.threshold), "right"), self.shape, excess)
 
     def atom(self, x: Array) -> tuple[Prob, Prob]:
         tails = self.block_tails(x)
@@ -106,9 +95,41 @@ class EmpiricalPareto(Margin):
 
     def block_quantile(self, u: Prob) -> Array:
         body = self.values[_position(len(self.values), u)]
-        in_tail = body > self.threshold
-        hazard = jnp.where(in_tail, log(self._tail_mass) - log(u.q), 0.0)
-        return jnp.where(in_tail, self.threshold + self.scale * hazard * exprel(self.shape * hazard), body)
+        excess = excess_quantile(jnp.mean(self.values > self.threshold, dtype=float), self.shape, u.q)
+        return jnp.where(body > self.threshold, self.threshold + self.scale * excess, body)
+
+
+@register(name="margins.Ogive")
+class Ogive(Margin):
+    """Equal mass spread evenly between neighbouring `knots`: the body of a `Spliced` that no family fits."""
+
+    knots: Array = constant(ndim=1)
+
+    def __init__(self, knots: Any) -> None:
+        self.knots = _sorted_values(knots)
+        if len(self.knots) < 2 or not (is_traced(self.knots) or np.diff(np.asarray(self.knots)).all()):
+            raise ValueError("Ogive: knots must be two or more numbers, all different.")
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.knots[0], self.knots[-1]
+
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.knots).all() & (jnp.diff(self.knots) > 0).all()
+
+    def block_tails(self, x: Array) -> Prob:
+        return Prob.of(jnp.interp(x, self.knots, np.linspace(0, 1, len(self.knots))))
+
+    def block_quantile(self, u: Prob) -> Array:
+        position = u.p * (len(self.knots) - 1)
+        index = jnp.clip(position.astype(jnp.int32), 0, len(self.knots) - 2)
+        return self.knots[index] + (position - index) * jnp.diff(self.knots)[index]
+
+    def block_logpdf(self, x: Array) -> Array:
+        widths = jnp.diff(self.knots)
+        index = jnp.searchsorted(self.knots[1:-1], jax.lax.stop_gradient(x))
+        inside = (self.knots[0] <= x) & (x <= self.knots[-1])
+        return jnp.where(inside, -jnp.log(len(widths) * widths)[index], -jnp.inf)
 
 
 def _sorted_values(values: Any) -> Array:

@@ -72,6 +72,11 @@ class SciPy(Margin):
         return nan_if_subnormal(u, _on_host(from_nearer_tail, u.p, u.q))
 
 
+def as_margin(margin: Any) -> Margin:
+    """A margin as it is, or a frozen SciPy distribution as one."""
+    return margin if isinstance(margin, Margin) else SciPy(margin)
+
+
 def _on_host(function: Callable[..., Any], *arrays: Array) -> Array:
     arrays = forbid_gradient(arrays, "A SciPy margin has no gradient. Use a margin from pujax.margins.")
     shape, dtype = arrays[0].shape, arrays[0].dtype

@@ -10,8 +10,9 @@ from pujax.core.domains import POSITIVE, REAL
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin, nan_if_subnormal
-from pujax.numerics.elementary import exp, is_positive, log
+from pujax.numerics.elementary import exp, expm1, is_positive, log, log1p
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.ratios import log_sigmoids
 from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI, log_gamma, log_gamma_kernel, log_gamma_tails
 from pujax.numerics.special.inversion import gamma_quantile
 from pujax.numerics.special.normal import normal_quantile, normal_tails
@@ -101,13 +102,6 @@ class _Shaped(Margin):
         )
         return ratio, log_ratio, underflows
 
-    def _log_density_from_zero(self, x: Array, where_positive: Array) -> Array:
-        """Complete a density that behaves like x^(shape − 1) near 0."""
-        at_zero = jnp.where(
-            self.shape == 1, -jnp.log(self.scale), jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
-        )
-        return jnp.where(is_positive(x), where_positive, jnp.where(x == 0, at_zero, -jnp.inf))
-
 
 @register(name="margins.Gamma")
 class Gamma(_Shaped):
@@ -126,7 +120,7 @@ class Gamma(_Shaped):
         ratio, log_ratio, underflows = self._ratio(x)
         # At a ratio of 1 the kernel holds e⁻¹ in place of the power.
         kernel = log_gamma_kernel(self.shape, ratio) + jnp.where(underflows, self.shape * log_ratio + 1, 0.0)
-        return self._log_density_from_zero(x, kernel - log(_positive(x)))
+        return _from_zero(x, kernel - log(_positive(x)), self.shape, -jnp.log(self.scale))
 
 
 @register(name="margins.Weibull")
@@ -147,7 +141,7 @@ class Weibull(_Shaped):
     def block_logpdf(self, x: Array) -> Array:
         log_hazard = self.shape * self._ratio(x)[1]
         value = jnp.log(self.shape) + log_hazard - jnp.exp(log_hazard) - log(_positive(x))
-        return self._log_density_from_zero(x, value)
+        return _from_zero(x, value, self.shape, -jnp.log(self.scale))
 
 
 @register(name="margins.Pareto")
@@ -177,6 +171,71 @@ class Pareto(_Shaped):
     def block_logpdf(self, x: Array) -> Array:
         value = jnp.log(self.shape / self.scale) - (self.shape + 1) * self._log_ratio(x)
         return jnp.where(x >= self.scale, value, -jnp.inf)
+
+
+@register(name="margins.Lomax")
+class Lomax(_Shaped):
+    """P(X > x) = (1 + x / scale)^(−shape), with shape > 0 and scale > 0, as in `Lomax(2.5, 100)`.
+
+    It is Pareto's law moved to start at 0. The mean exists for shape > 1 and the variance for shape > 2.
+    """
+
+    @property
+    def tail_index(self) -> float:
+        return float(self.shape)
+
+    def _log_ratio(self, x: Array) -> Array:
+        return log1p(jnp.where(x < 0, 0.0, x) / self.scale)
+
+    def block_tails(self, x: Array) -> Prob:
+        return Prob.from_log(-self.shape * self._log_ratio(x)).flip()
+
+    def block_quantile(self, u: Prob) -> Array:
+        return nan_if_subnormal(u, self.scale * expm1(stored(u.log_q()) * (-1 / self.shape)))
+
+    def block_logpdf(self, x: Array) -> Array:
+        value = jnp.log(self.shape / self.scale) - (self.shape + 1) * self._log_ratio(x)
+        return jnp.where(x < 0, -jnp.inf, value)
+
+
+@register(name="margins.Burr")
+class Burr(Margin):
+    """P(X > x) = (1 + (x / scale)^c)^(−d), with c, d and scale > 0, as in `Burr(2, 1.5, 100)`.
+
+    It is Burr's type XII, SciPy's `burr12`. The mean exists for c · d > 1 and the variance for c · d > 2.
+    """
+
+    c: Array = parameter(constraint=POSITIVE)
+    d: Array = parameter(constraint=POSITIVE)
+    scale: Array = parameter(constraint=POSITIVE, default=1.0)
+    support = (0.0, math.inf)
+
+    @property
+    def tail_index(self) -> float:
+        return float(self.c) * float(self.d)
+
+    def _log_shares(self, x: Array) -> tuple[Array, Array]:
+        """The logarithms of y / (1 + y) and 1 / (1 + y), for y = (x / scale)^c, which may overflow."""
+        return log_sigmoids(self.c * (log(_positive(x)) - jnp.log(self.scale)))
+
+    def block_tails(self, x: Array) -> Prob:
+        return Prob.from_log(jnp.where(is_positive(x), self.d * self._log_shares(x)[1], 0.0)).flip()
+
+    def block_quantile(self, u: Prob) -> Array:
+        log_share = stored(u.log_q()) * (1 / self.d)
+        log_power = stored(log(-stored(expm1(log_share)))) - log_share
+        return nan_if_subnormal(u, self.scale * exp(log_power * (1 / self.c)))
+
+    def block_logpdf(self, x: Array) -> Array:
+        rising, falling = self._log_shares(x)
+        value = jnp.log(self.c * self.d) + rising + self.d * falling - log(_positive(x))
+        return _from_zero(x, value, self.c, jnp.log(self.d / self.scale))
+
+
+def _from_zero(x: Array, where_positive: Array, power: Array, if_level: Array) -> Array:
+    """Complete a log-density that behaves like x^(power − 1) near 0, and is `if_level` there for power 1."""
+    at_zero = jnp.where(power == 1, if_level, jnp.where(power < 1, jnp.inf, -jnp.inf))
+    return jnp.where(is_positive(x), where_positive, jnp.where(x == 0, at_zero, -jnp.inf))
 
 
 def _positive(x: Array) -> Array:

@@ -56,10 +56,11 @@ def _coarse_uniforms(margins: MarginStack, level: float) -> str | None:
     """Judge by the share of the ES that comes from probabilities which float32 cannot tell from 1."""
     if float_info().bits > 32:
         return None
-    tails = np.array([float_info().epsneg, min(1 - level, 0.1)], np.float32)
+    # Several depths bound the ES from below, since the VaR of a rare loss is 0.
+    tails = np.array([float_info().epsneg, *min(1 - level, 0.1) * 0.3 ** np.arange(7)], np.float32)
     with jax.core.eval_context():
-        farthest, at_level = np.abs(np.asarray(_upper_quantiles(margins, tails), np.float64)).sum(0)
-    if (farthest - at_level) * tails[0] <= _TOLERATED_SHARE_OF_ES * at_level * tails[1]:
+        sizes = np.abs(np.asarray(_upper_quantiles(margins, tails), np.float64)).sum(0)
+    if (sizes[0] - sizes[1]) * tails[0] <= _TOLERATED_SHARE_OF_ES * (sizes * tails)[1:].max():
         return None
     return (
         f"These margins have a tail too heavy for float32 at the level {level:.10g}: its uniforms are too "

@@ -15,6 +15,7 @@ from pujax.core.copula import as_points
 from pujax.core.evaluation import log_density
 from pujax.core.model import (
     Model,
+    UnsupportedError,
     as_count,
     as_floats,
     as_key,
@@ -27,12 +28,13 @@ from pujax.core.model import (
     whole_until,
 )
 from pujax.core.registry import register
-from pujax.core.tables import column_names, require_column_order
+from pujax.core.tables import column_names, describe_column, require_column_order
 from pujax.families.fundamental import Independence
 from pujax.generic.conditionals import draw_effort, require_draws
 from pujax.generic.copula import Copula, require_copula
 from pujax.generic.draws import draw_block
-from pujax.margins import Margin, SciPy
+from pujax.margins import Margin
+from pujax.margins.frozen import as_margin
 from pujax.margins.stack import MarginStack
 from pujax.numerics import random
 from pujax.numerics.elementary import without_subnormals
@@ -62,7 +64,7 @@ class Joint(Model):
         self.copula = require_copula(copula, "copula")
         listed = margins if isinstance(margins, Sequence) and not isinstance(margins, str) else None
         given = [margins] * copula.dim if listed is None else listed
-        self.margins = tuple(margin if isinstance(margin, Margin) else SciPy(margin) for margin in given)
+        self.margins = tuple(map(as_margin, given))
         self.columns = column_names(margins) if columns is None else tuple(str(name) for name in columns)
         require_column_order(margins, self.columns, "margins")
         for name, items in (("margins", self.margins), ("columns", self.columns)):
@@ -85,7 +87,7 @@ class Joint(Model):
 
     def logpdf(self, x: Any, *, return_error: bool = False) -> Any:
         """The log-density at losses of shape (..., dim); −inf outside the support. Errors as in `cdf`."""
-        self.copula.require_density()
+        self.require_density()
         points = self._points(x)
         joint, is_dear = self.stacked(), self.copula.is_approximate((True,) * self.dim)
         with_error = return_error or (is_dear and not is_traced((self, points)))
@@ -124,6 +126,17 @@ class Joint(Model):
         joint, key, n = self.stacked(), as_key(key), as_count(n, "n", least=0)
         draws = stack_draws(lambda *block: _sample_given(joint, key, *block, axes, fixed, held), n, self.dim)
         return require_draws(self.copula, axes, draws)
+
+    def require_density(self) -> None:
+        """At an atom the likelihood needs a difference of the copula's cdf, not its density."""
+        self.copula.require_density()
+        for axis, margin in enumerate(self.margins):
+            if margin.has_atoms:
+                raise UnsupportedError(
+                    f"This Joint has no density, because the {type(margin).__name__} margin of "
+                    f"{describe_column(self, axis)} puts mass on single values. Use cdf or sample, and fit "
+                    "the margins with fit_margins and the copula to the ranks."
+                )
 
     def stacked(self) -> "StackedJoint":
         require_single(self.copula)

@@ -16,6 +16,11 @@ CASES = {
     "weibull": (margins.Weibull, (0.7, 5.0), lambda k, scale: stats.weibull_min(k, scale=scale)),
     "pareto": (margins.Pareto, (1.5, 2.0), lambda a, scale: stats.pareto(a, scale=scale)),
     "t": (margins.StudentT, (3.5, 1.0, 2.0), stats.t),
+    "lomax": (margins.Lomax, (1.5, 2.0), lambda a, scale: stats.lomax(a, scale=scale)),
+    "burr": (margins.Burr, (2.5, 0.6, 3.0), lambda c, d, scale: stats.burr12(c, d, scale=scale)),
+    "heavy gev": (margins.GEV, (0.4, 5.0, 2.0), lambda xi, *rest: stats.genextreme(-xi, *rest)),
+    "gumbel": (margins.GEV, (0.0, 5.0, 2.0), lambda xi, *rest: stats.genextreme(-xi, *rest)),
+    "bounded gev": (margins.GEV, (-0.1, 5.0, 2.0), lambda xi, *rest: stats.genextreme(-xi, *rest)),
 }
 TAILS = np.array([1e-30, 1e-12, 1e-4, 0.1, 0.4, 0.7])
 
@@ -42,7 +47,7 @@ def test_ends_of_the_support_and_nan(name):
     assert_allclose(margin.logpdf(x), [-np.inf, -np.inf, *exact.logpdf(x[2:])])
 
 
-@pytest.mark.parametrize("name", ["gamma", "weibull", "t"])
+@pytest.mark.parametrize("name", ["gamma", "weibull", "t", "lomax", "burr", "gumbel"])
 @pytest.mark.slow
 def test_quantile_gradient_in_the_parameters(name):
     family, parameters, oracle = CASES[name]
@@ -52,13 +57,20 @@ def test_quantile_gradient_in_the_parameters(name):
     assert_allclose(gradient, np.array(differences) / 2e-5, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["lognormal", "gamma", "pareto"])
+@pytest.mark.parametrize("name", ["lognormal", "gamma", "pareto", "lomax", "burr", "heavy gev"])
 def test_float32_keeps_the_far_tail(name):
     family, parameters, oracle = CASES[name]
     with jax.enable_x64(False):
         quantiles = family(*parameters).isf(TAILS[1:])
     assert quantiles.dtype == np.float32
     assert_allclose(quantiles, oracle(*parameters).isf(TAILS[1:]), rtol=3e-5)
+
+
+def test_burr_near_its_pareto_limit_does_not_overflow():
+    margin, exact = margins.Burr(2000.0, 0.001, 3.0), stats.pareto(2, scale=3)
+    assert_allclose(margin.isf(TAILS), exact.isf(TAILS), rtol=1e-12)
+    assert_allclose(margin.sf(exact.isf(TAILS)), TAILS, rtol=1e-12)
+    assert_allclose(margin.logpdf(exact.isf(TAILS)), exact.logpdf(exact.isf(TAILS)), rtol=1e-12)
 
 
 def test_invalid_parameters_raise_or_give_nan():

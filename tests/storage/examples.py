@@ -8,6 +8,7 @@ import numpy as np
 
 import pujax as pj
 from pujax.generic.copula import Marginal
+from pujax.margins.empirical import Ogive
 
 FOLDER = Path(__file__).parent / "version_1"
 VALUES_FILE = FOLDER.with_name("version_1_values.json")
@@ -67,6 +68,12 @@ EXAMPLES = {
     "margins.Pareto": pj.margins.Pareto(3.0, 0.2),
     "margins.Empirical": pj.margins.Empirical(VALUES),
     "margins.EmpiricalPareto": pj.margins.EmpiricalPareto(VALUES, 0.3, 0.25, 0.8),
+    "margins.Lomax": pj.margins.Lomax(2.5, 0.7),
+    "margins.Burr": pj.margins.Burr(1.5, 2.5, 0.7),
+    "margins.GEV": pj.margins.GEV(0.2, 0.5, 0.7),
+    "margins.Ogive": Ogive(VALUES),
+    "margins.Spliced": pj.margins.Spliced(pj.margins.LogNormal(0.1, 0.7), 0.3, 0.25, 0.8),
+    "margins.ZeroInflated": pj.margins.ZeroInflated(0.3, pj.margins.Weibull(1.5, 0.8)),
     "Joint": pj.Joint(
         pj.Clayton(2.0), [pj.margins.LogNormal(0.1, 0.7), pj.margins.Pareto(3.0, 0.2)], columns=["Süd", "=A1"]
     ),

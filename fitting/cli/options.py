@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,12 @@ import click
 
 from fitting.cli.recipes import DRIVERS, MODELS
 from fitting.estimators.margins import FAMILIES
-from fitting.reader.table import read_table, select_columns
+from fitting.reader.columns import select_columns
+from fitting.reader.doubts import doubtful_columns
+from fitting.reader.sheet import listing
+from fitting.reader.table import read_table
 from pujax import Table, datasets
+from pujax.core.display import printable
 from pujax.core.tables import varying_table
 
 MAX_DRAWS = 1_000_000_000
@@ -77,6 +82,10 @@ def _margins(ctx: click.Context, param: click.Parameter, value: str | None) -> t
     return None if value is None else tuple(name.strip() for name in value.split(","))
 
 
+def _codes(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> str | None:
+    return ",".join(values) or None
+
+
 def parse_levels(ctx: click.Context, param: click.Parameter, value: str) -> tuple[float, ...]:
     levels = tuple(map(_number, value.split(",")))
     if not all(0 < level < 1 for level in levels) or len(levels) > 100:
@@ -127,6 +136,10 @@ table_flags = _together(
     click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or position from 1."),
     click.option("--header", type=Count(1, 10**9), metavar="ROW", help="The row of column names [detected]."),
     click.option("--no-header", is_flag=True, help="The table has no column names."),
+    click.option("--long", metavar="EVENT,PERIL,LOSS", help="The table has a row for each event and peril."),
+    click.option(
+        "--missing", metavar="CODES", multiple=True, callback=_codes, help="Such as --missing=-999, or none."
+    ),
     click.option("--drop-missing", is_flag=True, help="Drop rows with a missing value or stray text."),
     click.option("--keep-totals", is_flag=True, help="Keep rows that look like totals."),
 )
@@ -164,7 +177,20 @@ def load_table(source: str | None, example: str | None, no_header: bool, **optio
     if len(table.columns) < 2:
         raise ValueError(
             f"A copula needs two or more columns of losses, but there is only {table.columns[0]!r}. "
-            "Name them with --columns, or check --delimiter."
+            "Name them with --columns, check --delimiter, or pass --long if the perils are in rows."
         )
     varying_table(table, "The table", min_rows=3)
+    return table
+
+
+def load_losses(source: str | None, **options: Any) -> Table:
+    """As `load_table`, for columns that will be added up: a doubtful one must have been asked for."""
+    table = load_table(source, **options)
+    if not (options["columns"] or options["long"]) and (doubts := doubtful_columns(table)):
+        losses = [name for name in table.columns if name not in doubts]
+        example = f", as in --columns {shlex.quote(','.join(losses))}" if 1 < len(losses) <= 20 else ""
+        raise ValueError(
+            f"{listing(map(repr, doubts))} may not hold losses, and would be added to the total. "
+            f"Name the losses with --columns{printable(example)}."
+        )
     return table

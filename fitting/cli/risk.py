@@ -76,7 +76,7 @@ def risk(
                 "A resample holds copies of the rows that are left out to choose this parameter, which "
                 "would bias it. Find it with pujax fit, then give --param a number."
             )
-        table = options.load_table(source, **flags)
+        table = options.load_losses(source, **flags)
         result, joint = recipe.fit_table(table, key)
 
     def simulate(copula: pujax.Copula) -> pujax.RiskResult:

@@ -36,9 +36,10 @@ class Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         jax.config.update("jax_enable_x64", True)
-        # Without a folder to write to, each run compiles afresh.
-        with contextlib.suppress(OSError):
-            cache_compilations()
+        # JAX's own cache keeps its own settings. Without a folder to write to, each run compiles afresh.
+        if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            with contextlib.suppress(OSError):
+                cache_compilations()
         if reconfigure := getattr(sys.stdout, "reconfigure", None):
             # A legacy console has no ρ, and perhaps not the letters of a column's name.
             reconfigure(errors="replace")

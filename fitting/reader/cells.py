@@ -116,6 +116,21 @@ def _has_zero_thousands(data: bytes, mark: str) -> bool:
     return other in data and re.search(rb"(?<![\d.,])0\d*[" + other + b"]", data) is not None
 
 
+def are_numbers(cells: np.ndarray) -> np.ndarray:
+    """`is_number` for a whole column, judged once for each shape."""
+    shapes = "\0".join(cells.tolist()).encode().translate(_NINES).split(b"\0")[: len(cells)]
+    # An exponent of nines would overflow.
+    verdicts = {shape: is_number(shape.decode().replace("9", "1")) for shape in set(shapes)}
+    return np.fromiter(map(verdicts.__getitem__, shapes), bool, len(cells))
+
+
+def rounding_unit(values: np.ndarray) -> float:
+    """The last decimal place in use."""
+    sample = values[np.isfinite(values)][:1000]
+    places = (k for k in range(10) if np.allclose(sample, np.round(sample, k), rtol=1e-13, atol=0))
+    return 10.0 ** -next(places, 10)
+
+
 def is_number(cell: str) -> bool:
     return not (math.isnan(number(cell, ".")) and math.isnan(number(cell, ",")))
 

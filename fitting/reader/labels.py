@@ -19,7 +19,7 @@ _COUNTER = (
 _CODE = r"id|code|zip|postcode|plz"
 
 
-def _words(name: str) -> list[str]:
+def name_words(name: str) -> list[str]:
     """The words of a name such as "AccidentYear" or "claim_no.", without a unit in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[].*", " ", name)
     return re.findall(r"[^\W_]+°?|[#№]", spaced.lower())
@@ -31,7 +31,7 @@ def _is(pattern: str, words: list[str]) -> bool:
 
 def is_label_name(name: str) -> bool:
     """Whether the name alone rules out losses."""
-    words = _words(name)
+    words = name_words(name)
     return len(words) == 1 and _is(f"{_YEAR}|{_DATE}|{_CODE}", words)
 
 
@@ -43,7 +43,9 @@ def text_kind(name: str, sample: list[str]) -> str | None:
     if sum(map(is_date, filled)) > len(filled) / 2:
         return "dates"
     amounts = sum(map(is_quantity, filled))
-    if amounts < len(filled) / 4 or (amounts < len(filled) and _is(f"{_CODE}|{_COUNTER}", _words(name)[-1:])):
+    if amounts < len(filled) / 4 or (
+        amounts < len(filled) and _is(f"{_CODE}|{_COUNTER}", name_words(name)[-1:])
+    ):
         return "text"
     return None
 
@@ -53,7 +55,7 @@ def label_kind(name: str | None, column: np.ndarray) -> str | None:
 
     Whole or sorted numbers alone prove nothing: claims are often both.
     """
-    words, values = _words(name or ""), column[~np.isnan(column)]
+    words, values = name_words(name or ""), column[~np.isnan(column)]
     if not values.size:
         return None
     # "Loss per year" and "paid to date" are losses.

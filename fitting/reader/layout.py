@@ -7,6 +7,7 @@ import numpy as np
 
 from fitting.reader.cells import is_date, is_missing, is_number, is_text, number, without_currency
 from fitting.reader.labels import is_label_name
+from fitting.reader.second_table import find_second_table
 from fitting.reader.sheet import Sheet, describe_rows, notice, quoted
 
 _UNIT = re.compile(
@@ -35,6 +36,7 @@ def locate(sheet: Sheet, header: int | bool | None) -> tuple[list[str] | None, S
     start = 0 if position is None else position + 1
     while start < len(sheet) and _is_preamble(sheet.cells[start].tolist(), numeric, position is not None):
         start += 1
+    sheet = _first_table(sheet, start, position, numeric, is_chosen=header is not None and header is not True)
     end = _end_of_data(sheet, start)
     if start == end:
         raise ValueError("The table has no rows of numbers. Check the file, --delimiter and --header.")
@@ -56,6 +58,25 @@ def locate(sheet: Sheet, header: int | bool | None) -> tuple[list[str] | None, S
         names, length = ["", *names[:-1]], length + 1
     _check_lengths(body, length, numeric)
     return names, body
+
+
+def _first_table(
+    sheet: Sheet, start: int, position: int | None, numeric: list[int], is_chosen: bool
+) -> Sheet:
+    """The rows above any second table. The user must have chosen between the two."""
+    names = None if position is None else sheet.cells[position].tolist()
+    if (second := find_second_table(sheet[start:], names, numeric)) is None:
+        return sheet
+    end, heading = (start + index for index in second)
+    row, shown = sheet.row_numbers[heading], quoted(", ".join(filter(None, sheet.cells[heading].tolist())))
+    if not is_chosen:
+        first = "--no-header" if position is None else f"--header {sheet.row_numbers[position]}"
+        raise ValueError(
+            f"Row {row} ({shown}) looks like the header of a second table. Read the first with {first}, or "
+            f"the second with --header {row}. If they are one table, delete the rows between them."
+        )
+    notice(f"Left out the rows from {sheet.row_numbers[end]} on, as a second table ({shown}).")
+    return sheet[:end]
 
 
 def _numeric_columns(sheet: Sheet) -> list[int]:

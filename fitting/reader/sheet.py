@@ -75,6 +75,12 @@ def collect(rows: Iterable[list[str]], delimiter: str | None) -> Sheet:
     return Sheet(cells, np.array(row_numbers, int), np.array(lengths, int), delimiter)
 
 
+def groups(labels: list[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct labels in order of appearance, and each row's place among them."""
+    places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
+    return list(places), np.fromiter(map(places.__getitem__, labels), int, len(labels))
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, as in: 1, 2, 3 and 40 more."""
     names = [str(item) for item in items]

@@ -1,6 +1,5 @@
 """From a file to a table of losses."""
 
-import difflib
 import os
 import sys
 from collections.abc import Sequence
@@ -8,8 +7,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from fitting.reader import cells, labels, totals
+from fitting.reader import cells, labels, long_tables, totals
+from fitting.reader.columns import loss_columns, select_columns, text_columns
 from fitting.reader.decimals import decimal_marks
+from fitting.reader.doubts import doubtful_columns
+from fitting.reader.formats import without_format_row
+from fitting.reader.gaps import Codes, check_for_codes, complete_rows
 from fitting.reader.layout import locate, unique_names
 from fitting.reader.sheet import MAX_BYTES, Sheet, describe_rows, listing, notice, quoted
 from fitting.reader.text import decode, read_text
@@ -36,6 +39,8 @@ def read_table(
     header: int | bool | None = None,
     drop_missing: bool = False,
     keep_totals: bool = False,
+    missing: float | str | Sequence[float | str] | None = None,
+    long: str | Sequence[str | int] | None = None,
 ) -> Table:
     """The losses in a CSV, TSV or xlsx file, an open file, or standard input ("-").
 
@@ -52,6 +57,9 @@ def read_table(
         header: The row of column names, counted from 1, or `False` if there is none.
         drop_missing: Drop the rows with a missing value or stray text, instead of raising.
         keep_totals: Keep the rows that look like totals.
+        missing: The codes that stand for a missing value, such as `[-999]`; `[]` says that there are none.
+        long: The columns of event, peril and loss, in a table with one row for each event and peril.
+            The result has a row for each event, and `columns` chooses among the perils.
 
     Example:
         table = read_table("losses.xlsx", columns=["storm", "flood"])
@@ -62,30 +70,41 @@ def read_table(
     found = _read_sheet(_read_source(source), delimiter, encoding, sheet)
     if not len(found):
         raise ValueError("The table is empty. Check that the file was saved or exported completely.")
+    codes = Codes.of(missing)
+    found, declared = without_format_row(found, header)
     headings, body = locate(found, header)
+    body = codes.without_words(body)
     names = unique_names(headings, body.cells.shape[1])
-    chosen = None if columns is None else select_columns(columns, names)
+    keys = None if long is None else long_tables.select_keys(long, names)
+    chosen = keys[2:] if keys else None if columns is None else select_columns(columns, names)
 
-    left_out = _text_columns(body, names)
-    numeric = {k: name for k, name in enumerate(names) if k not in left_out or k in (chosen or ())}
+    texts = text_columns(body, names, declared)
+    numeric = {k: name for k, name in enumerate(names) if k not in texts or k in (chosen or ())}
     parsed = _parse(body, numeric, chosen, decimal)
-    values = {k: column for k, (column, _) in parsed.items()}
+    values = {k: codes.as_nan(column) for k, (column, _) in parsed.items()}
     if not keep_totals:
-        amounts = [k for k in values if not labels.is_label_name(names[k])]
-        dates = [k for k, kind in left_out.items() if kind == "dates"]
+        amounts = keys[2:] if keys else [k for k in values if not labels.is_label_name(names[k])]
+        dates = [k for k, kind in texts.items() if kind == "dates"]
         if (summary := totals.total_rows(body, values, amounts, dates)).any():
             notice(
                 f"Left out {describe_rows(body.row_numbers[summary])} as totals; --keep-totals keeps them."
             )
             body, values = body[~summary], {k: column[~summary] for k, column in values.items()}
         totals.check_last_row(body, names)
+    guessed = chosen is None
     if chosen is None:
-        chosen = _loss_columns(body, headings, names, values, left_out)
+        chosen = loss_columns(headings, names, values, texts)
+        long_tables.check_wide(body, names, values, chosen)
 
     table = np.column_stack([values[k] for k in chosen])
-    table = _complete_rows(body, table, chosen, names, drop_missing)
+    complete = complete_rows(body, table, chosen, names, codes, drop_missing)
     _check_currencies({names[k]: parsed[k][1] for k in chosen})
-    return Table(table, tuple(names[k] for k in chosen))
+    result = Table(table if complete.all() else table[complete], tuple(names[k] for k in chosen))
+    doubts = doubtful_columns(result) if guessed else {}
+    for name, kind in doubts.items():
+        notice(f"Kept {quoted(name)}, which looks like {kind}, not losses; --columns chooses the columns.")
+    check_for_codes(result, body.row_numbers[complete], codes, doubts)
+    return long_tables.widen(body, names, keys, table[:, 0], columns) if keys else result
 
 
 def _read_source(source: Any) -> bytes | str:
@@ -123,43 +142,6 @@ def _read_sheet(
     return read_text(decode(data, encoding), delimiter)
 
 
-def select_columns(columns: str | Sequence[str | int], names: list[str]) -> list[int]:
-    if isinstance(columns, str):
-        columns = [columns] if columns in names else columns.split(",")
-    folded = [name.casefold() for name in names]
-    chosen = []
-    for column in columns:
-        wanted = " ".join(str(column).split())
-        if isinstance(column, str) and wanted in names:
-            chosen.append(names.index(wanted))
-        elif isinstance(column, str) and folded.count(wanted.casefold()) == 1:
-            chosen.append(folded.index(wanted.casefold()))
-        elif wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-            chosen.append(int(wanted) - 1)
-        else:
-            close = difflib.get_close_matches(wanted, names, 1)
-            raise ValueError(
-                f"--columns names {column!r}, but the table has {listing(map(repr, names), 25)}. "
-                + (f"Did you mean {close[0]!r}?" if close else "Use these names, or positions from 1.")
-            )
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"--columns must name one or more columns, each once, but is {list(columns)}.")
-    return chosen
-
-
-def _text_columns(body: Sheet, names: list[str]) -> dict[int, str]:
-    sample = body.sample(max(50, min(500, 20_000 // len(names))))
-    kinds = {}
-    for k, name in enumerate(names):
-        kind = labels.text_kind(name, sample[:, k].tolist())
-        if kind == "no values":
-            # The sample may have missed all the values of a sparse column.
-            kind = labels.text_kind(name, list(set(body.cells[:, k].tolist()))[:500])
-        if kind:
-            kinds[k] = kind
-    return kinds
-
-
 def _parse(
     body: Sheet, numeric: dict[int, str], chosen: list[int] | None, decimal: str | None
 ) -> dict[int, tuple[np.ndarray, set[str]]]:
@@ -171,67 +153,6 @@ def _parse(
         }
         marks = decimal_marks(body, relevant) if relevant else {}
     return {k: cells.numbers(body.cells[:, k], marks.get(k, _DECIMALS[decimal or "."])) for k in numeric}
-
-
-def _loss_columns(
-    body: Sheet,
-    headings: list[str] | None,
-    names: list[str],
-    values: dict[int, np.ndarray],
-    text_columns: dict[int, str],
-) -> list[int]:
-    left_out = dict(text_columns)
-    rankings = [k for k, column in values.items() if labels.is_ranking(column)]
-    # Several columns of 1, …, n are data that were ranked already.
-    ranked = rankings if len(rankings) > 1 and len(rankings) >= len(values) - 1 else []
-    for k, column in values.items():
-        kind = labels.label_kind(None if headings is None else headings[k], column)
-        if kind and not (kind == "row numbers" and k in ranked):
-            left_out[k] = kind
-    rest = [k for k in values if k not in left_out]
-    if rest:
-        sums = totals.total_columns([names[k] for k in rest], np.column_stack([values[k] for k in rest]))
-        left_out |= {rest[index]: "totals" for index in sums}
-    shown = listing(
-        f"{quoted(names[k])} ({kind})"
-        for k, kind in sorted(left_out.items())
-        if kind != "no values" or (headings and headings[k])
-    )
-    chosen = [k for k in rest if k not in left_out]
-    if not chosen:
-        raise ValueError(f"No column holds losses: found {shown}. Choose columns with --columns.")
-    if shown:
-        notice(f"Left out {shown}; --columns chooses the columns.")
-    if flags := [repr(names[k]) for k in chosen if len(body) > 2 and np.isin(values[k], (0, 1)).all()]:
-        notice(f"Kept {listing(flags)}, with only the values 0 and 1; --columns chooses the columns.")
-    return chosen
-
-
-def _complete_rows(
-    body: Sheet, table: np.ndarray, chosen: list[int], names: list[str], drop: bool
-) -> np.ndarray:
-    faulty = np.isnan(table)
-    rows = faulty.any(1)
-    if not rows.any():
-        return table
-    if drop and not rows.all():
-        notice(f"Dropped {describe_rows(body.row_numbers[rows])} with a missing value or stray text.")
-        return table[~rows]
-    faults, misread = [], False
-    for row, column in np.argwhere(faulty)[:5]:
-        cell = body.cells[row, chosen[column]]
-        misread |= cells.is_number(cell)
-        fault = f"{quoted(cell)} is not a finite number" if cell else "the value is missing"
-        faults.append(f"row {body.row_numbers[row]}, column {quoted(names[chosen[column]])}: {fault}")
-    more = f"; and {faulty.sum() - len(faults):,} more" if faulty.sum() > len(faults) else ""
-    remedy = "Correct the file, leave the column out with --columns, or drop such rows with --drop-missing."
-    if misread:
-        remedy = "Use one decimal mark throughout, and name it with --decimal."
-    elif rows.all():
-        remedy = "No row is complete: correct the file, or leave the column out with --columns."
-    elif rows[0] and rows.sum() == 1:
-        remedy += f" If that row holds column names, pass --header {body.row_numbers[0]}."
-    raise ValueError(f"In {'; '.join(faults)}{more}. {remedy}")
 
 
 def _check_currencies(currencies: dict[str, set[str]]) -> None:

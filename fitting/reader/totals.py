@@ -4,8 +4,10 @@ import re
 
 import numpy as np
 
+from fitting.reader.cells import rounding_unit
 from fitting.reader.labels import is_label_name
-from fitting.reader.sheet import Sheet
+from fitting.reader.sheet import Sheet, describe_rows, groups, notice
+from fitting.reader.sums import RARE, adds_up, is_sum_row, subtotals, sum_of_the_rest
 
 _SUM = (
     r"(grand|sub)?[ -]?totals?|sums?|(zwischen|gesamt)?summen?|(ins)?gesamt|totale|totaal|totaux"
@@ -19,25 +21,6 @@ _SPAN = re.compile(r"\d{4} ?(-|–|to) ?\d{4}")
 _MENTIONS_SUM = re.compile(rf"(?<![^\W_])({_SUM})(?![^\W_])", re.IGNORECASE)
 
 
-def _rounding_unit(values: np.ndarray) -> float:
-    """The last decimal place in use."""
-    sample = values[np.isfinite(values)][:1000]
-    places = (k for k in range(10) if np.allclose(sample, np.round(sample, k), rtol=1e-13, atol=0))
-    return 10.0 ** -next(places, 10)
-
-
-def _adds_up(total: np.ndarray, parts: np.ndarray, count: int | np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Equality with the sum `parts` of `count` numbers, each of which may have been rounded for display."""
-    slack = np.minimum(unit * (count + 1) / 2, 2 * unit * np.sqrt(count))
-    return np.abs(total - parts) <= slack + 1e-9 * np.abs(total)
-
-
-def _is_sum_row(row: np.ndarray, others: np.ndarray, units: np.ndarray) -> bool:
-    sums = np.nansum(others, axis=0)
-    close = _adds_up(row, sums, len(others), units) & (np.abs(row - sums) < 0.005 * np.abs(row))
-    return bool(close.sum() >= max(min(2, len(row)), len(row) / 2))
-
-
 def total_rows(
     body: Sheet, values: dict[int, np.ndarray], amounts: list[int], dates: list[int]
 ) -> np.ndarray:
@@ -46,7 +29,7 @@ def total_rows(
     if not amounts:
         return found
     table = np.column_stack([values[k] for k in amounts])
-    units = np.array([_rounding_unit(column) for column in table.T])
+    units = np.array([rounding_unit(column) for column in table.T])
     doubtful: dict[int, str] = {}
     for k in range(body.cells.shape[1]):
         rows = np.flatnonzero(np.isnan(values[k])) if k in values else np.arange(len(body))
@@ -66,15 +49,62 @@ def total_rows(
     start = 0
     for row in sorted(doubtful)[:1000]:
         for first in (start, 0):
-            if row > first and _is_sum_row(table[row], table[first:row][~found[first:row]], units):
+            if row > first and is_sum_row(table[row], table[first:row][~found[first:row]], units):
                 found[row], start = True, row + 1
                 break
 
     for end in (-1, 0):
         kept = np.flatnonzero(~found)
-        if len(kept) > 3 and _is_sum_row(table[kept[end]], table[np.delete(kept, end)], units):
+        if len(kept) > 3 and is_sum_row(table[kept[end]], table[np.delete(kept, end)], units):
             found[kept[end]] = True
+
+    for row, label in list(doubtful.items())[:20]:
+        if not found[row] and _SUMMARY.fullmatch(label):
+            found[row] = _sums_up(table[row], table[~found & (np.arange(len(body)) != row)], units)
+    kept = np.flatnonzero(~found)
+    found[kept[subtotals(table[kept], units)]] = True
+    for k in sorted(set(range(body.cells.shape[1])) - set(amounts)):
+        kept = np.flatnonzero(~found)
+        found[kept[_total_group(body.cells[kept, k].tolist(), table[kept], units)]] = True
+    kept = np.flatnonzero(~found)
+    row, chance = sum_of_the_rest(table[kept], units)
+    if chance < RARE:
+        found[kept[row]] = True
+    elif len(kept) >= 8 and _is_nearly_the_sum(table[kept], row):
+        notice(
+            f"Kept {describe_rows(body.row_numbers[kept[[row]]])}, although it is about the sum of all "
+            "others. Delete it if it is a total."
+        )
     return found
+
+
+def _sums_up(row: np.ndarray, others: np.ndarray, units: np.ndarray) -> bool:
+    """Whether a row with a total's label is the mean of the others, or their sum, or more."""
+    if len(others) < 3 or np.isnan(row).all():
+        return False
+    sums = np.nansum(others, axis=0)
+    is_mean = len(row) > 1 and (np.abs(row - sums / len(others)) <= np.minimum(units, 0.005 * row)).all()
+    covers = len(row) > 1 and len(others) > 4 and ((row >= sums) & (sums > 0)).all()
+    return bool(is_mean or covers or is_sum_row(row, others, units))
+
+
+def _total_group(labels: list[str], table: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """A mask of the rows of one label that add up to all others, as "World" does in each year."""
+    names, places = groups(labels)
+    if not 3 <= len(names) <= len(labels) / 2:
+        return np.zeros(len(labels), bool)
+    sums = np.column_stack([np.bincount(places, np.nan_to_num(column)) for column in table.T])
+    place, chance = sum_of_the_rest(sums, units, len(labels))
+    return (places == place) & (chance < RARE)
+
+
+def _is_nearly_the_sum(table: np.ndarray, row: int) -> bool:
+    rest = np.nansum(table, axis=0) - table[row]
+    spread = (np.count_nonzero(table, axis=0) > 4).all()
+    most = 1.01 + 4 * np.isnan(table).mean(0)
+    return bool(
+        table.shape[1] > 1 and spread and ((0.99 * rest < table[row]) & (table[row] < most * rest)).all()
+    )
 
 
 def check_last_row(body: Sheet, names: list[str]) -> None:
@@ -93,7 +123,7 @@ def total_columns(names: list[str], table: np.ndarray) -> list[int]:
     """The columns that are the sum of their neighbours or of all others, or that are named as totals."""
     complete = table[~np.isnan(table).any(1)]
     sample = complete[:: max(1, len(complete) // 50)]
-    units = np.array([_rounding_unit(column) for column in sample.T])
+    units = np.array([rounding_unit(column) for column in sample.T])
     kept = list(range(len(names)))
     # Subtotals are smaller than the grand total, and must be out of the way before it is tested.
     for k in np.argsort(np.abs(sample).sum(0), kind="stable").tolist():
@@ -118,6 +148,6 @@ def _sums_a_run(sample: np.ndarray, k: int, run: list[int], units: np.ndarray) -
         return False
     total, sums = sample[:, [k]], np.cumsum(sample[:, run], axis=1)[:, 1:]
     unit = np.maximum.accumulate(np.maximum(units[run], units[k]))[1:]
-    within_rounding = _adds_up(total, sums, np.arange(2, len(run) + 1), unit).all(0)
+    within_rounding = adds_up(total, sums, np.arange(2, len(run) + 1), unit).all(0)
     # Small counts are all within rounding of one another.
     return bool((within_rounding & (np.abs(total - sums).sum(0) < 0.01 * np.abs(total).sum())).any())

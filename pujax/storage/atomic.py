@@ -4,9 +4,13 @@ import contextlib
 import os
 import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGINT") if hasattr(signal, name)]
 
 
 @contextlib.contextmanager
@@ -21,16 +25,38 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = given.resolve()
     draft = target.with_name(f".pujax-{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+        with _removed_if_terminated(draft):
+            with draft.open("xb") as file:
+                if target.exists():
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
             draft.unlink()
         if isinstance(error, OSError) and error.filename == str(draft):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
+
+
+@contextlib.contextmanager
+def _removed_if_terminated(draft: Path) -> Iterator[None]:
+    """These signals end a process without an exception, unless the program handles or ignores them."""
+
+    def end(number: int, _: object) -> None:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    taken = [number for number in _ENDINGS if may_handle and signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in taken:
+            signal.signal(number, end)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)

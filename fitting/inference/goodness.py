@@ -16,7 +16,7 @@ from fitting.core.report import Summarised
 from fitting.core.result import FitResult, copula_of, warn
 from fitting.estimators.maximum_likelihood import fit, maximize
 from fitting.inference.distances import empirical_cdf
-from fitting.inference.replicates import replicate, uncached
+from fitting.inference.replicates import is_reliable, replicate, uncached
 from pujax import Copula, Empirical, GaussianMixture, Patchwork
 from pujax.core import display
 from pujax.core.model import as_count, as_floats, as_key, walk
@@ -27,7 +27,10 @@ from pujax.drivers.matrix import BlockAndTail
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit(Summarised):
-    """A small `p_value` says that the data do not come from the family of the fitted `copula`."""
+    """A small `p_value` says that the data do not come from the family of the fitted `copula`.
+
+    It is NaN if more than 10 % of the resamples failed.
+    """
 
     statistic: float
     p_value: float
@@ -38,7 +41,7 @@ class GoodnessOfFit(Summarised):
     def summary(self) -> display.Report:
         facts = [
             ("Statistic", self.statistic),
-            ("p-value", self.p_value),
+            ("p-value", "none: too many resamples failed" if np.isnan(self.p_value) else self.p_value),
             ("Resamples", len(self.replicates)),
         ]
         return display.report(
@@ -91,6 +94,7 @@ def goodness_of_fit(
     replicates, n_failed = replicate(_resampled_statistic, shared, key, count, mesh, "Goodness of fit")
     # Few rows allow few values of S, and rounding must not decide between equal ones.
     p_value = (1 + (replicates >= statistic * (1 - 1e-5)).sum()) / (1 + len(replicates))
+    p_value = p_value if is_reliable(len(replicates), n_failed) else np.nan
     return GoodnessOfFit(statistic, float(p_value), copula, replicates, n_failed)
 
 

@@ -16,6 +16,8 @@ from pujax.numerics import random
 from pujax.numerics.xla import sharding
 
 Experiment = Callable[[Any, Array], Any]
+# The resamples that fail are seldom typical ones, so the rest cannot stand for many of them.
+_MOST_FAILED = 0.1
 
 
 def uncached(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,26 +43,43 @@ def replicate(
             raise ValueError(
                 "With mesh= the function must work under jax.jit. Write it with jax.numpy, or leave out mesh."
             ) from error
-        return drop_failures(_looped(experiment, shared, key, count, description))
+        return _at_least_two(_looped(experiment, shared, key, count, description))
     parts = []
     with progress_bar(chunks.size, description, "sample") as bar:
         for indices in chunks:
             parts.append(jax.device_get(_compiled(experiment, shared, key, indices, mesh)))
             bar.update(len(indices))
-    return drop_failures(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
+    return _at_least_two(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
+
+
+def is_reliable(n_good: int, n_failed: int) -> bool:
+    """Whether so few resamples failed that the rest give an interval or a p-value."""
+    return n_failed <= _MOST_FAILED * (n_good + n_failed)
+
+
+def _failed(replicates: Any) -> np.ndarray:
+    return np.any([np.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in jax.tree.leaves(replicates)], 0)
+
+
+def _at_least_two(replicates: Any) -> tuple[Any, int]:
+    if (~(failed := _failed(replicates))).sum() < 2:
+        raise ValueError(
+            f"{failed.sum()} of {len(failed)} resamples failed or gave NaN, which leaves too few."
+        )
+    return drop_failures(replicates)
 
 
 def drop_failures(replicates: Any) -> tuple[Any, int]:
     """The replicates without those that hold a NaN, and how many those were."""
-    leaves = jax.tree.leaves(replicates)
-    failed = np.any([np.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves], axis=0)
-    if (~failed).sum() < 2:
-        raise ValueError(
-            f"{failed.sum()} of {len(failed)} resamples failed or gave NaN, which leaves too few."
+    failed = _failed(replicates)
+    if count := int(failed.sum()):
+        outcome = (
+            "The rest may be biased."
+            if is_reliable(len(failed) - count, count)
+            else f"Above {100 * _MOST_FAILED:g} %, the rest give no interval, standard error or p-value."
         )
-    if failed.any():
-        warn(f"{failed.sum()} of {len(failed)} resamples failed or gave NaN. The rest may be biased.")
-    return jax.tree.map(lambda leaf: leaf[~failed], replicates), int(failed.sum())
+        warn(f"{count} of {len(failed)} resamples failed or gave NaN. {outcome}")
+    return jax.tree.map(lambda leaf: leaf[~failed], replicates), count
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from fitting.core.likelihood import random_rows
 from fitting.core.report import Summarised
 from fitting.core.result import ConfidenceInterval, FitResult, as_level
-from fitting.inference.replicates import replicate, uncached
+from fitting.inference.replicates import is_reliable, replicate, uncached
 from pujax.core import display
 from pujax.core.model import as_count, as_floats, as_key, is_traced, missing_as_nan
 from pujax.core.tables import column_names, finite_table, require_column_order
@@ -30,16 +30,26 @@ class BootstrapResult(Summarised):
     n_failed: int
 
     @property
+    def reliable(self) -> bool:
+        """False if more than 10 % of the resamples failed. Errors and intervals are then NaN."""
+        return is_reliable(len(jax.tree.leaves(self.replicates)[0]), self.n_failed)
+
+    def _over_replicates(self, measure: Callable[[np.ndarray], Any]) -> Any:
+        return jax.tree.map(
+            measure if self.reliable else lambda leaf: np.full(leaf.shape[1:], np.nan)[()], self.replicates
+        )
+
+    @property
     def standard_error(self) -> Any:
         """The standard deviation of the replicates, shaped like the estimate."""
-        return jax.tree.map(lambda leaf: leaf.std(0, ddof=1), self.replicates)
+        return self._over_replicates(lambda leaf: leaf.std(0, ddof=1))
 
     @property
     def interval(self) -> ConfidenceInterval:
         """The percentile interval at `level`; each end is shaped like the estimate."""
 
         def quantile(p: float) -> Any:
-            return jax.tree.map(lambda leaf: np.quantile(leaf, p, axis=0), self.replicates)
+            return self._over_replicates(lambda leaf: np.quantile(leaf, p, axis=0))
 
         return ConfidenceInterval(quantile((1 - self.level) / 2), quantile((1 + self.level) / 2))
 
@@ -55,10 +65,14 @@ class BootstrapResult(Summarised):
             for (path, estimate), *rest in zip(jax.tree.leaves_with_path(self.estimate), *others, strict=True)
             for index in np.ndindex(np.shape(estimate))
         ]
+        header = ("", "Estimate", "Std. error", f"{100 * self.level:g} % from", "to")
+        shown, outcome = (
+            (5, " and were left out") if self.reliable else (2, ", which is too many for an interval")
+        )
         return display.report(
             f"Bootstrap of {len(jax.tree.leaves(self.replicates)[0]):,} resamples",
-            display.Grid(("", "Estimate", "Std. error", f"{100 * self.level:g} % from", "to"), rows),
-            f"Warning: {self.n_failed} more failed and were left out." if self.n_failed else None,
+            display.Grid(header[:shown], (row[:shown] for row in rows)),
+            f"Warning: {self.n_failed} more failed{outcome}." if self.n_failed else None,
         )
 
 

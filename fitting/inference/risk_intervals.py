@@ -17,15 +17,24 @@ from pujax.core.model import group_alike
 from pujax.host.progress import progress_bar
 from pujax.numerics.xla.compiling import tuned_jit
 from pujax.numerics.xla.sizes import blocks_at_once, map_group
+from pujax.risk.aggregation import Aggregate
 
 # The model of some rows, or `None` if its fit failed.
 Refit = Callable[[np.ndarray, Array], Joint | None]
 
 
 def bootstrap_risk(
-    refit: Refit, rows: np.ndarray, risk: RiskResult, key: Array, count: int
+    refit: Refit,
+    rows: np.ndarray,
+    risk: RiskResult,
+    key: Array,
+    count: int,
+    aggregate: Aggregate | None = None,
 ) -> BootstrapResult:
-    """95 % intervals for the figures of `risk`, from `count` resamples of the `rows` that it rests on."""
+    """95 % intervals for the figures of `risk`, from `count` resamples of the `rows` that it rests on.
+
+    `aggregate` must be a pytree, such as a `jax.tree_util.Partial`.
+    """
     # With 200 scenarios in the tail, the simulation adds little to the spread between resamples.
     scenarios = min(risk.n, max(20_000, round(200 / (1 - max(risk.levels)))))
     seeds = np.random.default_rng(np.asarray(jax.random.key_data(key))).integers(
@@ -35,7 +44,7 @@ def bootstrap_risk(
         # They would come once for each resample; the fit to the data has given its own.
         warnings.simplefilter("ignore", UserWarning)
         joints = _refits(refit, rows, seeds)
-        figures = _simulations(joints, seeds, scenarios, risk.levels)
+        figures = _simulations(joints, seeds, scenarios, risk.levels, aggregate)
     replicates, n_failed = drop_failures({"var": figures[:, 0], "es": figures[:, 1]})
     return BootstrapResult(jax.device_get({"var": risk.var, "es": risk.es}), replicates, 0.95, n_failed)
 
@@ -54,7 +63,11 @@ def _refits(refit: Refit, rows: np.ndarray, seeds: np.ndarray) -> list[Joint | N
 
 
 def _simulations(
-    joints: list[Joint | None], seeds: np.ndarray, n: int, levels: tuple[float, ...]
+    joints: list[Joint | None],
+    seeds: np.ndarray,
+    n: int,
+    levels: tuple[float, ...],
+    aggregate: Aggregate | None,
 ) -> np.ndarray:
     """VaR and ES of shape (models, 2, levels); NaN where there is no model."""
     figures = np.full((len(joints), 2, len(levels)), np.nan)
@@ -66,18 +79,20 @@ def _simulations(
             for start in range(0, len(members), size):
                 batch = np.resize(members[start : start + size], size)
                 stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(joints[k] for k in batch))
-                figures[batch] = simulate_batch(stacked, seeds[batch], n, levels)
+                figures[batch] = simulate_batch(stacked, seeds[batch], n, levels, aggregate)
                 bar.update(len(set(batch)))
     return figures
 
 
 @partial(tuned_jit, static_argnums=(2, 3))
-def simulate_batch(joints: Joint, seeds: Any, n: int, levels: tuple[float, ...]) -> Array:
+def simulate_batch(
+    joints: Joint, seeds: Any, n: int, levels: tuple[float, ...], aggregate: Aggregate | None = None
+) -> Array:
     """The figures of models whose leaves are stacked on a first axis."""
 
     def one(member: Array) -> Array:
         joint, seed = jax.tree.map(lambda leaf: leaf[member], (joints, seeds))
-        risk = aggregate_risk(joint, seed, n, levels)
+        risk = aggregate_risk(joint, seed, n, levels, aggregate=aggregate)
         return jax.numpy.stack([risk.var, risk.es])
 
     return map_group(one, jax.numpy.arange(len(seeds)))

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from scipy import stats
 import fitting
 import pujax as pj
 from fitting import FitWarning, fit
+from fitting.inference.risk_intervals import bootstrap_risk
 
 KEY = jax.random.key(0)
 N = 400
@@ -89,6 +92,43 @@ def test_failed_resamples_are_counted():
     with pytest.warns(FitWarning, match="resamples failed"):
         result = fitting.bootstrap(fragile, Z - 1e-9, key=KEY, n_resamples=20)
     assert 0 < result.n_failed == 20 - len(result.replicates)
+
+
+@pytest.mark.parametrize("failures", [4, 5, 38])
+def test_many_failed_resamples_give_no_interval(failures):
+    calls = iter(range(41))
+
+    def fragile(x):
+        mean = np.asarray(x).mean()
+        return np.nan if 0 < next(calls) <= failures else mean
+
+    with pytest.warns(FitWarning, match=f"{failures} of 40.*{'biased' if failures == 4 else 'no interval'}"):
+        result = fitting.bootstrap(fragile, Z, key=KEY, n_resamples=40)
+    assert result.reliable == (failures == 4) == ("95 %" in result.summary())
+    assert np.isfinite([*result.interval, result.standard_error]).tolist() == [failures == 4] * 3
+
+
+def test_many_failed_resamples_give_no_p_value():
+    calls = iter(range(11))
+
+    def fragile(u):
+        if np.asarray(u).size and next(calls) % 2:
+            raise ValueError("no fit")
+        return pj.Independence(2)
+
+    with pytest.warns(FitWarning, match="5 of 10"):
+        test = fitting.goodness_of_fit(fragile, Z[:, :2], key=KEY, n_resamples=10)
+    assert np.isnan(test.p_value)
+    assert "too many resamples failed" in test.summary()
+
+
+def test_risk_figures_survive_the_failure_of_every_refit():
+    risk = SimpleNamespace(n=1000, levels=(0.9,), var=np.array([3.0]), es=np.array([4.0]))
+    with pytest.warns(FitWarning, match="20 of 20.*no interval"):
+        result = bootstrap_risk(lambda rows, key: None, Z, risk, KEY, 20)
+    assert not result.reliable
+    assert result.estimate["var"] == 3
+    assert np.isnan(result.interval.high["es"]).all()
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
-"""Maximum likelihood for the named margins. It is a tiny problem, for which the host beats any compiling."""
+"""Maximum likelihood for the parametric margins: a tiny problem, for which the host beats any compiling."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from pujax.core.model import is_traced
 from pujax.margins import Margin
 
 _DF_RANGE = (0.5, 1000.0)
-_FEWEST_EXCESSES = 5
+# A shape this large stands for the limiting law, towards which some likelihoods rise for ever.
+_NEAR_LIMIT = 1000.0
 
 
 class NoEstimateError(ValueError):
@@ -21,6 +23,7 @@ class NoEstimateError(ValueError):
 
 class Estimator(NamedTuple):
     fit: Callable[..., Margin]
+    kind: type[Margin]
     positive: bool = False
     traceable: bool = False
 
@@ -53,8 +56,27 @@ def _weibull(x: np.ndarray) -> Margin:
     return margins.Weibull(shape, x.max() * np.exp(shape * logs).mean() ** (1 / shape))
 
 
-def _student(x: np.ndarray) -> Margin:
+def _pareto(x: np.ndarray) -> Margin:
+    return margins.Pareto(1 / np.log(x / x.min()).mean(), x.min())
+
+
+def _minimum(loss: Callable[[np.ndarray], Any], start: list[float], bounds: list[Any]) -> np.ndarray:
+    """Where `loss`, which returns its gradient too, is least within the bounds."""
     from scipy.optimize import minimize
+
+    # L-BFGS-B wakes the BLAS threads at each step, which is ten times slower on a busy machine.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        options = {"ftol": 1e-15, "maxiter": 300}
+        best = minimize(loss, start, jac=True, method="SLSQP", bounds=bounds, options=options).x
+    if not np.abs(np.clip(best - loss(best)[1], *np.transpose(bounds)) - best).max() < 1e-4:
+        raise NoEstimateError(
+            "the search found no maximum of its likelihood, as happens when many values are tied. "
+            "Use the spliced or empirical margin."
+        )
+    return best
+
+
+def _student(x: np.ndarray) -> Margin:
     from scipy.special import betaln, digamma
 
     centre = np.median(x)
@@ -70,59 +92,95 @@ def _student(x: np.ndarray) -> Margin:
         in_df = (df * (digamma((df + 1) / 2) - digamma(df / 2) - log_term) + surplus) / 2
         return -value, -np.array([in_df, (weight * z).mean() / scale, surplus])
 
-    bounds = [np.log(_DF_RANGE), (None, None), (-12.0, 30.0)]
-    options = {"ftol": 1e-15, "gtol": 1e-9}
-    best = minimize(
-        loss, [math.log(4), 0.0, 0.0], jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    if best.x[0] <= math.log(_DF_RANGE[0]) or best.x[2] <= -12 or np.abs(best.jac[1:]).max() > 1e-4:
+    best = _minimum(loss, [math.log(4), 0.0, 0.0], [np.log(_DF_RANGE), (-np.inf, np.inf), (-12.0, 30.0)])
+    if best[0] < math.log(_DF_RANGE[0]) + 1e-6 or best[2] < -11.9:
         raise NoEstimateError(
             f"its likelihood has no maximum with df > {_DF_RANGE[0]}, as happens when many values are tied. "
             "Use the empirical or empirical-pareto margin."
         )
-    return margins.StudentT(math.exp(best.x[0]), centre + spread * best.x[1], spread * math.exp(best.x[2]))
+    return margins.StudentT(math.exp(best[0]), centre + spread * best[1], spread * math.exp(best[2]))
 
 
-def _empirical_pareto(x: np.ndarray, tail_fraction: float) -> Margin:
-    """The tail's likelihood is profiled over θ = shape / scale, for which shape = mean log(1 + θ y)."""
-    from scipy.optimize import minimize_scalar
+def _lomax(x: np.ndarray) -> Margin:
+    """Given the scale, the shape has a closed form. Light tails end near the exponential limit."""
+    centre = np.median(x)
+    y = x / centre
 
-    ordered = np.sort(x)
-    threshold = ordered[max(0, len(x) - 1 - max(round(tail_fraction * len(x)), _FEWEST_EXCESSES))]
-    excess = ordered[ordered > threshold] - threshold
-    if len(excess) < _FEWEST_EXCESSES:
-        raise NoEstimateError(
-            f"only {len(excess)} values lie above the threshold {threshold:g}, and a tail needs "
-            f"{_FEWEST_EXCESSES}. Raise tail_fraction, or use the empirical margin."
-        )
-    y = excess / excess[-1]
+    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+        z = y * math.exp(-free[0])
+        mean_log = np.log1p(z).mean()
+        slope = 1 - (1 + 1 / mean_log) * (z / (1 + z)).mean()
+        return math.log(mean_log) + free[0] + mean_log, np.array([slope])
 
-    def profile(log_end: float) -> tuple[float, float, float]:
-        """The loss, shape and scale where log(1 + θ) is `log_end`."""
-        theta = math.expm1(log_end) or 1e-30
-        mean_log = np.log1p(theta * y).mean()
-        # Below −1/2 the estimate is irregular, and its tail would end at the largest loss seen.
-        shape = max(mean_log, -0.5)
-        return math.log(shape / theta) + (1 + 1 / shape) * mean_log, shape, shape / theta
+    scale = centre * math.exp(_minimum(loss, [0.0], [(-30.0, math.log(_NEAR_LIMIT * y.mean()))])[0])
+    return margins.Lomax(1 / np.log1p(x / scale).mean(), scale)
 
-    grid = np.linspace(-12, 30, 169)
-    start = grid[np.argmin([profile(point)[0] for point in grid])]
-    near = (start - 0.25, start + 0.25)
-    _, shape, scale = profile(
-        minimize_scalar(lambda at: profile(at)[0], bounds=near, options={"xatol": 1e-10}).x
+
+def _burr(x: np.ndarray) -> Margin:
+    """Given c and the scale, d has a closed form. The bounds lie near the Weibull and Pareto limits."""
+    logs = np.log(x)
+    centre, spread = logs.mean(), logs.std()
+    y = (logs - centre) / spread
+
+    def softplus(s: np.ndarray) -> np.ndarray:
+        return np.maximum(s, 0) + np.log1p(np.exp(-np.abs(s)))
+
+    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+        c = math.exp(free[0])
+        hazards = softplus(s := c * (y - free[1]))
+        mean = max(hazards.mean(), 1e-300)
+        slopes = (1 + 1 / mean) * np.exp(s - hazards) - 1
+        value = math.log(mean) + mean - s.mean() - free[0]
+        return value, np.array([(slopes * s).mean() - 1, -c * slopes.mean()])
+
+    bounds = [(-5.0, math.log(_NEAR_LIMIT)), (y.min() - 5, y.max() + 3)]
+    log_c, location = _minimum(loss, [0.6, 0.0], bounds)
+    c = math.exp(log_c)
+    return margins.Burr(
+        c / spread, 1 / softplus(c * (y - location)).mean(), math.exp(centre + spread * location)
     )
-    return margins.EmpiricalPareto(ordered, threshold, shape, scale * excess[-1])
 
 
-WITH_DENSITY = {
-    "lognormal": Estimator(_lognormal, positive=True, traceable=True),
-    "normal": Estimator(lambda x: margins.Normal(x.mean(), x.std(ddof=1)), traceable=True),
-    "gamma": Estimator(_gamma, positive=True),
-    "weibull": Estimator(_weibull, positive=True),
-    "pareto": Estimator(lambda x: margins.Pareto(1 / np.log(x / x.min()).mean(), x.min()), positive=True),
-    "t": Estimator(_student),
-}
-ESTIMATORS = WITH_DENSITY | {
-    "empirical": Estimator(margins.Empirical, traceable=True),
-    "empirical-pareto": Estimator(_empirical_pareto),
+def _gev(x: np.ndarray) -> Margin:
+    """log(1 + θ y) / θ has Gumbel's law, and the θ that keep every row in the support form an interval."""
+    centre = np.median(x) if x.min() < np.median(x) < x.max() else x.mean()
+    spread = np.median(np.abs(x - centre)) or x.std()
+    y = (x - centre) / spread
+    low, high = -1 / y.max(), -1 / y.min()
+
+    def gumbel(free: np.ndarray) -> tuple[float, float, float, np.ndarray, np.ndarray]:
+        """θ, Gumbel's scale and location, the transformed rows, and their weights in the location."""
+        theta, width = (low + (high - low) / (1 + math.exp(-free[0]))) or 1e-9, math.exp(free[1])
+        t = np.log1p(theta * y) / theta
+        weights = np.exp((t.min() - t) / width)
+        return theta, width, t.min() - width * math.log(weights.mean()), t, weights / weights.mean()
+
+    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+        theta, width, location, t, weights = gumbel(free)
+        pulls, ratio = (1 - weights) / width, y / (1 + theta * y)
+        in_theta = (pulls * (ratio - t)).mean() / theta + ratio.mean()
+        slopes = [in_theta * (theta - low) * (high - theta) / (high - low), 1 - (pulls * t).mean()]
+        return free[1] + (t.mean() - location) / width + theta * t.mean(), np.array(slopes)
+
+    best = _minimum(loss, [0.1, 0.3], [(-16.0, 16.0), (-10.0, 10.0)])
+    theta, width, location, _, _ = gumbel(best)
+    if theta * width <= -1 or abs(best[0]) > 15.9 or abs(best[1]) > 9.9:
+        raise NoEstimateError(
+            "its likelihood has no maximum, as happens with few rows or when the values pile up at one end. "
+            "Use the spliced or empirical margin."
+        )
+    loc, scale = math.expm1(theta * location) / theta, width * math.exp(theta * location)
+    return margins.GEV(theta * width, centre + spread * loc, spread * scale)
+
+
+PARAMETRIC = {
+    "lognormal": Estimator(_lognormal, margins.LogNormal, positive=True, traceable=True),
+    "normal": Estimator(lambda x: margins.Normal(x.mean(), x.std(ddof=1)), margins.Normal, traceable=True),
+    "gamma": Estimator(_gamma, margins.Gamma, positive=True),
+    "weibull": Estimator(_weibull, margins.Weibull, positive=True),
+    "pareto": Estimator(_pareto, margins.Pareto, positive=True),
+    "lomax": Estimator(_lomax, margins.Lomax, positive=True),
+    "burr": Estimator(_burr, margins.Burr, positive=True),
+    "gev": Estimator(_gev, margins.GEV),
+    "t": Estimator(_student, margins.StudentT),
 }

@@ -1,6 +1,6 @@
 """A margin for each column of a table."""
 
-import contextlib
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,18 +8,27 @@ import jax
 import numpy as np
 
 from fitting.core.likelihood import Likelihood, Rows
-from fitting.core.parameters import Parameters, domains
+from fitting.core.parameters import Parameters
+from fitting.core.result import warn
 from fitting.core.solution import Status
-from fitting.estimators.margin_estimators import ESTIMATORS, WITH_DENSITY, NoEstimateError
+from fitting.estimators.margin_choice import choose_margin
+from fitting.estimators.margin_estimators import PARAMETRIC, Estimator, NoEstimateError
+from fitting.estimators.margin_tails import fit_empirical_pareto, fit_spliced
 from fitting.estimators.maximum_likelihood import maximize
+from pujax.core.display import format_number
 from pujax.core.model import as_floats, is_traced
 from pujax.core.tables import column_names, describe_column, require_column_order, varying_table
-from pujax.margins import Margin
+from pujax.margins import GEV, Empirical, EmpiricalPareto, Margin, Spliced, ZeroInflated
 
-FAMILIES = tuple(ESTIMATORS)
-# For positive data, "auto" passes over a fit that is negative more often than this.
-_MOST_NEGATIVE = 0.01
-_ALIASES = {"log-normal": "lognormal", "gpd": "empirical-pareto"}
+_ESTIMATORS = PARAMETRIC | {
+    "spliced": Estimator(fit_spliced, Spliced),
+    "empirical": Estimator(Empirical, Empirical, traceable=True),
+    "empirical-pareto": Estimator(fit_empirical_pareto, EmpiricalPareto),
+}
+_ZEROS = "zero-inflated-"
+_AFTER_ZEROS = [name for name in _ESTIMATORS if name not in ("normal", "t")]
+FAMILIES = (*_ESTIMATORS, *(_ZEROS + name for name in _AFTER_ZEROS))
+_ALIASES = {"log-normal": "lognormal", "gpd": "empirical-pareto", "zero-inflated": _ZEROS + "lognormal"}
 _ALIASES |= dict.fromkeys(["student-t", "studentt", "student"], "t")
 
 
@@ -47,11 +56,13 @@ def fit_margins(
 ) -> NamedMargins:
     """One fitted margin per column of `x`, ready for `pujax.Joint`.
 
-    `family` is one name, or one per column: "lognormal", "normal", "gamma", "weibull", "pareto", "t",
-    "empirical", "empirical-pareto", or "auto" for the lowest AIC among the first six. Estimates are by
-    maximum likelihood, except that normal and lognormal variances divide by n − 1, as in Pfeifer et
+    `family` is one name, or one per column: "lognormal", "normal", "gamma", "weibull", "pareto", "lomax",
+    "burr", "gev", "t", "spliced", "empirical" or "empirical-pareto"; "zero-inflated-" before the name of a
+    positive one; or "auto", which chooses by the body, the tail and the atoms of each column. The first nine
+    are by maximum likelihood, except that normal and lognormal variances divide by n − 1, as in Pfeifer et
     al. (2019). "empirical-pareto" fits its tail to the largest `tail_fraction` of each column.
     In place of a name, any margin with a density, your own too, is the start of a maximum-likelihood fit.
+    A `FitWarning` says when a fitted tail has an upper end.
 
     >>> margins = fit_margins(losses, "lognormal")
     """
@@ -75,6 +86,12 @@ def fit_margins(
             raise ValueError(
                 f"Cannot fit the {name} margin to {describe_column(x, index)}: {error}"
             ) from None
+        if one != "empirical" and (end := _upper_end(margins[-1])) < math.inf:
+            warn(
+                f"The tail fitted to {describe_column(x, index)} has an upper end: no loss can exceed "
+                f"{format_number(end)}, and the largest seen is {format_number(values[:, index].max())}. "
+                "Unless a limit caps these losses, name a margin without an end, such as lognormal."
+            )
     return NamedMargins(margins, column_names(x))
 
 
@@ -82,26 +99,63 @@ def standard_name(name: Any) -> str:
     spelled = str(name).lower().replace("_", "-")
     spelled = _ALIASES.get(spelled, spelled)
     if spelled not in (*FAMILIES, "auto"):
-        raise ValueError(f"family must be one of {', '.join(FAMILIES)} or auto, but is {name!r}.")
+        raise ValueError(
+            f"family must be one of {', '.join(_ESTIMATORS)} or auto, or {_ZEROS} before one that can be "
+            f"positive, as in {_ZEROS}lognormal, but is {name!r}."
+        )
     return spelled
+
+
+def family_name(margin: Margin) -> str:
+    """The name under which `fit_margins` fits this margin's family again."""
+    if isinstance(margin, ZeroInflated):
+        return _ZEROS + family_name(margin.positive)
+    return next(name for name, estimator in _ESTIMATORS.items() if type(margin) is estimator.kind)
+
+
+def _upper_end(margin: Margin) -> float:
+    """The end of a fitted tail. The shape is read first, since a support takes compiling."""
+    if is_traced(margin):
+        return math.inf
+    if isinstance(margin, ZeroInflated):
+        return _upper_end(margin.positive)
+    has_end = isinstance(margin, GEV | Spliced | EmpiricalPareto) and float(margin.shape) < 0
+    return float(np.asarray(margin.support[1])) if has_end or isinstance(margin, Empirical) else math.inf
 
 
 def _fit(column: Any, family: str | Margin, tail_fraction: float) -> Margin:
     if isinstance(family, Margin):
         return _from_start(column, family)
-    traceable = [name for name, estimator in ESTIMATORS.items() if estimator.traceable]
+    traceable = [name for name, estimator in _ESTIMATORS.items() if estimator.traceable]
     if is_traced(column) and family not in traceable:
         raise NoEstimateError(
             f"under jit or vmap, the families are {', '.join(traceable)}. Fit outside the transformation."
         )
     if family == "auto":
-        return _best(column)
-    if ESTIMATORS[family].positive and not is_traced(column) and (rows := np.flatnonzero(column <= 0)).size:
+        return choose_margin(column)
+    if family.startswith(_ZEROS):
+        return _with_zeros(column, family.removeprefix(_ZEROS), tail_fraction)
+    if _ESTIMATORS[family].positive and not is_traced(column) and (rows := np.flatnonzero(column <= 0)).size:
+        others = "normal, t" if column.min() < 0 else _ZEROS + family
         raise NoEstimateError(
             f"it needs positive losses, but row {rows[0]} (counting from 0) is {column[rows[0]]:g}. "
-            "Use the empirical, empirical-pareto, normal or t margin."
+            f"Use the {others}, empirical or auto margin."
         )
-    return ESTIMATORS[family].fit(column, *[tail_fraction] * (family == "empirical-pareto"))
+    return _ESTIMATORS[family].fit(column, *[tail_fraction] * (family == "empirical-pareto"))
+
+
+def _with_zeros(column: np.ndarray, family: str, tail_fraction: float) -> Margin:
+    if (rows := np.flatnonzero(column < 0)).size:
+        raise NoEstimateError(
+            f"it allows no negative loss, but row {rows[0]} (counting from 0) is {column[rows[0]]:g}. "
+            "Use the normal, t, empirical or auto margin."
+        )
+    if not np.ptp(losses := column[column > 0]) and family != "empirical":
+        raise NoEstimateError(f"its only positive value is {losses[0]:g}. Use the empirical margin.")
+    positive = _fit(losses, family, tail_fraction)
+    if (low := float(np.asarray(positive.support[0]))) < 0:
+        raise NoEstimateError(f"the fit to its positive values reaches down to {low:g}. Try {_ZEROS}burr.")
+    return ZeroInflated(np.mean(column == 0), positive)
 
 
 def _from_start(column: Any, start: Margin) -> Margin:
@@ -114,14 +168,3 @@ def _from_start(column: Any, start: Margin) -> Margin:
             "its likelihood is not finite. Start from a margin whose support holds every row."
         )
     return result.warn_unless_converged().model
-
-
-def _best(column: np.ndarray) -> Margin:
-    """The lowest AIC among the families that have a density and admit these data."""
-    fits, positive = [], column.min() > 0
-    for estimator in WITH_DENSITY.values():
-        if positive or not estimator.positive:
-            with contextlib.suppress(NoEstimateError):
-                fits.append(estimator.fit(column))
-    fits.sort(key=lambda fit: len(domains(fit)) - np.asarray(fit.logpdf(column), float).sum())
-    return next(fit for fit in fits if not positive or fit.cdf(0.0) <= _MOST_NEGATIVE)

@@ -22,13 +22,20 @@ Columns = Sequence[int | str]
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (5.6, 4.4), projection: str | None = None) -> Any:
     """The given axes, or those of a new figure."""
-    if ax is not None:
-        return ax
+    return new_figure(size).add_subplot(projection=projection) if ax is None else ax
+
+
+def new_figure(size: tuple[float, float]) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need Matplotlib. Install it with: pip install matplotlib") from None
-    return pyplot.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def plain_text(name: str) -> str:
+    """A dollar sign in a column's name would start a formula."""
+    return name.replace("$", r"\$")
 
 
 class Subject(NamedTuple):
@@ -65,8 +72,7 @@ def subject(model: Any, data: Any, columns: Columns | None, *, needs_model: bool
     return Subject(
         None if copula is None else copula.marginal(axes),
         None if values is None else np.asarray(pseudo_observations(values[:, axes])),
-        # A dollar sign in a column's name would start a formula.
-        [names[axis].replace("$", r"\$") if names else f"$u_{{{axis + 1}}}$" for axis in axes],
+        [plain_text(names[axis]) if names else f"$u_{{{axis + 1}}}$" for axis in axes],
     )
 
 

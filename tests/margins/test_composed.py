@@ -79,7 +79,7 @@ def test_the_laws_of_a_margin_hold(margin):
 
 
 def test_parts_that_do_not_go_together_are_refused():
-    with pytest.raises(ValueError, match="never negative.*Normal reaches down to -inf"):
+    with pytest.raises(ValueError, match=r"never negative.*Normal reaches down to -inf"):
         ZeroInflated(0.2, Normal())
     with pytest.raises(ValueError, match=r"p_zero must lie in \[0, 1\)"):
         ZeroInflated(1.0, BODY)

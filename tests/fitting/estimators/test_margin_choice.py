@@ -1,0 +1,123 @@
+"""The "auto" margin, and the default of `pujax risk`."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import fitting
+import pujax as pj
+from fitting.estimators.default_margins import default_margins
+from fitting.estimators.margins import family_name
+
+LEVELS = (np.arange(2000) + 0.5) / 2000
+LOGNORMAL = stats.lognorm(1).ppf(LEVELS)
+quietly = pytest.mark.filterwarnings("ignore:The tail fitted")
+
+
+def auto(column):
+    return fitting.fit_margins(np.reshape(column, (-1, 1)), "auto")[0]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_auto_recognises_each_family(x64):
+    laws = {
+        "lognormal": stats.lognorm(1),
+        "normal": stats.norm(),
+        "gamma": stats.gamma(3),
+        "weibull": stats.weibull_min(2.5),
+        "pareto": stats.pareto(2),
+        "t": stats.t(3),
+        "lomax": stats.lomax(2),
+        "burr": stats.burr12(3, 0.5),
+        "gev": stats.genextreme(-0.3),
+    }
+    with jax.enable_x64(x64):
+        assert [family_name(auto(law.rvs(2000, random_state=1))) for law in laws.values()] == list(laws)
+
+
+@quietly
+@pytest.mark.parametrize("n", [3, 12, 60, 500])
+def test_auto_never_invents_negative_losses_nor_excludes_a_row(n):
+    rng = np.random.default_rng(n)
+    columns = [
+        rng.normal(100, 5, n),
+        abs(rng.standard_t(3, n)),
+        rng.gumbel(10, 1, n),
+        rng.lognormal(0, 2, n) * (np.arange(n) % 3 == 0),
+        np.r_[7.0, np.zeros(n - 1)],
+        np.r_[0, 1, rng.poisson(2, n - 2)],
+        np.r_[1, 2, np.ceil(rng.pareto(1, n - 2))],
+        rng.random(n) + 50 * (np.arange(n) % 2),
+    ]
+    for column in columns:
+        low, high = auto(column).support
+        assert 0 <= low <= column.min()
+        assert column.max() <= high
+
+
+def test_auto_keeps_atoms_at_zero_at_a_limit_and_between():
+    assert_allclose(auto(np.r_[np.zeros(500), LOGNORMAL]).cdf([-1e-9, 0.0]), [0, 0.2])
+    with pytest.warns(fitting.FitWarning, match="no loss can exceed 10,"):
+        capped = auto(np.minimum(LOGNORMAL, 10))
+    assert_allclose(capped.sf([9.999, 10.0]), [np.mean(LOGNORMAL > 10), 0])
+    flat_fee = auto(np.r_[np.full(500, 2.0), LOGNORMAL])
+    assert_allclose(np.diff(flat_fee.cdf([2 - 1e-9, 2.0])), 0.2)
+    assert flat_fee.support[1] == np.inf
+
+
+def test_auto_follows_a_tail_that_the_body_hides():
+    tail = stats.genpareto(0.7, stats.lognorm(1).isf(0.02), 10)
+    margin = auto(np.where(LEVELS < 0.98, LOGNORMAL, tail.isf(50 * (1 - LEVELS))))
+    assert_allclose(margin.isf([0.5, 0.005]), [1, tail.isf(0.25)], rtol=0.1)
+
+
+def test_auto_keeps_a_density_where_no_family_fits():
+    x = np.r_[LOGNORMAL[::2] / 20, 20 + LOGNORMAL[::2]]
+    margin = auto(x)
+    assert np.isfinite(margin.logpdf(x)).all()
+    assert stats.kstest(x, margin.cdf).statistic < 0.01
+
+
+@pytest.mark.parametrize("x", [pj.datasets.storm_flood(), pj.datasets.natural_perils()])
+def test_the_papers_examples_keep_the_lognormal(x):
+    margins, reasons = default_margins(x)
+    assert reasons == []
+    assert eqx.tree_equal(margins, fitting.fit_margins(x, "lognormal"))
+
+
+def test_lognormal_columns_keep_it_even_if_rounded():
+    x = np.random.default_rng(0).lognormal(2.5, 0.6, (1000, 200))
+    assert len(default_margins(np.hstack([x, x.round()]))[1]) <= 2
+
+
+@quietly
+def test_the_default_says_why_a_column_left_the_lognormal():
+    columns = {
+        "plain": (LOGNORMAL, None),
+        "dry": (np.where(LEVELS < 0.3, 0, LOGNORMAL), "600 of its 2,000 values are zero"),
+        "net": (LOGNORMAL - LOGNORMAL[:2].mean(), "1 of its 2,000 values is negative"),
+        "fire": (stats.pareto(2).ppf(LEVELS), "is pareto, not lognormal: its largest values are too large"),
+        "motor": (stats.gamma(2).ppf(LEVELS), "is gamma, not lognormal: its largest values are too small"),
+        "capped": (np.minimum(LOGNORMAL, 10), "21 of its 2,000 values stop at 10"),
+    }
+    margins, reasons = default_margins(pd.DataFrame({name: x for name, (x, _) in columns.items()}))
+    assert margins.columns == tuple(columns)
+    for name, reason in zip(list(columns)[1:], reasons, strict=True):
+        assert f"column {name!r}" in reason
+        assert columns[name][1] in reason
+
+
+@quietly
+def test_a_chosen_family_is_fitted_again_by_its_name():
+    x = np.column_stack([np.minimum(LOGNORMAL, 5).round(), LOGNORMAL.round(), stats.lomax(2).ppf(LEVELS)])
+    chosen = fitting.fit_margins(x, "auto")
+    assert_allclose(
+        *(
+            np.hstack(jax.tree.leaves(margins))
+            for margins in (chosen, fitting.fit_margins(x, list(map(family_name, chosen))))
+        )
+    )

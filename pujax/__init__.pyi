@@ -32,8 +32,11 @@ from .partitions.power import Power
 from .partitions.reflected import Reflected
 from .pu.bernstein import Bernstein, CompositeBernstein, EmpiricalBeta
 from .pu.copula import PUCopula
+from .pu.matrix import MatrixCopula
+from .risk.bounds import var_bounds
 from .risk.concentration import tail_concentration
 from .risk.joint import Joint
+from .risk.reorder import reorder
 from .risk.result import RiskResult
 from .risk.sample import expected_shortfall, value_at_risk
 from .risk.simulate import aggregate_risk
@@ -67,6 +70,7 @@ __all__ = [
     "Joint",
     "LogSeries",
     "LowRankMatrix",
+    "MatrixCopula",
     "MixingMatrix",
     "Mixture",
     "NegativeBinomial",
@@ -95,8 +99,10 @@ __all__ = [
     "plot",
     "pseudo_observations",
     "register",
+    "reorder",
     "save",
     "tail_concentration",
     "testing",
     "value_at_risk",
+    "var_bounds",
 ]

@@ -87,6 +87,7 @@ CATALOGUE = {
     "per-axis-rook": pu(lambda: [pj.Power(4.0), pj.Binomial(4), pj.Power(7.0)], patchwork(data=TIED)),
     "gamma-independence": pu(lambda: pj.Gamma(2.0), lambda: PI2),
     "poisson-matrix": pu(lambda: pj.Poisson(1.9), lambda: pj.MixingMatrix(P)),
+    "poisson-logits": Entry(lambda: pj.MatrixCopula(pj.Poisson(1.9), np.log(P))),
     "binomial-low-rank": pu(lambda: pj.Binomial(4), lambda: pj.LowRankMatrix([0.5, 0.4], FACTORS)),
     "gamma-gaussian": pu(lambda: pj.Gamma(3.0), lambda: pj.Gaussian(0.5), error=1e-5),
     "poisson-patches": pu(lambda: pj.Poisson(3.0), frank_per_row, error=1e-4),

@@ -23,7 +23,8 @@ def suit(likelihood: Likelihood, free: Array) -> bool:
     """An integral's error would drown the differences."""
     few = 0 < free.size <= FEW_PARAMETERS and free.size * likelihood.rows.values.size <= _MOST_VALUES
     eager = is_outermost() and not is_traced((likelihood, free))
-    return few and eager and likelihood.mesh is None and not likelihood.is_approximate
+    plain = likelihood.mesh is likelihood.penalty is likelihood.rows.covariates is None
+    return few and eager and plain and not likelihood.parameters.matrices and not likelihood.is_approximate
 
 
 @partial(tuned_jit, effort=lambda likelihood, _: likelihood.effort)
@@ -37,7 +38,7 @@ def _row_logliks(likelihood: Likelihood, free: Any) -> np.ndarray:
 
 
 def _weights(likelihood: Likelihood) -> np.ndarray:
-    values, weights, _ = likelihood.rows
+    values, weights = likelihood.rows[:2]
     return np.ones(len(values)) if weights is None else np.asarray(weights, np.float64)
 
 

@@ -4,7 +4,6 @@ With H the observed information, the covariance is H⁻¹ + H⁻¹ V H⁻¹. V i
 W(u) = Σ_k E[1{u_k ≤ U_k} ∂²ℓ/∂θ∂u_k], the effect of one row on the others' ranks; known margins have V = 0.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,15 +14,18 @@ import numpy as np
 from jax import Array
 
 from fitting.core import differences
+from fitting.core.implicit import inverse_at_maximum, slope_along
 from fitting.core.likelihood import Likelihood, weighted
-from fitting.core.parameters import Parameters, names
-from pujax import Copula
+from fitting.core.parameters import Parameters, follow, names
+from pujax import UnsupportedError
+from pujax.core.domains import Logits
 from pujax.core.model import as_floats, is_traced
 from pujax.core.ranks import rank_bounds
 from pujax.numerics.xla.compiling import Effort, small_jit, tuned_jit
 
-# In free coordinates. It must dwarf an integral's error, and leaves a relative error of about its square.
-_STEP = 0.02
+# An entry of a matrix that expects fewer rows than this is estimated at zero.
+_EMPTY_ROWS = 0.01
+_OF_P = ":p"
 
 
 class StandardErrors(eqx.Module):
@@ -34,7 +36,22 @@ class StandardErrors(eqx.Module):
     at_edge: Array
 
     def __call__(self, *, ranks: bool | None = None, robust: bool = False) -> dict[str, Array]:
-        is_copula = isinstance(self.likelihood.parameters.template, Copula)
+        return {name: error for name, error in self._all(ranks, robust).items() if not name.endswith(_OF_P)}
+
+    def of_matrices(self, *, ranks: bool | None = None, robust: bool = False) -> dict[str, Array]:
+        """Those of each matrix's p, by the path of its copula."""
+        if not self.likelihood.parameters.matrices:
+            raise UnsupportedError(
+                "This fit estimated no matrix. Use fit_mixing_matrix, or fit a pujax.MatrixCopula."
+            )
+        found = self._all(ranks, robust).items()
+        errors = {name.removesuffix(_OF_P): error for name, error in found if name.endswith(_OF_P)}
+        # On the host, since jax_debug_nans would take this NaN for a fault.
+        xp: Any = jnp if is_traced(errors) else np
+        return {name: as_floats(xp.where(xp.isinf(one), np.nan, one), name) for name, one in errors.items()}
+
+    def _all(self, ranks: bool | None, robust: bool) -> dict[str, Array]:
+        is_copula = self.likelihood.is_of_copula
         if not is_copula and ranks:
             raise ValueError("ranks=True applies to a copula fitted to ranks; a joint fit uses no ranks.")
         if not self.likelihood.parameters.paths:
@@ -53,14 +70,14 @@ class StandardErrors(eqx.Module):
     def from_derivatives(self, information: Any, scores: Any, slopes: Any, robust: bool) -> dict[str, Any]:
         """The errors, from NumPy arrays such as those of `differences.derivatives`."""
         fit = jax.device_get(self)
-        values, weights, _ = fit.likelihood.rows
+        values, weights = fit.likelihood.rows[:2]
         with np.errstate(all="ignore"):
             above = 0 * scores if slopes is None else np.array([_sum_above(values, x).sum(1) for x in slopes])
             return _errors(fit, information, scores, above / weights.sum(), robust)
 
     @property
     def description(self) -> str:
-        if not isinstance(self.likelihood.parameters.template, Copula):
+        if not self.likelihood.is_of_copula:
             return "Standard errors come from the joint likelihood."
         if are_ranks(self.likelihood.rows.values):
             return "Standard errors are corrected for the use of ranks."
@@ -82,16 +99,6 @@ def are_ranks(u: Any) -> Any:
     values = u if is_traced(u) else np.asarray(u, float)
     (below, through), position = rank_bounds(values), values * (len(u) + 1)
     return ((position >= below + 1 - slack) & (position <= through + slack)).all()
-
-
-def _derivative(function: Callable[[Array], Any], free: Array, direction: Array) -> Any:
-    return jax.jvp(function, (free,), (direction,))[1]
-
-
-def _difference(function: Callable[[Array], Any], free: Array, direction: Array) -> Any:
-    """Nodes that were chosen for an integral's value miss what a moving kink adds to its curvature."""
-    ends = jax.lax.map(function, free + _STEP * jnp.stack([direction, -direction]))
-    return jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * _STEP), ends)
 
 
 def _by_differences(fit: StandardErrors, ranks: bool, robust: bool) -> dict[str, Array] | None:
@@ -124,28 +131,38 @@ def _standard_errors(fit: StandardErrors, ranks: bool, robust: bool, are_ranks: 
     def along(direction: Array) -> tuple[Array, Array, Array]:
         """A row of the information, and every data row's score and W, for one free coordinate."""
         gradient = jax.grad(total, (0, 1) if ranks else (0,), has_aux=True)
-        slope = _difference if likelihood.is_approximate else _derivative
-        second, scores = slope(lambda free: gradient(free, rows.values), fit.free, direction)
+        second, scores = slope_along(
+            likelihood, lambda free: gradient(free, rows.values), fit.free, direction
+        )
         if not ranks:
             return -second[0], scores, jnp.zeros_like(scores)
         return -second[0], scores, _sum_above(rows.values, second[1]).sum(1) / rows.total_weight
 
     information, scores, rank_terms = jax.lax.map(along, jnp.eye(len(fit.free)))
+    stiffness = 0.0 if likelihood.penalty is None else jax.hessian(likelihood.penalty_of)(fit.free)
     with jax.default_matmul_precision("highest"):
-        return _errors(fit, information, scores, jnp.where(are_ranks, rank_terms, 0.0), robust)
+        return _errors(fit, information, scores, jnp.where(are_ranks, rank_terms, 0.0), robust, stiffness)
 
 
 @small_jit
-def _jacobians(parameters: Parameters, free: Array) -> list[Array]:
-    return jax.jacfwd(lambda x: list(parameters.values(x).values()))(free)
+def _jacobians(parameters: Parameters, free: Array) -> tuple[list[Array], list[Array]]:
+    """Those of the parameters and then of each matrix's p, and those p."""
+
+    def reported(x: Array) -> tuple[list[Array], list[Array]]:
+        values = parameters.values(x)
+        matrices = [follow(parameters.model(x), path[:-1]).p for path in parameters.matrices]
+        values |= {path: Logits.centred(values[path]) for path in parameters.matrices}
+        return [*values.values(), *matrices], matrices
+
+    return jax.jacfwd(reported, has_aux=True)(free)
 
 
 def _errors(
-    fit: StandardErrors, information: Any, scores: Any, rank_terms: Any, robust: bool
+    fit: StandardErrors, information: Any, scores: Any, rank_terms: Any, robust: bool, stiffness: Any = 0.0
 ) -> dict[str, Any]:
-    """In NumPy for concrete arrays."""
+    """In NumPy for concrete arrays. `stiffness` is the curvature of a penalty."""
     xp: Any = jnp if is_traced(information) else np
-    parameters, (values, weights, _) = fit.likelihood.parameters, fit.likelihood.rows
+    parameters, (values, weights) = fit.likelihood.parameters, fit.likelihood.rows[:2]
     weights, identity = xp.ones(len(values)) if weights is None else weights, xp.eye(len(information))
 
     def scatter(terms: Array) -> Array:
@@ -154,23 +171,21 @@ def _errors(
         return (centred * weights) @ centred.T
 
     # The other parameters' errors are those with the undetermined ones held where they are.
-    held = fit.at_edge | (xp.diag(information) == 0)
+    curvature = information + stiffness
+    held = fit.at_edge | (xp.diag(curvature) == 0)
     kept = ~held & ~held[:, None]
     middle = scatter(scores + rank_terms) if robust else information + scatter(rank_terms)
-    inverse = _inverse(xp.where(kept, information, identity))
+    inverse = inverse_at_maximum(xp.where(kept, curvature, identity), parameters.logits)
     covariance = inverse @ xp.where(kept, middle, 0.0) @ inverse
-    labels, errors = names(parameters.template), {}
-    for (path, span), jacobian in zip(
-        parameters.spans().items(), _jacobians(parameters, fit.free), strict=True
-    ):
-        variance = (xp.asarray(jacobian) @ covariance * xp.asarray(jacobian)).sum(-1)
-        errors[labels[path]] = xp.where(held[span].any(), np.nan, xp.sqrt(variance))
+    labels, (jacobians, matrices), errors = names(parameters.template), _jacobians(parameters, fit.free), {}
+    variances = iter([(xp.asarray(slopes) @ covariance * xp.asarray(slopes)).sum(-1) for slopes in jacobians])
+    for path, span in parameters.spans().items():
+        errors[labels[path]] = xp.where(
+            (held & ~parameters.logits)[span].any(), np.nan, xp.sqrt(next(variances))
+        )
+    for path, p in zip(parameters.matrices, matrices, strict=True):
+        empty, error = p * weights.sum() < _EMPTY_ROWS, xp.sqrt(xp.maximum(next(variances), 0.0))
+        errors[".".join(map(str, path[:-1])) + _OF_P] = xp.where(empty, np.inf, error)
+        # One logit at −∞ takes the others' mean with it.
+        errors[labels[path]] = xp.where(empty.any(), np.inf, errors[labels[path]])
     return errors
-
-
-def _inverse(matrix: Any) -> Any:
-    """NaN unless `matrix` is positive definite."""
-    if is_traced(matrix):
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(len(matrix)))
-    is_definite = np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0
-    return np.linalg.inv(matrix) if is_definite else matrix * np.nan

@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core.parameters import Parameters
+from fitting.core.staged import Staged
 from pujax import Copula, Rotated
 from pujax.core.model import as_floats, compiled, effort_for, is_traced, nan_unless_valid
 from pujax.core.tables import (
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     values: Array
     weights: Array | None = None
     censored: Array | None = None
+    covariates: Array | None = None
 
     @property
     def total_weight(self) -> Any:
@@ -56,7 +58,13 @@ class Rows(NamedTuple):
         # The copies are of a row that counts, which cannot be an impossible one.
         index = np.r_[np.arange(n), np.full(size - n, weights.argmax())]
         censored = None if self.censored is None else np.pad(self.censored, ((0, size - n), (0, 0)))
-        return Rows(*jax.device_put((np.asarray(self.values)[index], weights, censored)))
+        covariates = None if self.covariates is None else np.asarray(self.covariates)[index]
+        return Rows(*jax.device_put((np.asarray(self.values)[index], weights, censored, covariates)))
+
+
+def require_fittable(model: Any, name: str) -> None:
+    if not isinstance(model, Copula) and not isinstance(getattr(model, "copula", None), Copula):
+        raise ValueError(f"{name} must be a copula or a Joint, such as pujax.Clayton(1.0), but is {model!r}.")
 
 
 def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = None) -> Rows:
@@ -144,6 +152,25 @@ class Likelihood(eqx.Module):
     capacity: tuple[int, ...] = eqx.field(static=True, default=())
     mesh: Mesh | None = eqx.field(static=True, default=None)
     leave_one_out: bool = eqx.field(static=True, default=False)
+    penalty: Staged | None = None
+    # How much of the penalty these rows bear, if they are a batch of a larger table.
+    share: Any = None
+    # The weight, per row, of the barrier that keeps a matrix's cells from emptying.
+    barrier: Any = None
+
+    @property
+    def is_of_copula(self) -> bool:
+        """Whether the rows are uniforms."""
+        return isinstance(self.parameters.template, Copula)
+
+    def penalty_of(self, free: Array) -> Any:
+        return 0.0 if self.penalty is None else self.penalty(self.parameters.model(free))
+
+    def error(self, free: Any) -> Any:
+        """`loglik_error` at those parameters."""
+        if not self.is_approximate:
+            return 0.0
+        return loglik_error(self.parameters.model(free), self.rows, self.capacity)
 
     @property
     def is_approximate(self) -> bool:
@@ -169,7 +196,7 @@ class Likelihood(eqx.Module):
 
 
 def loss(free: Array, likelihood: Likelihood) -> Array:
-    """The negative log-likelihood per unit of weight."""
+    """The negative log-likelihood per unit of weight, with any penalty."""
 
     def weighted_rows(shared: tuple[Array, Likelihood], rows: Rows) -> Array:
         return weighted(shared[1].by_row(shared[0], rows), rows)
@@ -179,13 +206,21 @@ def loss(free: Array, likelihood: Likelihood) -> Array:
     else:
         # Padding repeats the last row, which may be censored, so every row needs room.
         room = tuple(count and len(likelihood.rows.values) for count in likelihood.capacity)
-        shared = Likelihood(likelihood.parameters, Rows(jnp.zeros(0)), room)
+        shared = dataclasses.replace(likelihood, rows=Rows(jnp.zeros(0)), capacity=room, mesh=None)
         total = sharding.sum_rows(weighted_rows, likelihood.mesh)((free, shared), likelihood.rows)
-    return -total / likelihood.rows.total_weight
+    if likelihood.penalty is not None:
+        total -= likelihood.penalty_of(free) * (1.0 if likelihood.share is None else likelihood.share)
+    value, parameters = -total / likelihood.rows.total_weight, likelihood.parameters
+    if likelihood.barrier is None:
+        return value
+    return value + likelihood.barrier * parameters.sparseness(parameters.model(free))
 
 
 def weighted(logliks: Array, rows: Rows) -> Array:
-    return logliks if rows.weights is None else jnp.where(rows.weights == 0, 0.0, rows.weights * logliks)
+    if rows.weights is None:
+        return logliks
+    # A row of no weight may be impossible. Any other still has a derivative in its weight.
+    return rows.weights * jnp.where((rows.weights == 0) & ~jnp.isfinite(logliks), 0.0, logliks)
 
 
 def row_logliks(model: Any, rows: Rows, capacity: tuple[int, ...] = ()) -> Array:
@@ -234,7 +269,7 @@ def _by_pattern(term: Callable[..., Array], model: Any, rows: Rows, capacity: tu
     else:
         columns = zip(model.margins, rows.values.T, strict=True)
         copula, u = model.copula, Prob.stack([Prob(one.cdf(x), one.sf(x)) for one, x in columns]).interior()
-    copula.require_density()
+    model.require_density()
     assert rows.censored is not None
     n, total = len(rows.values), map_blocks(eqx.Partial(term, copula, (False, False)), u, copula.point_cost)
     for pattern, room in zip(_CENSORING_PATTERNS, capacity, strict=True):

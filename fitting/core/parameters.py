@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from fitting.core.solution import Tolerances
-from pujax.core.domains import Correlation, Domain, Interval, Simplex
+from pujax.core.domains import Correlation, Domain, Interval, Logits, Simplex
 from pujax.core.model import (
+    Model,
     Path,
     as_floats,
     in_working_precision,
@@ -28,6 +29,7 @@ from pujax.core.model import (
 from pujax.core.parameters import domains as own_domains
 from pujax.margins import Margin
 from pujax.numerics.probability import float_info
+from pujax.numerics.scaling import outer
 from pujax.numerics.xla.compiling import small_jit
 
 Fixed = str | Iterable[str | Path] | Mapping[str, Any] | None
@@ -66,7 +68,7 @@ def by_label(model: Any) -> dict[str, tuple[Path, Domain]]:
     return {name: (path, known[path]) for path, name in names(model).items()}
 
 
-def _matches(name: Any, path: Path) -> bool:
+def matches(name: Any, path: Path) -> bool:
     """A string matches anywhere in the path, and a path only from the root."""
     if not isinstance(name, str):
         return isinstance(name, tuple) and path[: len(name)] == name
@@ -79,8 +81,8 @@ def _hold(model: Any, fixed: Fixed) -> tuple[Any, set[Path]]:
     known, held, values = domains(model), set(), {}
     fields = [(*path, field.name) for path, part in walk(model) for field in dataclasses.fields(part)]
     for name in [fixed] if isinstance(fixed, str) else wanted:
-        found = [path for path in known if _matches(name, path)]
-        constant = any(_matches(name, path) for path in fields)
+        found = [path for path in known if matches(name, path)]
+        constant = any(matches(name, path) for path in fields)
         if not found and (isinstance(fixed, Mapping) or not constant):
             raise ValueError(
                 f"fixed names {name!r}, which is no parameter of this model. "
@@ -107,21 +109,24 @@ def _is_real(domain: Domain) -> bool:
     return isinstance(domain, Interval) and math.isinf(domain.low) and math.isinf(domain.high)
 
 
-class _Chart(NamedTuple):
+def _limit() -> float:
+    """The likelihood is flat past it, so a runaway parameter stops while the others go on."""
+    return 16.0 if float_info().bits == 64 else 11.0
+
+
+@dataclasses.dataclass
+class Chart:
     """Coordinates for one parameter, in which a step of 1 is a large but sensible change."""
 
-    path: Path
     domain: Domain
     shape: tuple[int, ...]
     origin: Any = 0.0
     unit: Any = 1.0
 
     def to_value(self, free: Array) -> Array:
-        # The likelihood is flat past the limit, so a runaway parameter stops while the others go on.
-        limit = 16.0 if float_info().bits == 64 else 11.0
         free = free.reshape(self.shape)
-        if isinstance(self.domain, Interval | Simplex):
-            free = jnp.clip(free, -limit, limit)
+        if isinstance(self.domain, Interval | Simplex | Correlation):
+            free = jnp.clip(free, -_limit(), _limit())
         return self.domain.constrain(
             self.origin + self.unit * (jnp.sinh(free) if _is_real(self.domain) else free)
         )
@@ -138,6 +143,17 @@ class _Chart(NamedTuple):
         if isinstance(self.domain, Interval):
             return jnp.clip(free, -7.0 if _is_real(self.domain) else -FAR, 7.0)
         return jnp.where(self.domain.contains(self.to_value(free)) & jnp.isfinite(free).all(), free, 0.0)
+
+
+class _PlainLogits(Chart):
+    def to_value(self, free: Array) -> Array:
+        return free.reshape(self.shape)
+
+    def to_free(self, value: Array) -> Array:
+        return value.ravel()
+
+    def to_start(self, value: Array) -> Array:
+        return value.ravel()
 
 
 class Parameters(eqx.Module):
@@ -162,8 +178,37 @@ class Parameters(eqx.Module):
 
     @property
     def size(self) -> int:
-        """The number of degrees of freedom."""
+        """The length of the free vector."""
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def matrices(self) -> list[Path]:
+        """The paths of the free logits."""
+        known = domains(self.template)
+        return [path for path in self.paths if isinstance(known[path], Logits)]
+
+    @property
+    def logits(self) -> np.ndarray:
+        """Which coordinates belong to a matrix."""
+        matrices = self.matrices
+        return np.repeat([path in matrices for path in self.paths], list(map(math.prod, self.shapes))) > 0
+
+    def degrees_of_freedom(self, model: Any = None) -> Any:
+        """A matrix has the entries that its margins leave free: in `model`, those of cells with mass."""
+        count: Any = self.size
+        for path in self.matrices:
+            sizes = follow(self.template, path).shape
+            count -= math.prod(sizes)
+            if model is not None:
+                margins = follow(model, path[:-1]).block_margins()
+                sizes = [(margin > 64 * float_info().eps).sum() for margin in margins]
+            count += math.prod(sizes) - sum(sizes) + len(sizes) - 1
+        return count
+
+    def sparseness(self, model: Any) -> Array:
+        """The divergence of independence from each matrix, which grows without limit as a cell empties."""
+        owners = [follow(model, path[:-1]) for path in self.matrices]
+        return -jnp.stack([(outer(one.block_margins()) * one.scaled_logits()).sum() for one in owners]).sum()
 
     @property
     def held(self) -> list[Path]:
@@ -173,10 +218,25 @@ class Parameters(eqx.Module):
     @small_jit
     def start(self) -> Array:
         """The free vector of the template, moved inside if it is on the edge of its domain."""
+        return self._joined(lambda chart, value: chart.to_start(value))
+
+    @small_jit
+    def current(self) -> Array:
+        """As `start`, but only a parameter that is on the very edge is moved."""
+
+        def nearest(chart: Chart, value: Array) -> Array:
+            free = chart.to_free(value)
+            return jnp.where(jnp.isfinite(free).all(), free, chart.to_start(value))
+
+        return self._joined(nearest)
+
+    def _joined(self, to_free: Callable[[Chart, Array], Array]) -> Array:
+        model = in_working_precision(self.template)
         parts = [
-            chart.to_start(jnp.asarray(follow(self.template, chart.path), float)) for chart in self._charts()
+            jnp.zeros(0),
+            *(to_free(chart, follow(model, path)) for path, chart in self.charts().items()),
         ]
-        return nan_unless_valid(self.template, jnp.concatenate([jnp.zeros(0), *parts]))
+        return nan_unless_valid(self.template, jnp.concatenate(parts))
 
     def model(self, free: Array) -> Any:
         """The template with its free parameters taken from the vector `free`."""
@@ -185,7 +245,7 @@ class Parameters(eqx.Module):
     def values(self, free: Array) -> dict[Path, Array]:
         """The free parameters on their natural scale."""
         spans = self.spans()
-        return {chart.path: chart.to_value(free[spans[chart.path]]) for chart in self._charts()}
+        return {path: chart.to_value(free[spans[path]]) for path, chart in self.charts().items()}
 
     def by_name(self, model: Any, free: Array, at_edge: Array) -> dict[str, Any]:
         """The `estimates` and `at_edge` of a result, named as in `model`, which has the template's paths."""
@@ -210,14 +270,19 @@ class Parameters(eqx.Module):
         ends = np.cumsum(sizes, dtype=int).tolist()
         return {path: slice(end - size, end) for path, size, end in zip(self.paths, sizes, ends, strict=True)}
 
-    def _charts(self) -> Iterator[_Chart]:
-        known = domains(self.template)
+    def charts(self) -> dict[Path, Chart]:
+        known, charts = domains(self.template), dict[Path, Chart]()
         for path, shape, unit in zip(self.paths, self.shapes, self.units, strict=True):
-            if unit is None:
-                yield _Chart(path, known[path], shape)
+            if isinstance(known[path], Logits):
+                charts[path] = _PlainLogits(known[path], shape)
+            elif unit is None:
+                charts[path] = Chart(known[path], shape)
             else:
                 origin = known[path].unconstrain(jnp.asarray(follow(self.template, path), float))
-                yield _Chart(path, known[path], shape, jnp.nan_to_num(origin, posinf=FAR, neginf=-FAR), unit)
+                charts[path] = Chart(
+                    known[path], shape, jnp.nan_to_num(origin, posinf=FAR, neginf=-FAR), unit
+                )
+        return charts
 
 
 def _free_shape(domain: Domain, value: Array) -> tuple[int, ...]:
@@ -244,3 +309,33 @@ def _real_unit(margin: Margin, name: str) -> Array:
     slopes, points = jax.jacfwd(quantiles, has_aux=True)(getattr(margin, name))
     unit = jnp.abs(jnp.gradient(points) / jnp.moveaxis(slopes, 0, -1)).min(-1)  # type: ignore[operator]
     return jnp.where((unit > 0) & (unit < math.inf), unit, 1.0)
+
+
+def unconstrain(model: Any, fixed: Fixed = None) -> tuple[Array, Callable[[Any], Any]]:
+    """A flat real vector `theta`, and a pure function `rebuild` from any such vector to a valid model.
+
+    `rebuild(theta)` is `model`, except that a parameter on the edge of its range is moved inside. `model` is
+    a copula, partition, margin or `Joint`, or a tuple of them. `fixed` is as for `fit`.
+
+    >>> theta, rebuild = unconstrain(pujax.Mixture([pujax.Clayton(2.0), pujax.Gumbel(2.0)], [0.5, 0.5]))
+    >>> jax.grad(lambda theta: rebuild(theta).logpdf(u).sum())(theta).shape
+    (3,)
+    """
+    if not all(isinstance(one, Model) for one in (model if isinstance(model, tuple | list) else [model])):
+        raise ValueError(f"model must be a copula, partition, margin or Joint, but is {model!r}.")
+    parameters = Parameters(model, fixed)
+    return parameters.current(), jax.tree_util.Partial(_rebuild, parameters)
+
+
+def _rebuild(parameters: Parameters, theta: Any) -> Any:
+    free = as_floats(theta, "theta")
+    if free.shape != (parameters.size,):
+        raise ValueError(
+            f"theta must have shape ({parameters.size},), but has shape {free.shape}. For a batch, use vmap."
+        )
+    if not is_traced(free) and np.isnan(free).any():
+        raise ValueError(f"theta must hold numbers, but its entry {np.isnan(free).argmax()} is NaN.")
+    return model_at(parameters, free)
+
+
+model_at = small_jit(Parameters.model)

@@ -78,7 +78,7 @@ def _axis_of(model: Any, path: Path) -> int | None:
     return next((int(path[k]) for k in own), None)
 
 
-def _entries(model: Any, name: str, shape: tuple[int, ...], columns: Any) -> Iterator[tuple[str, tuple]]:
+def entries(model: Any, name: str, shape: tuple[int, ...], columns: Any) -> Iterator[tuple[str, tuple]]:
     """A label and an index for each number in a parameter; of a correlation matrix, the upper triangle."""
     path, domain = by_label(model).get(name, ((), None))
     is_correlation, axis = isinstance(domain, Correlation), _axis_of(model, path)
@@ -94,10 +94,10 @@ def estimates(
     model: Any, values: dict[str, Any], columns: Any, spreads: Callable[[], dict[str, tuple]] | None
 ) -> tuple[display.Grid | None, str | None]:
     """The table of estimates, and what it leaves out. `spreads` computes their errors and intervals."""
-    entries = {name: list(_entries(model, name, np.shape(value), columns)) for name, value in values.items()}
-    large = [name for name in entries if len(entries[name]) > _MOST_ENTRIES]
+    listed = {name: list(entries(model, name, np.shape(value), columns)) for name, value in values.items()}
+    large = [name for name in listed if len(listed[name]) > _MOST_ENTRIES]
     left_out = f"Too large to list: {', '.join(large)}. See .parameters." if large else None
-    shown = [(name, *entry) for name in entries if name not in large for entry in entries[name]]
+    shown = [(name, *entry) for name in listed if name not in large for entry in listed[name]]
     if not shown:
         return None, left_out
     header, rows, known = ["Parameter", "Estimate"], [], spreads() if spreads else {}

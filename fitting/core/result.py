@@ -104,11 +104,16 @@ class FitResult(eqx.Module):
     def of(model: Any, solution: Solution, n_rows: Any, n_parameters: Any, **fields: Any) -> "FitResult":
         """From a minimum of the negative log-likelihood per row. `fields` add to or override the rest."""
         as_array: Any = jnp.asarray if is_traced((solution, n_rows)) else np.asarray
+        history = -as_array(solution.history) * n_rows
+        if is_traced(history) and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+            history = jnp.where(
+                jnp.arange(len(history)) > solution.n_steps, jnp.nan, jax.lax.stop_gradient(history)
+            )
         derived = {
             "loglik": -as_array(solution.value) * n_rows,
             "status": solution.status,
             "n_steps": solution.n_steps,
-            "history": -as_array(solution.history) * n_rows,
+            "history": history,
         }
         return FitResult(model, n_rows=n_rows, n_parameters=n_parameters, **(derived | fields))._on_host()
 
@@ -189,6 +194,28 @@ class FitResult(eqx.Module):
             cause = "The data do not determine them." if self.converged else self.message
             warn(f"There are no standard errors for {', '.join(missing)}. {cause}")
         return errors
+
+    def matrix_standard_errors(self, **options: Any) -> Any:
+        """Standard errors of p_ij, shaped like p; for a model with several matrices, a dict of them by path.
+
+        They allow for the margins that p must have, and for the other fitted parameters. An entry that is
+        estimated at zero has no normal law, and gets NaN. `options` are those of `standard_errors`.
+        """
+        if not hasattr(self.errors, "of_matrices"):
+            raise UnsupportedError(
+                "This fit has no standard errors for a matrix: they need a dense block of moderate size, "
+                "fitted by fit or fit_mixing_matrix. Use fitting.bootstrap."
+            )
+        if np.ndim(self.status):
+            return jax.jit(jax.vmap(lambda one: one.matrix_standard_errors(**options)))(self)
+        errors = self.nan_if_failed(self.errors.of_matrices(**options))  # type: ignore[union-attr]
+        if not is_traced(errors) and (missing := sum(int(np.isnan(one).sum()) for one in errors.values())):
+            total = sum(map(np.size, errors.values()))
+            cause = "They are estimated at zero, where an error has no normal law. Use fitting.posterior."
+            if missing == total:
+                cause = "The data do not determine them." if self.converged else self.message
+            warn(f"There are no standard errors for {missing} of the {total} entries of p. {cause}")
+        return errors if len(errors) > 1 else next(iter(errors.values()))
 
     def confidence_intervals(self, level: float = 0.95, **options: Any) -> dict[str, ConfidenceInterval]:
         """Wald intervals, formed on a log or logit scale so that they stay inside each parameter's range.

@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
 
 
 class Solution(NamedTuple):
-    """The best point found. `history` has the objective at the start and after each step, then NaN."""
+    """The best point found. `history` has the objective at the start and after each step, then ∞."""
 
     free: Any
     value: Any

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core import differences
+from fitting.core.implicit import optimum
 from fitting.core.information import StandardErrors
 from fitting.core.likelihood import (
     Likelihood,
@@ -20,22 +23,28 @@ from fitting.core.likelihood import (
     loglik_error,
     loss,
     random_rows,
+    require_fittable,
 )
-from fitting.core.parameters import Fixed, Parameters
+from fitting.core.parameters import Fixed, Parameters, model_at
 from fitting.core.result import FitResult
-from fitting.core.solution import Status, Tolerances
-from fitting.solvers.descent import Optimizer, wander
+from fitting.core.solution import Solution, Status, Tolerances
+from fitting.core.staged import stage_number
+from fitting.solvers.descent import Optimizer, Watch, minimize, wander
 from fitting.solvers.objective import Differenced, Objective
 from fitting.solvers.search import search
-from pujax import Copula, Empirical, Patchwork, PUCopula
+from pujax import Empirical, Patchwork, PUCopula
 from pujax.core.accuracy import tolerance
-from pujax.core.model import as_count, as_key, is_traced, walk
+from pujax.core.model import as_count, as_floats, as_key, in_working_precision, is_traced, walk
 from pujax.core.parameters import arguments
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.compiling import small_jit
+from pujax.pu.copula import Construction
+
+_BARRIERS = (1e-2, 1e-4)
+Callback = Callable[[int, float, Any], Any] | None
 
 
 def fit(
@@ -50,11 +59,14 @@ def fit(
     batch_size: int | None = None,
     key: Array | None = None,
     mesh: Mesh | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+    callback: Callback = None,
 ) -> FitResult:
     """Maximise Σᵢ wᵢ log c(uᵢ) over every free parameter, starting from `copula`. `u` is never re-ranked.
 
     With a `pujax.Joint` and raw data, margins and copula are fitted together. It works under `jit` and
-    `vmap`, where nothing warns and `.converged` has one entry per fit.
+    `vmap`, where nothing warns and `.converged` has one entry per fit. `jax.grad` and `jax.jvp` give the
+    implicit derivatives of the estimate in the data, the weights and whatever is held.
 
     optimizer: any Optax optimizer; L-BFGS by default.
     fixed: parameters to hold, by name ("df") or dotted path ("copulas.0.theta"), or a mapping to values.
@@ -62,37 +74,66 @@ def fit(
     censored: for two columns, True where the real value is larger than the one given.
     batch_size, key: start with minibatch steps of `optimizer` (Adam by default), and finish by L-BFGS.
     mesh: split the rows over these devices.
+    penalty: a function from the model to a number, which is subtracted from the summed log-likelihood.
+    callback: called as `callback(step, objective, model)` after each step, outside `jit` and `vmap`.
 
     >>> fit(pujax.Clayton(1.0), u).copula
     """
-    if not isinstance(copula, Copula) and not isinstance(getattr(copula, "copula", None), Copula):
-        raise ValueError(
-            f"copula must be a copula or a Joint, such as pujax.Clayton(1.0), but is {copula!r}."
-        )
+    require_fittable(copula, "copula")
     sharding.device_count(mesh)
-    parameters, rows = Parameters(copula, fixed), checked_rows(copula, u, weights, censored)
-    _require_enough_rows(parameters.size, *rows.values.shape)
-    _refuse_own_rows(parameters, rows.values)
-    likelihood = Likelihood(parameters, rows, censoring_capacity(rows), mesh)
-    start, limits = parameters.start(), Tolerances.default()
+    parameters = Parameters(copula, fixed)
+    rows = checked_rows(copula, u, weights, censored)
+    if penalty is None:
+        _require_enough_rows(parameters.degrees_of_freedom(), *rows.values.shape)
+    refuse_own_rows(parameters, rows.values)
+    staged = penalty if penalty is None else stage_number(penalty, "penalty", in_working_precision(copula))
+    likelihood = Likelihood(parameters, rows, censoring_capacity(rows), mesh, penalty=staged)
+    watch, start, limits = watcher(callback, likelihood), parameters.start(), Tolerances.default()
     if batch_size is not None:
-        if key is None:
-            raise ValueError(
-                "batch_size draws random rows, so it needs a key, such as key=jax.random.key(0)."
-            )
-        steps, n = 300 if max_steps is None else as_count(max_steps, "max_steps"), len(rows.values)
-        batches = _Minibatches(
-            loss, (likelihood, as_key(key)), size=min(as_count(batch_size, "batch_size"), n)
-        )
-        start = wander(batches, start, optimizer or _decaying_adam(steps), steps)
-        # Passes over all rows are dear, so they stop once far inside the sampling error.
-        limits = limits.down_to(max(limits.gradient, min(1e-5, 0.003 / n**0.5)))
-        optimizer, max_steps = None, None
-    columns = column_names(u) or getattr(copula, "columns", None)
-    result = maximize(likelihood, optimizer, max_steps, start, limits).replace(columns=columns)
+        start = after_minibatches(likelihood, optimizer, max_steps, batch_size, key, watch)
+        optimizer, max_steps, limits = None, None, within_sampling_error(len(rows.values))
+    result = maximize(likelihood, optimizer, max_steps, start, limits, watch)
     if not is_traced(result) and not np.isfinite(result.loglik):
         result.copula.require_density()
-    return result.replace(loglik_error=loglik_error(result.model, rows, likelihood.capacity)).with_warnings()
+    error = loglik_error(_held(result.model), _held(rows), likelihood.capacity)
+    columns = column_names(u) or getattr(copula, "columns", None)
+    return result.replace(columns=columns, loglik_error=error).with_warnings()
+
+
+def _held(tree: Any) -> Any:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def watcher(callback: Callback, likelihood: Likelihood, adapt: Callable[[Any], Any] = lambda x: x) -> Watch:
+    """A user's callback in the solver's terms."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise ValueError(f"callback must be a function of (step, objective, model), but is {callback!r}.")
+    steps, likelihood = itertools.count(), _held(likelihood)
+    return lambda value, free: callback(
+        next(steps),
+        -float(value * likelihood.rows.total_weight),
+        adapt(model_at(likelihood.parameters, free)),
+    )
+
+
+def after_minibatches(
+    likelihood: Likelihood, optimizer: Optimizer, max_steps: int | None, size: Any, key: Any, watch: Watch
+) -> Array:
+    """The free vector after steps on random rows."""
+    if key is None:
+        raise ValueError("batch_size draws random rows, so it needs a key, such as key=jax.random.key(0).")
+    steps, likelihood = 300 if max_steps is None else as_count(max_steps, "max_steps"), _held(likelihood)
+    size = min(as_count(size, "batch_size"), len(likelihood.rows.values))
+    batches = _Minibatches(loss, (likelihood, as_key(key)), size=size)
+    return wander(batches, likelihood.parameters.start(), optimizer or decaying_adam(steps), steps, watch)
+
+
+def within_sampling_error(n: int) -> Tolerances:
+    """Passes over many rows are dear, so they stop once far inside the sampling error."""
+    limits = Tolerances.default()
+    return limits.down_to(max(limits.gradient, min(1e-5, 0.003 / n**0.5)))
 
 
 def maximize(
@@ -101,33 +142,85 @@ def maximize(
     max_steps: int | None = None,
     start: Array | None = None,
     limits: Tolerances | None = None,
+    watch: Watch = None,
 ) -> FitResult:
     """The fit of a checked problem. It does not warn."""
-    parameters = likelihood.parameters
+    parameters, rows = likelihood.parameters, likelihood.rows
     if max_steps is None:
         max_steps = min(100 * (parameters.size + 1), 3000) if optimizer is None else 5000
-    start, limits = parameters.start() if start is None else start, limits or Tolerances.default()
-    padded, kinks = likelihood.padded(), optimizer is None and _has_kinks(parameters.template)
-    limits, solution = _allowing_for_error(limits, padded, start), None
-    if optimizer is None and differences.suit(padded, start):
-        solution, at_edge = search(
-            Differenced(differences.loss, padded), parameters, start, max_steps, limits, None, False
-        )
-    # Differences cannot settle on a kink, nor beside a cliff.
-    if solution is None or int(solution.status) > Status.MAX_STEPS:
-        objective = Objective(loss, padded, padded.effort)
-        solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks)
+    held, start = _held((likelihood.padded(), parameters.start() if start is None else start))
+    limits = _allowing_for_error(limits or Tolerances.default(), held, start)
+    solution, at_edge = _search(held, start, optimizer, max_steps, limits, watch)
     if likelihood.mesh is not None and not is_traced(solution):
         solution, at_edge = jax.device_put(jax.device_get((solution, at_edge)))
+    likelihood = dataclasses.replace(likelihood, mesh=None)
+    if is_traced(likelihood):
+        flat = jnp.where(solution.status > Status.BOUNDARY, -1.0, 10 * limits.acceptable)
+        free, value = optimum(likelihood, *map(jnp.asarray, (solution.free, solution.value, at_edge)), flat)
+        solution = solution._replace(free=free, value=value)
+    fields = _unpack(parameters, solution.free, at_edge)
+    if likelihood.penalty is not None:
+        fields["loglik"] = _penalty(likelihood, solution.free) - solution.value * rows.total_weight
     return FitResult.of(
         solution=solution,
-        n_rows=likelihood.rows.total_weight,
-        n_parameters=parameters.size,
-        data=likelihood.rows.values,
-        weights=likelihood.rows.weights,
-        errors=StandardErrors(dataclasses.replace(likelihood, mesh=None), solution.free, at_edge),
-        **_unpack(parameters, solution.free, at_edge),
+        n_rows=rows.total_weight,
+        data=rows.values,
+        weights=rows.weights,
+        errors=StandardErrors(likelihood, solution.free, at_edge),
+        method="maximum likelihood" if likelihood.penalty is None else "penalised maximum likelihood",
+        remarks=()
+        if likelihood.penalty is None
+        else ("AIC and BIC count all parameters, despite the penalty.",),
+        **{"n_parameters": parameters.size} | fields,
     )
+
+
+def _search(
+    likelihood: Likelihood,
+    start: Array,
+    optimizer: Optimizer,
+    max_steps: int,
+    limits: Tolerances,
+    watch: Watch,
+) -> tuple[Solution, Array]:
+    parameters = likelihood.parameters
+    # A trial step may overflow, and is then rejected; that is no fault for jax_debug_nans to report.
+    with jax.debug_nans(False):
+        if optimizer is None and differences.suit(likelihood, start):
+            quick = Differenced(differences.loss, likelihood)
+            solution, at_edge = search(quick, parameters, start, max_steps, limits, None, False, watch)
+            # Differences cannot settle on a kink, nor beside a cliff.
+            if int(solution.status) <= Status.MAX_STEPS:
+                return solution, at_edge
+        if optimizer is None and parameters.matrices:
+            start = _along_barrier(likelihood, start, max_steps, limits, watch)
+            likelihood = dataclasses.replace(likelihood, barrier=as_floats(0.0, "barrier"))
+        objective = Objective(loss, likelihood, likelihood.effort)
+        kinks = optimizer is None and _has_kinks(parameters.template)
+        solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks, watch)
+    if jax.config.jax_debug_nans and not is_traced(solution) and solution.status == Status.NOT_FINITE:  # type: ignore[attr-defined]
+        loss(solution.free, likelihood)
+        jax.grad(loss)(solution.free, likelihood)
+    return solution, at_edge
+
+
+def _along_barrier(
+    likelihood: Likelihood, start: Array, max_steps: int, limits: Tolerances, watch: Watch
+) -> Array:
+    """A cell that empties too early has no gradient to fill it again, so the maximum is met from inside."""
+
+    def stage(free: Array, weight: Any) -> tuple[Array, None]:
+        objective = Objective(loss, dataclasses.replace(likelihood, barrier=weight), likelihood.effort)
+        return minimize(objective, free, max_steps=max_steps, limits=limits, watch=watch).free, None
+
+    if is_traced((likelihood, start)):
+        return jax.lax.scan(stage, start, jnp.array(_BARRIERS))[0]
+    for weight in _BARRIERS:
+        start, _ = stage(start, as_floats(weight, "barrier"))
+    return start
+
+
+_penalty = small_jit(Likelihood.penalty_of)
 
 
 def _allowing_for_error(limits: Tolerances, likelihood: Likelihood, start: Array) -> Tolerances:
@@ -135,7 +228,7 @@ def _allowing_for_error(limits: Tolerances, likelihood: Likelihood, start: Array
     rows = likelihood.rows
     if not likelihood.is_approximate or (dim := rows.values.shape[1]) == 2:
         return limits
-    error = loglik_error(likelihood.parameters.model(start), rows) / rows.total_weight
+    error = likelihood.error(start) / rows.total_weight
     error = jnp.fmin(error, tolerance(dim, False))
     return limits._replace(
         gradient=jnp.maximum(limits.gradient, error / 10),
@@ -146,12 +239,14 @@ def _allowing_for_error(limits: Tolerances, likelihood: Likelihood, start: Array
 
 @small_jit
 def _unpack(parameters: Parameters, free: Array, at_edge: Array) -> dict[str, Any]:
-    return {"model": parameters.model(free), **parameters.by_name(parameters.template, free, at_edge)}
+    model = parameters.model(free)
+    count = {"n_parameters": parameters.degrees_of_freedom(model)} if parameters.matrices else {}
+    return {"model": model, **count, **parameters.by_name(parameters.template, free, at_edge)}
 
 
 def _has_kinks(model: Any) -> bool:
     """There is one wherever the edge of a cell passes an edge of the driver, such as a rank."""
-    axes = [one for _, part in walk(model) if isinstance(part, PUCopula) for one in part.each_partition()]
+    axes = [one for _, part in walk(model) if isinstance(part, Construction) for one in part.each_partition()]
     return any(one.discrete and (one.cells is None or jax.tree.leaves(one)) for one in axes)
 
 
@@ -163,7 +258,7 @@ def _require_enough_rows(size: int, n: int, dim: int) -> None:
         )
 
 
-def _refuse_own_rows(parameters: Parameters, values: Array) -> None:
+def refuse_own_rows(parameters: Parameters, values: Array) -> None:
     """A driver made of the very rows being fitted scores them ever higher as its smoothing vanishes."""
     for path, part in walk(parameters.template):
         if not isinstance(part, PUCopula) or not isinstance(part.driver, Patchwork | Empirical):
@@ -196,14 +291,14 @@ class _Minibatches(Objective):
         whole, key = self.args
         index = random_rows(random.fold_in(key, step), self.size, len(whole.rows.values))
         room = tuple(count and self.size for count in whole.capacity)
-        return Objective(
-            loss, Likelihood(whole.parameters, jax.tree.map(lambda x: x[index], whole.rows), room)
-        )
+        rows = jax.tree.map(lambda x: x[index], whole.rows)
+        share = rows.total_weight / whole.rows.total_weight
+        return Objective(loss, dataclasses.replace(whole, rows=rows, capacity=room, mesh=None, share=share))
 
 
 @functools.cache
-def _decaying_adam(steps: int) -> Any:
+def decaying_adam(steps: int, rate: float = 0.2) -> Any:
     """One object for each length, since a new optimizer compiles again."""
     import optax
 
-    return optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.9)
+    return optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.9)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from fitting.core.result import FitResult, copula_of
-from fitting.inference.replicates import replicate, uncached
+from fitting.inference.replicates import is_reliable, replicate, uncached
 from pujax import Copula
 from pujax.core.model import as_count, as_floats, as_key, is_traced
 from pujax.core.tables import column_names, require_column_order, uniform_table
@@ -76,7 +76,9 @@ def expected_grid_distance(
     points = as_floats(_grid(require_copula(copula, "copula").dim, size, alpha), "grid")
     shared = (uncached(estimator), copula, as_count(n, "n", least=2), points, copula.cdf(points))
     count = as_count(n_repeats, "n_repeats", least=2)
-    distances, _ = replicate(_one_distance, shared, as_key(key), count, mesh, "Simulating")
+    distances, n_failed = replicate(_one_distance, shared, as_key(key), count, mesh, "Simulating")
+    if not is_reliable(len(distances), n_failed):
+        return MeanDistance(np.nan, np.nan)
     return MeanDistance(float(distances.mean()), float(distances.std(ddof=1) / len(distances) ** 0.5))
 
 

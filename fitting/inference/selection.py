@@ -49,17 +49,55 @@ class BernsteinChoice(NamedTuple):
     candidates: Records
 
 
-def _shuffled(key: Array, n: int, folds: int) -> np.ndarray:
+def _shuffled(key: Array, n: int, folds: Any) -> np.ndarray:
     if as_count(folds, "folds", least=2) > n or n - -(-n // folds) < 2:
         raise ValueError(f"{n} rows are too few for folds={folds}. Use fewer folds, or more rows.")
     return np.asarray(jax.random.permutation(as_key(key), n))
 
 
-def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options: Any) -> CrossValidation:
+def _splits(folds: Any, values: np.ndarray, key: Array | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The training rows and the held-out rows of each fold."""
+    rows = np.arange(len(values))
+    if isinstance(folds, str) or not (hasattr(folds, "split") or np.iterable(folds)):
+        if key is None:
+            raise ValueError(
+                "Random folds need a key, such as key=jax.random.key(0). Or give folds a splitter."
+            )
+        return [
+            (np.setdiff1d(rows, part), part)
+            for part in np.array_split(_shuffled(key, len(rows), folds), int(folds))
+        ]
+    splits = []
+    for number, pair in enumerate(folds.split(values) if hasattr(folds, "split") else folds):
+        try:
+            training, held_out = (
+                rows[part if isinstance(part, slice) else np.asarray(part)].reshape(-1) for part in pair
+            )
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"Fold {number} must be a pair (training, held out) of indices into the {len(rows)} "
+                f"rows: {error}"
+            ) from None
+        if len(training) < 2 or not len(held_out):
+            raise ValueError(f"Fold {number} needs two or more training rows, and one or more held out.")
+        if (both := np.intersect1d(training, held_out)).size:
+            raise ValueError(f"Fold {number} trains on row {both[0]}, which it also holds out.")
+        splits.append((training, held_out))
+    if not splits:
+        raise ValueError("folds holds no fold. A generator can be used only once, so make it a list.")
+    return splits
+
+
+def cross_validate(
+    model: Any, u: Any, *, key: Array | None = None, folds: Any = 5, **options: Any
+) -> CrossValidation:
     """The log-likelihood of each row under a fit to the other folds. The same key gives the same folds.
 
     `model` is a start for `fit`, which receives `options`, or a function from training rows to a fit or
     a model. A model that holds data, such as a patchwork, must be built by such a function.
+
+    `folds` is a number of random folds, a scikit-learn splitter, or pairs of indices (training, held out).
+    A row that is never held out has NaN in `.logliks`; one that is held out several times has its mean.
 
     >>> cross_validate(pujax.Clayton(1.0), u, key=key).mean
     """
@@ -76,36 +114,38 @@ def cross_validate(model: Any, u: Any, *, key: Array, folds: int = 5, **options:
         )
     require_matching_labels(model, u, options.get("weights"), options.get("censored"))
     n, given = len(values), options.pop("weights", None)
-    order, logliks, ends = _shuffled(key, n, folds), np.empty(n), []
+    splits, sums, times, ends = _splits(folds, values, key), np.zeros(n), np.zeros(n), []
     score_error = 0.0
     weights = np.ones(n) if given is None else np.asarray(checked_rows(model, values, given).weights)
-    with progress_bar(folds, "Cross-validating", "fold") as bar, warnings.catch_warnings():
+    with progress_bar(len(splits), "Cross-validating", "fold") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         warnings.simplefilter("ignore", pujax.AccuracyWarning)
-        for held_out in np.array_split(order, folds):
-            training = ~np.isin(np.arange(n), held_out)
+        for training, held_out in splits:
+            trains, counts = (np.bincount(part, minlength=n) for part in (training, held_out))
             if isinstance(model, Model):
                 # Weights of zero keep the shapes, so all folds share one compiled program.
-                result = fit(model, values, weights=weights * training, **options)
+                result = fit(model, values, weights=weights * trains, **options)
             else:
                 result = model(values[training])
                 require_column_order(u, column_names(result), "u")
             ends.append(not isinstance(result, FitResult) or result.converged)
-            scores, fold_error = _score(result, values, weights * ~training, options.get("censored"))
-            logliks[held_out], score_error = scores[held_out], score_error + fold_error
+            scores, fold_error = _score(result, values, weights * counts, options.get("censored"))
+            np.add.at(sums, held_out, scores[held_out])
+            times, score_error = times + counts, score_error + fold_error
             bar.update()
     if not all(ends):
-        warn(f"The fit failed or ended on a boundary in {ends.count(False)} of {folds} folds.")
+        warn(f"The fit failed or ended on a boundary in {ends.count(False)} of {len(splits)} folds.")
     if score_error > MATERIAL_ERROR:
         warn(
             "The held-out likelihood is too rough to trust: numerical integrals may put its mean logarithm "
-            f"off by {score_error / weights.sum():.2g}.",
+            f"off by {score_error / (weights @ times):.2g}.",
             pujax.AccuracyWarning,
         )
-    logliks[weights == 0] = 0.0
-    if not np.isfinite(mean := float(np.average(logliks, weights=weights))):
+    logliks = np.where(times == 0, np.nan, np.where(weights == 0, 0.0, sums / np.maximum(times, 1)))
+    scored, weights = logliks[times > 0], weights[times > 0]
+    if not np.isfinite(mean := float(np.average(scored, weights=weights))):
         return CrossValidation(mean, np.nan, logliks, all(ends))
-    error = np.sqrt(np.average((logliks - mean) ** 2, weights=weights) / weights.sum())
+    error = np.sqrt(np.average((scored - mean) ** 2, weights=weights) / weights.sum())
     return CrossValidation(mean, float(error), logliks, all(ends))
 
 

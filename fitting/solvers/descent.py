@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     import optax
 
 Optimizer: TypeAlias = "optax.GradientTransformation | None"
+# It is told the value and the point after each step of an eager descent.
+Watch: TypeAlias = Callable[[Array, Array], Any] | None
 
 # Free parameters are logarithms or the like. A longer step could cross the optimum and land on the
 # plateau near a boundary, where the gradient vanishes.
@@ -68,33 +71,49 @@ def minimize(
     optimizer: Optimizer = None,
     max_steps: int = 1000,
     limits: Tolerances | None = None,
+    watch: Watch = None,
 ) -> Solution:
     """Minimise over a pytree, by L-BFGS or `optimizer`. A step is one evaluation of value and gradient."""
-    limits = limits or Tolerances.default()
     state = _begin(start, require_optimizer(optimizer), as_count(max_steps, "max_steps"))
+    _finish.prepare(start, state)
+    report = None if watch is None else lambda state: watch(state.best.value, state.best.x)
+    return _finish(start, _run(objective, state, limits or Tolerances.default(), optimizer, report))
+
+
+def wander(
+    objective: Objective, start: Any, optimizer: optax.GradientTransformation, steps: int, watch: Watch = None
+) -> Any:
+    """Where `steps` steps lead. The values of a stochastic objective cannot tell which point was best."""
+    state = _begin(start, require_optimizer(optimizer), steps - 1)
+    report = None if watch is None else lambda state: watch(state.history[state.evaluations - 1], state.trial)
+    return _run(objective, state, Tolerances.default(), optimizer, report).trial
+
+
+def _run(
+    objective: Objective, state: _State, limits: Tolerances, optimizer: Optimizer, report: Any
+) -> _State:
     if is_traced((objective, state)):
-        return _finish(start, _advance(objective, state, len(state.history), limits, optimizer))
+        if report:
+            raise ValueError(
+                "callback runs in Python after each step, so it cannot be used under jit or vmap."
+            )
+        return _advance(objective, state, len(state.history), limits, optimizer)
     # Stepping from Python costs little with few parameters, and lets all models share one compiled step.
     by_step = optimizer is None and (state.best.x.size <= FEW_PARAMETERS or objective.needs_host)
     if by_step:
         _shared_step.prepare(state, state.best.value, state.best.gradient, limits)
-        _finish.prepare(start, state)
     with progress_bar(None, "Fitting") as bar:
         stride = 1
         while int(state.status) == _RUNNING:
             if by_step:
                 state = _shared_step(state, *objective.with_gradient(state.trial), limits)
             else:
-                stride = min(4 * stride, _MOST_STEPS_PER_CALL)
+                stride = 1 if report else min(4 * stride, _MOST_STEPS_PER_CALL)
                 state = _advance(objective, state, stride, limits, optimizer)
             bar.update(stride)
-    return _finish(start, state)
-
-
-def wander(objective: Objective, start: Any, optimizer: optax.GradientTransformation, steps: int) -> Any:
-    """Where `steps` steps lead. The values of a stochastic objective cannot tell which point was best."""
-    state = _begin(start, require_optimizer(optimizer), steps)
-    return _advance(objective, state, steps, Tolerances.default(), optimizer).trial
+            if report:
+                report(state)
+    return state
 
 
 def require_optimizer(optimizer: Any) -> Optimizer:
@@ -131,7 +150,7 @@ def _begin(start: Any, optimizer: Optimizer, max_steps: int) -> _State:
     # The search starts as a step from the origin, so an impossible start backs off towards it.
     best = _Point(jnp.zeros_like(x), jnp.asarray(jnp.inf, float), jnp.zeros_like(x))
     memory = (optimizer or _lbfgs(x.size)).init(x)
-    return _State(best, start, memory, zero, zero, zero + _RUNNING, jnp.full(max_steps + 1, jnp.nan, float))
+    return _State(best, start, memory, zero, zero, zero + _RUNNING, jnp.full(max_steps + 1, jnp.inf, float))
 
 
 @small_jit

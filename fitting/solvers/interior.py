@@ -172,7 +172,7 @@ def solve(program: Program, max_steps: int) -> tuple[Solution, Array]:
         return (state[2] > wanted) & (state[3] <= max_steps) & jnp.isfinite(state[0].x.sum())
 
     start = _Iterate(program.start, jnp.full(size, 0.3 / size), jnp.zeros_like(program.targets))
-    state = start, start, jnp.asarray(jnp.inf, float), jnp.int32(0), jnp.full(max_steps + 1, jnp.nan, float)
+    state = start, start, jnp.asarray(jnp.inf, float), jnp.int32(0), jnp.full(max_steps + 1, jnp.inf, float)
     _, best, gap, count, history = jax.lax.while_loop(unfinished, advance, state)
     stopped = jnp.where(count > max_steps, Status.MAX_STEPS, Status.STALLED)
     failure = jnp.where(jnp.isfinite(gap), stopped, Status.NOT_FINITE)

@@ -9,7 +9,7 @@ from jax import Array
 
 from fitting.core.parameters import FAR, Parameters
 from fitting.core.solution import Solution, Status, Tolerances
-from fitting.solvers.descent import Optimizer, minimize
+from fitting.solvers.descent import Optimizer, Watch, minimize
 from fitting.solvers.objective import Objective
 from pujax.core.model import as_floats, is_traced
 
@@ -24,9 +24,12 @@ def search(
     limits: Tolerances,
     optimizer: Optimizer = None,
     kinks: bool = True,
+    watch: Watch = None,
 ) -> tuple[Solution, Array]:
     """The minimum over `parameters`, and which coordinates of their vector are at an edge."""
-    solution = minimize(objective, start, optimizer=optimizer, max_steps=max_steps, limits=limits)
+    solution = minimize(
+        objective, start, optimizer=optimizer, max_steps=max_steps, limits=limits, watch=watch
+    )
     stalled = not is_traced(solution) and int(solution.status) == Status.STALLED
     if kinks and stalled and start.size <= _MOST_SIMPLEX_PARAMETERS:
         solution = _past_kinks(objective, solution, limits)
@@ -67,7 +70,9 @@ def flag_boundary(objective: Objective, parameters: Parameters, solution: Soluti
     traced = is_traced(solution)
     xp: Any = jnp if traced else np
     free, status, value = map(xp.asarray, (solution.free, solution.status, solution.value))
-    if free.size == 0 or not (traced or (np.abs(free) > FAR).any()):
+    # Empty cells are no boundary, and a matrix's coordinates may be large.
+    far = (xp.abs(free) > FAR) & ~parameters.logits
+    if free.size == 0 or not (traced or far.any()):
         return solution, np.zeros(free.shape, bool)
     slack = min(100 * Tolerances.default().noise, 1e-4)
 
@@ -81,7 +86,7 @@ def flag_boundary(objective: Objective, parameters: Parameters, solution: Soluti
         return waiting & ~chosen, at_edge | (chosen & ~worse)
 
     stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
-    state = stopped & (xp.abs(free) > FAR), stopped & xp.asarray(parameters.vanished(free))
+    state = stopped & far, stopped & xp.asarray(parameters.vanished(free))
     if traced:
         state = jax.lax.while_loop(lambda state: state[0].any(), probe, state)
     while not traced and state[0].any():

@@ -73,6 +73,8 @@ class Grid:
 
     def html(self) -> str:
         def row(cells: list[str], tag: str) -> str:
+            # Figure spaces keep decimal points in line, where a browser would drop plain ones.
+            cells = [cell.rstrip().ljust(len(cell), "\u2007") for cell in cells]
             parts = (
                 f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>'
                 for cell, right in zip(cells, self.right, strict=True)

@@ -88,6 +88,24 @@ class Interval(Domain):
         return jnp.asarray(from_low - from_high)
 
 
+@dataclass(frozen=True)
+class Logits(Interval):
+    """An array of real numbers, in which a term that depends on one index alone has no effect."""
+
+    ndim: int = 2
+
+    def shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        return None if len(shape) == self.ndim else wrong_shape(f"be {self.ndim}-dimensional", shape)
+
+    @staticmethod
+    def centred(logits: Array) -> Array:
+        """Equivalent logits whose mean is 0 at each index of each axis."""
+        axes = set(range(logits.ndim))
+        for axis in axes:
+            logits = logits - logits.mean(tuple(axes - {axis}), keepdims=True)
+        return logits
+
+
 class Simplex(Domain):
     """A vector of non-negative weights that sum to 1."""
 

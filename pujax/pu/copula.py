@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -31,36 +32,29 @@ from pujax.pu.kernels import Kernel
 from pujax.pu.rectangles import rectangle_masses
 
 
-@register
-class PUCopula(Copula):
-    """The law of U_k = F_k⁻¹(Q_k(W_k), Y_k), with W from `driver` and Y from `base`.
+class Construction(Copula):
+    """All that follows from partitions, a driver and a base, whether the driver is stored or derived."""
 
-    `partitions` is one partition, whose parameter all axes share, or one per axis. With the default base,
-    independence, the density is (2.10) of Pfeifer et al. (2016) or (4) and (5) of Pfeifer et al. (2019),
-    and exists for every driver. With another base it exists if the base has one.
+    _AXES_FROM = "The driver"
 
-    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(2)))
-    >>> PUCopula([NegativeBinomial(1.0), Poisson(2.0)], Comonotone(2))
-    """
+    if TYPE_CHECKING:
+        partitions: Partition | tuple[Partition, ...]
+        base: Copula | None
 
-    partitions: Partition | tuple[Partition, ...]
-    driver: Copula
-    base: Copula | None
+        @property
+        def driver(self) -> Copula: ...
 
-    def __init__(
-        self, partitions: Partition | Sequence[Partition], driver: Copula, base: Copula | None = None
-    ) -> None:
-        self.driver = require_copula(driver, "driver")
-        self.base = None if base is None else require_copula(base, "base", driver.dim)
+    def _set_family(self, partitions: Partition | Sequence[Partition], base: Copula | None) -> None:
+        self.base = None if base is None else require_copula(base, "base", self.dim)
         self.partitions = tuple(partitions) if isinstance(partitions, list | tuple) else partitions  # type: ignore[assignment]
         if not all(isinstance(partition, Partition) for partition in self.each_partition()):
             raise ValueError(
                 "partitions must be a partition, such as pujax.Gamma(10.0), or a list of them, "
                 f"but is {partitions!r}."
             )
-        if len(self.each_partition()) != driver.dim:
+        if len(self.each_partition()) != self.dim:
             raise ValueError(
-                f"The driver has dimension {driver.dim}, but there are {len(self.each_partition())} "
+                f"{self._AXES_FROM} has dimension {self.dim}, but there are {len(self.each_partition())} "
                 "partitions. Give one for all axes, or one for each."
             )
         require_unity(self.partitions)
@@ -77,6 +71,11 @@ class PUCopula(Copula):
         if not all(partition.discrete for partition in self.each_partition()):
             raise UnsupportedError("A continuous partition has no cells, so this copula has no matrix p_ij.")
         return _mixing_matrix(self, tuple(as_count(size, "shape") for size in sizes))
+
+    @property
+    def _driver_parts(self) -> Copula:
+        """What decides the driver's rules of integration."""
+        return self.driver
 
     def each_partition(self) -> tuple[Partition, ...]:
         return self.partitions if isinstance(self.partitions, tuple) else (self.partitions,) * self.dim
@@ -102,11 +101,6 @@ class PUCopula(Copula):
                     f"This copula has no density, because its base has none. {error}"
                 ) from None
 
-    def pruned(self) -> Copula:
-        if self.coupling is not None or (driver := self.driver.pruned()) is self.driver:
-            return self
-        return eqx.tree_at(lambda old: old.driver, self, driver)
-
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         if self.coupling is None and isinstance(self.driver, Independence):
             return self.driver.block_log_partial(u, given)
@@ -124,7 +118,8 @@ class PUCopula(Copula):
 
     def is_approximate(self, given: tuple[bool, ...]) -> bool:
         whole = any(
-            isinstance(part, Copula) and owner(part, "pieces") is Densities for _, part in walk(self.driver)
+            isinstance(part, Copula) and owner(part, "pieces") is Densities
+            for _, part in walk(self._driver_parts)
         )
         own = any(
             not (one.discrete or isinstance(getattr(one, "partition", one), Axis))
@@ -144,20 +139,6 @@ class PUCopula(Copula):
             if part is not None and part.is_approximate(wanted):
                 error += jax.lax.stop_gradient(part).block_estimate(jax.lax.stop_gradient(u), wanted).error
         return Estimate(log, error)
-
-    def leave_one_out_logpdf(self, u: Prob) -> Array:
-        """Point j's log-density under the other rows' cells of a patchwork driver."""
-        assert isinstance(self.driver, Patchwork)
-        driver, n, kernel = self.driver, self.driver.n_rows, self.kernel((True,) * self.dim)
-
-        def without(item: tuple[Array, Prob]) -> Array:
-            weights = (jnp.arange(n) != item[0]) / (n - 1)
-            return log_integral(
-                kernel, driver.weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
-            )[0]
-
-        _, size = block_layout(n, 4 * n * self.dim)
-        return jax.lax.map(jax.checkpoint(without), (jnp.arange(n), u.map(jnp.transpose)), batch_size=size)
 
     def _partitions_of(self, axes: tuple[int, ...]) -> Partition | list[Partition]:
         return [self.partitions[k] for k in axes] if isinstance(self.partitions, tuple) else self.partitions
@@ -225,8 +206,50 @@ class PUCopula(Copula):
         return sampling.draw_given(self.kernel(), known, self.driver, key, axes, values)
 
 
+@register
+class PUCopula(Construction):
+    """The law of U_k = F_k⁻¹(Q_k(W_k), Y_k), with W from `driver` and Y from `base`.
+
+    `partitions` is one partition, whose parameter all axes share, or one per axis. With the default base,
+    independence, the density is (2.10) of Pfeifer et al. (2016) or (4) and (5) of Pfeifer et al. (2019),
+    and exists for every driver. With another base it exists if the base has one.
+
+    >>> PUCopula(Gamma(10.0), Patchwork(losses, Comonotone(2)))
+    >>> PUCopula([NegativeBinomial(1.0), Poisson(2.0)], Comonotone(2))
+    """
+
+    partitions: Partition | tuple[Partition, ...]
+    driver: Copula
+    base: Copula | None
+
+    def __init__(
+        self, partitions: Partition | Sequence[Partition], driver: Copula, base: Copula | None = None
+    ) -> None:
+        self.driver = require_copula(driver, "driver")
+        self._set_family(partitions, base)
+
+    def pruned(self) -> Copula:
+        if self.coupling is not None or (driver := self.driver.pruned()) is self.driver:
+            return self
+        return eqx.tree_at(lambda old: old.driver, self, driver)
+
+    def leave_one_out_logpdf(self, u: Prob) -> Array:
+        """Point j's log-density under the other rows' cells of a patchwork driver."""
+        assert isinstance(self.driver, Patchwork)
+        driver, n, kernel = self.driver, self.driver.n_rows, self.kernel((True,) * self.dim)
+
+        def without(item: tuple[Array, Prob]) -> Array:
+            weights = (jnp.arange(n) != item[0]) / (n - 1)
+            return log_integral(
+                kernel, driver.weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
+            )[0]
+
+        _, size = block_layout(n, 4 * n * self.dim)
+        return jax.lax.map(jax.checkpoint(without), (jnp.arange(n), u.map(jnp.transpose)), batch_size=size)
+
+
 @partial(compiled, static_argnums=1)
-def _mixing_matrix(copula: PUCopula, shape: tuple[int, ...]) -> Array:
+def _mixing_matrix(copula: Construction, shape: tuple[int, ...]) -> Array:
     edges = [
         partition.axis().edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
         for partition, size in zip(copula.each_partition(), shape, strict=True)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from fitting.core.solution import Solution, Status, Tolerances
-from fitting.estimators.matrix import basis
 from fitting.estimators.matrix.problem import LOW_RANK_FLOOR, Found, Problem, Roots, Tables
 from fitting.solvers.descent import Optimizer, minimize
 from fitting.solvers.interior import product
@@ -18,6 +17,7 @@ from pujax.core.model import is_traced
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
+from pujax.pu import basis
 
 _MOST_KEPT_VALUES = 6e7
 _CLUSTERED_ROWS = 4096

@@ -183,7 +183,7 @@ def _result(problem: Problem, settings: _Settings, **labels: Any) -> FitResult:
         n_rows=rows.total_weight,
         data=rows.values,
         weights=rows.weights,
-        errors=ProfileErrors(problem, free, at_edge) if profile.is_affordable(problem) else None,  # type: ignore[arg-type]
+        errors=ProfileErrors(problem, free, at_edge, roots) if profile.is_affordable(problem) else None,  # type: ignore[arg-type]
         method="maximum likelihood" if problem.penalty is None else "penalised maximum likelihood",
         remarks=tuple(remarks),
         **fields,

@@ -10,13 +10,13 @@ import numpy as np
 
 from fitting.core.likelihood import checked_rows
 from fitting.core.parameters import Parameters
-from fitting.estimators.matrix.basis import has_tail
 from fitting.estimators.matrix.problem import Problem
 from pujax import Independence, Mixture, Partition, PUCopula, Reflected
 from pujax.core.model import as_count, as_floats, is_traced
 from pujax.core.tables import uniform_table
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.compiling import small_jit
+from pujax.pu.basis import has_tail
 
 _N_TAILS = {"diagonal": 1, "free": 2, "both": 2}
 _MOST_ENTRIES = 2**16

@@ -13,19 +13,19 @@ from jax import Array
 from fitting.core.likelihood import Rows
 from fitting.core.parameters import Parameters, replace
 from fitting.core.solution import Solution
-from fitting.estimators.matrix import basis
 from fitting.solvers.interior import Links, product
-from fitting.solvers.scaling import outer, scale_to_margins
 from pujax import Comonotone, Copula, Independence, LowRankMatrix, MixingMatrix, Mixture, PUCopula
 from pujax.generic.cells import contract
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.scaled import normalise
+from pujax.numerics.scaling import outer, scale_to_margins
 from pujax.numerics.xla.blocks import map_blocks, sum_blocks
 from pujax.numerics.xla.compiling import Effort, is_outermost
 from pujax.numerics.xla.fusion import hidden_ones
 from pujax.numerics.xla.rows import add_rows
+from pujax.pu import basis
 
 # Factors with exact zeros put kinks in the likelihood, as a function of the components' weights.
 LOW_RANK_FLOOR = 1e-4
@@ -124,6 +124,8 @@ class Problem(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     n_tails: int = eqx.field(static=True)
     rank: int | None = eqx.field(static=True)
+
+    is_of_copula = True
 
     @property
     def n_sides(self) -> int:
@@ -268,8 +270,11 @@ class Problem(eqx.Module):
 
         return jnp.concatenate([of_side(side) for side in sides])
 
+    def tail(self, side: Side) -> Copula | None:
+        return Mixture(self.tail_shapes, side.tails) if self.n_tails == 2 else None
+
     def _driver(self, side: Side) -> Copula:
-        tail = Mixture(self.tail_shapes, side.tails) if self.n_tails == 2 else None
+        tail = self.tail(side)
         if self.rank is None:
             return MixingMatrix(side.block.head.p * side.ratios * outer(self.margins(side.block)), tail)
         factors = side.ratios * side.block.margins[:, None]

@@ -9,19 +9,19 @@ import numpy as np
 from jax import Array
 
 from fitting.core.solution import Solution, Status, Tolerances
-from fitting.estimators.matrix import basis
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers import interior
 from fitting.solvers.objective import Envelope, difference_step
-from fitting.solvers.scaling import outer
 from fitting.solvers.search import search
 from pujax import PUCopula
 from pujax.core.model import is_traced
 from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import normalise
+from pujax.numerics.scaling import outer
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
+from pujax.pu import basis
 
 
 def is_affordable(problem: Problem) -> bool:

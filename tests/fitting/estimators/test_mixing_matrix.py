@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import fitting
 import pujax as pj
 from fitting.estimators.matrix import profile
-from fitting.solvers.scaling import scale_to_margins
+from pujax.numerics.scaling import scale_to_margins
 
 N = 300
 

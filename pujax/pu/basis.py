@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax import Copula, Independence, Partition, PUCopula
 from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
+from pujax.families.fundamental import Independence
+from pujax.generic.copula import Copula
+from pujax.generic.partition import Partition
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.xla.rows import add_rows
+from pujax.pu.copula import Construction
 from pujax.pu.integrate import log_integral
 from pujax.pu.intervals import log_interval_mean
 from pujax.pu.kernels import Kernel
@@ -38,11 +41,11 @@ class Block(NamedTuple):
         return jnp.maximum(shares, float_info().eps)
 
 
-def density_kernel(family: PUCopula) -> Kernel:
+def density_kernel(family: Construction) -> Kernel:
     return family.kernel((True,) * family.dim)
 
 
-def has_tail(family: PUCopula, shape: tuple[int, ...]) -> bool:
+def has_tail(family: Construction, shape: tuple[int, ...]) -> bool:
     """False if the block holds all cells of every discrete partition."""
     axes = zip(family.each_partition(), shape, strict=True)
     complete = [partition.cells == size for partition, size in axes if partition.discrete]
@@ -56,7 +59,7 @@ def _cell_numbers(shape: tuple[int, ...], beyond: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=1)
-def make_block(family: PUCopula, shape: tuple[int, ...]) -> Block:
+def make_block(family: Construction, shape: tuple[int, ...]) -> Block:
     """Discrete axes keep their own cells up to the smallest head mass; continuous ones divide it equally."""
     kernel, numbers = density_kernel(family), _cell_numbers(shape, 1)
     discrete = np.array(kernel.describe(lambda partition: partition.discrete))
@@ -68,7 +71,7 @@ def make_block(family: PUCopula, shape: tuple[int, ...]) -> Block:
 
 
 @partial(jax.jit, static_argnums=1)
-def log_cells(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
+def log_cells(family: Construction, shape: tuple[int, ...], u: Prob) -> Array:
     """The log-density (dim, K, n) of each axis's cells."""
 
     def of_axes(partition: Axis, _: bool, cells: Array, edges: Prob, u: Prob) -> Array:
@@ -88,7 +91,7 @@ def _spread(table: Array, axis: int, dim: int) -> Array:
     return table.reshape((1,) * (axis * width) + table.shape[:-1] + (1,) * ((dim - 1 - axis) * width) + (-1,))
 
 
-def _log_coupling(family: PUCopula, base: Copula, shape: tuple[int, ...], u: Prob) -> Array:
+def _log_coupling(family: Construction, base: Copula, shape: tuple[int, ...], u: Prob) -> Array:
     """The log of the base's mean density (*shape, n) in each cell."""
     kernel, dim = density_kernel(family), family.dim
     counts = kernel.describe(lambda partition: 1 if partition.discrete else NODES_PER_CELL)
@@ -115,14 +118,14 @@ def _log_coupling(family: PUCopula, base: Copula, shape: tuple[int, ...], u: Pro
     return jax.nn.logsumexp(terms, axis=tuple(range(1, 2 * dim, 2)))
 
 
-def log_products(family: PUCopula, shape: tuple[int, ...], u: Prob) -> Array:
+def log_products(family: Construction, shape: tuple[int, ...], u: Prob) -> Array:
     """The log-density (*shape, n) of each cell of the whole block."""
     cells = log_cells(family, shape, u)
     total = sum((_spread(cells[k, :size], k, len(shape)) for k, size in enumerate(shape)), jnp.zeros(()))
     return total if family.coupling is None else total + _log_coupling(family, family.coupling, shape, u)
 
 
-def _log_quick_tail(family: PUCopula, shape: tuple[int, ...], tail: Copula, u: Prob) -> Array | None:
+def _log_quick_tail(family: Construction, shape: tuple[int, ...], tail: Copula, u: Prob) -> Array | None:
     """The closed form, if there is one, of a corner that starts on a cell's edge."""
     partition = family.partitions
     square = family.coupling is None and shape == (shape[0],) * len(shape)
@@ -139,7 +142,7 @@ def _log_quick_tail(family: PUCopula, shape: tuple[int, ...], tail: Copula, u: P
     return whole + jnp.log(jnp.maximum(1 - first.sum(0), float_info().eps))
 
 
-def log_tails(family: PUCopula, shape: tuple[int, ...], tails: tuple[Copula, ...], u: Prob) -> Array:
+def log_tails(family: Construction, shape: tuple[int, ...], tails: tuple[Copula, ...], u: Prob) -> Array:
     """The log-density (len(tails), n) of the corner past the block in each shape, times the corner's mass."""
     head, unit = make_block(family, shape).head, Boxes.unit(family.dim)
     corner = Boxes(head.q[None], head.map(lambda x: jnp.full((family.dim, 1), x)), unit.end)

@@ -1,0 +1,84 @@
+"""A scikit-learn density estimator."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import pujax
+from fitting.core.extras import require
+from fitting.core.parameters import Fixed
+from fitting.core.result import FitResult, copula_of
+from fitting.estimators.margins import fit_margins
+from fitting.estimators.maximum_likelihood import fit
+from pujax.core.tables import column_names, require_column_order
+
+try:
+    from sklearn.base import BaseEstimator, DensityMixin
+
+    _BASES: Any = (DensityMixin, BaseEstimator)
+except ImportError:
+    # `from fitting import *` must work without it.
+    _BASES = ()
+
+
+class CopulaDensity(*_BASES):  # type: ignore[misc]
+    """A density estimator for scikit-learn's pipelines and searches. It needs the extra `sklearn`.
+
+    copula: a start for `fit`, which also receives `fixed` and `penalty`; or a function from uniforms to
+        a fit or a copula. By default a Gaussian copula.
+    margins: `None` if the rows are uniforms. Otherwise a `family` for `fit_margins`; the copula is then
+        fitted to the ranks, and the density is that of the raw rows.
+
+    After `fit`, `model_` is the copula or `Joint`, and `result_` the copula's `FitResult` if there is one.
+
+    >>> CopulaDensity(pujax.Gumbel(2.0), "lognormal").fit(losses).sample(3, random_state=0).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self, copula: Any = None, margins: Any = None, fixed: Fixed = None, penalty: Any = None
+    ) -> None:
+        require("sklearn", "scikit-learn", "sklearn", "fitting.CopulaDensity")
+        self.copula, self.margins, self.fixed, self.penalty = copula, margins, fixed, penalty
+
+    def fit(self, X: Any, y: Any = None) -> "CopulaDensity":
+        """Fit to the rows of `X`; `y` is ignored."""
+        u = X if self.margins is None else pujax.pseudo_observations(X)
+        if callable(self.copula):
+            if self.fixed is not None or self.penalty is not None:
+                raise ValueError("fixed and penalty go to fit, so copula must be a copula, not a function.")
+            found = self.copula(u)
+        else:
+            start = pujax.Gaussian(np.eye(max(2, np.shape(u)[-1]))) if self.copula is None else self.copula
+            found = fit(start, u, fixed=self.fixed, penalty=self.penalty)
+        model = found.model if isinstance(found, FitResult) else copula_of(found)
+        self.model_ = model if self.margins is None else pujax.Joint(model, fit_margins(X, self.margins))
+        self.result_ = found if isinstance(found, FitResult) else None
+        self.n_features_in_ = model.dim
+        self.__dict__.pop("feature_names_in_", None)
+        if columns := column_names(X):
+            self.feature_names_in_ = np.array(columns, object)
+        return self
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-density of each row."""
+        require_column_order(X, list(getattr(self, "feature_names_in_", ())), "X")
+        return np.array(self._fitted().logpdf(X))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The log-likelihood of the rows, summed."""
+        return float(self.score_samples(X).sum(dtype=float))
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Draws of shape (n_samples, dim). `random_state` is a seed, a `RandomState` or `None`."""
+        from sklearn.utils import check_random_state
+
+        key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
+        return np.array(self._fitted().sample(key, n_samples))
+
+    def _fitted(self) -> Any:
+        from sklearn.utils.validation import check_is_fitted
+
+        check_is_fitted(self)
+        return self.model_

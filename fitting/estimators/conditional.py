@@ -1,0 +1,307 @@
+"""Maximum likelihood for a copula that depends on covariates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from fitting.core.coefficients import Layout, split
+from fitting.core.likelihood import (
+    Likelihood,
+    Rows,
+    censoring_capacity,
+    checked_rows,
+    loglik_error,
+    row_logliks,
+    weighted,
+)
+from fitting.core.parameters import Fixed, Parameters, names
+from fitting.core.report import Summarised
+from fitting.core.result import FitResult, warn
+from fitting.core.solution import Tolerances
+from fitting.core.staged import Staged, stage, stage_number
+from fitting.estimators import maximum_likelihood
+from fitting.estimators.maximum_likelihood import Callback, maximize
+from fitting.solvers.descent import Optimizer
+from pujax import Copula, Independence, UnsupportedError
+from pujax.core import display
+from pujax.core.copula import as_points
+from pujax.core.model import as_floats, in_working_precision, is_traced
+from pujax.core.tables import column_names, require_column_order, require_row_order
+from pujax.numerics.xla import sharding
+from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.compiling import Effort, tuned_jit
+from pujax.numerics.xla.sizes import pad_rows, padded_size
+
+_NETWORK_STEPS, _NETWORK_RATE = 2000, 0.01
+
+
+class _Builder(eqx.Module):
+    """A user's `build`, with what is known of the copulas that it returns."""
+
+    build: Staged
+    dim: int = eqx.field(static=True)
+    cost: int = eqx.field(static=True)
+    is_approximate: bool = eqx.field(static=True)
+
+    def by_row(self, term: Callable[[Copula, Rows], Any], parts: Any, rows: Rows) -> Array:
+        """`term` of each row's copula and that row alone. Only one block of copulas exists at a time."""
+
+        def of_row(row: Rows) -> Array:
+            return jnp.sum(term(self.build(parts, row.covariates), jax.tree.map(lambda x: x[None], row)))
+
+        return map_blocks(jax.vmap(of_row), rows._replace(weights=None), self.cost, axis=0)
+
+
+def _builder(build: Any, layout: Layout, parts: Any, x: Array, censors: bool = False) -> _Builder:
+    facts: dict[str, Any] = {}
+
+    def check(copula: Any) -> Copula:
+        if not isinstance(copula, Copula):
+            raise ValueError(
+                "build must return the copula of one row, such as pujax.Clayton(jnp.exp(params @ x_row)), "
+                f"but returned {'an array' if isinstance(copula, Array) else type(copula).__name__}."
+            )
+        copula.require_density()
+        derivatives = [
+            (True,) * copula.dim,
+            *[(True, False), (False, True), (False, False)] * (censors and copula.dim == 2),
+        ]
+        values = copula.point_cost + sum(map(np.size, jax.tree.leaves(copula)))
+        cost = 16 * values + sum(map(np.size, jax.tree.leaves(parts))) // 16
+        facts.update(dim=copula.dim, cost=cost, is_approximate=any(map(copula.is_approximate, derivatives)))
+        return copula
+
+    row = jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+    staged = stage(build, "build", check, parts, row, adapt=lambda own, row: (layout.join(own), row))
+    return _Builder(staged, **facts)
+
+
+class _ConditionalLikelihood(Likelihood):
+    builder: Any = None
+
+    @property
+    def is_of_copula(self) -> bool:
+        return True
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.builder.is_approximate
+
+    @property
+    def effort(self) -> Effort:
+        return Effort.FULL if len(self.rows.values) * self.builder.cost > 2**16 else Effort.SOME
+
+    def by_row(self, free: Array, rows: Rows) -> Array:
+        return self.builder.by_row(
+            partial(row_logliks, capacity=self.capacity), self.parameters.model(free), rows
+        )
+
+    def error(self, free: Array) -> Any:
+        return _summed_error(self, free) if self.is_approximate else 0.0
+
+
+@tuned_jit
+def _summed_error(likelihood: _ConditionalLikelihood, free: Array) -> Array:
+    term, parts = partial(loglik_error, capacity=likelihood.capacity), likelihood.parameters.model(free)
+    return weighted(likelihood.builder.by_row(term, parts, likelihood.rows), likelihood.rows).sum()
+
+
+@tuned_jit
+def _logpdf(builder: _Builder, parts: Any, rows: Rows) -> Array:
+    return builder.by_row(row_logliks, parts, rows)
+
+
+def _covariates(x: Any, u: Any, n: int) -> Array:
+    values = as_floats(x, "x")
+    if values.shape[:1] != (n,):
+        has = f"{len(values)} rows" if values.ndim else "none"
+        raise ValueError(f"x must have one row for each of the {n} rows of u, but has {has}.")
+    require_row_order(x, u, "x")
+    if not is_traced(values) and (bad := np.argwhere(~np.isfinite(values))).size:
+        raise ValueError(
+            f"x must be finite, but row {bad[0, 0]} (counting from 0) holds "
+            f"{np.asarray(values)[tuple(bad[0])]:g}. Drop that row from both u and x."
+        )
+    return values
+
+
+def _delegated(name: str) -> Any:
+    return property(lambda self: getattr(self._fit, name), doc=f"As `FitResult.{name}`.")
+
+
+class ConditionalFit(eqx.Module, Summarised):
+    """The result of `fit_conditional`: the fitted `.params`, and how the fit ended, as on a `FitResult`."""
+
+    _fit: FitResult
+    _build: Callable[[Any, Any], Copula] = eqx.field(static=True)
+    _layout: Layout = eqx.field(static=True)
+    _covariates: tuple[str, ...] | None = eqx.field(static=True)
+
+    loglik = _delegated("loglik")
+    loglik_error = _delegated("loglik_error")
+    aic = _delegated("aic")
+    bic = _delegated("bic")
+    n_rows = _delegated("n_rows")
+    n_parameters = _delegated("n_parameters")
+    converged = _delegated("converged")
+    status = _delegated("status")
+    message = _delegated("message")
+    n_steps = _delegated("n_steps")
+    history = _delegated("history")
+
+    @property
+    def params(self) -> Any:
+        """The pytree that was passed, with the fitted numbers."""
+        return self._layout.join(self._fit.model)
+
+    def copula(self, x_row: Any) -> Copula:
+        """The fitted copula at one row of covariates."""
+        return self._build(self.params, as_floats(x_row, "x_row"))
+
+    def logpdf(self, u: Any, x: Any) -> Array:
+        """The log-density of each row of `u` under the copula at that row of `x`, such as held-out rows."""
+        require_column_order(u, self._fit.columns, "u")
+        require_column_order(x, self._covariates, "x")
+        points = jnp.atleast_2d(as_points(Independence(self._fit.data.shape[-1]), u))
+        rows = Rows(points, covariates=_covariates(x, u, n := len(points)))
+        builder = _builder(self._build, self._layout, self._fit.model, rows.covariates)  # type: ignore[arg-type]
+        if is_traced((self._fit.model, rows)):
+            return _logpdf(builder, self._fit.model, rows)
+        padded = jax.tree.map(lambda one: pad_rows(one, padded_size(n, 2**14)), rows)
+        return _logpdf(builder, self._fit.model, padded)[:n]
+
+    def standard_errors(self, **options: Any) -> Any:
+        """Standard errors shaped like `params`, with 0 for what was held. Options are a `FitResult`'s."""
+        if self._layout.is_network:
+            raise UnsupportedError(
+                "A network has no standard errors: many settings of its weights give the same copulas, so "
+                "the data determine none of them. Compare models by .logpdf on held-out rows."
+            )
+        if np.ndim(self.status):
+            return jax.jit(jax.vmap(lambda one: one.standard_errors(**options)))(self)
+        errors, labels = self._errors(**options), self._layout.names(self._fit.model)
+        if not is_traced(errors) and (missing := [labels[k] for k, v in errors.items() if np.isnan(v).any()]):
+            cause = "The data do not determine them." if self.converged else self.message
+            warn(f"There are no standard errors for {', '.join(missing)}. {cause}")
+        return self._layout.shaped_like(self._fit.model, errors)
+
+    def _errors(self, **options: Any) -> dict[Any, Array]:
+        assert self._fit.errors is not None
+        found = self._fit.nan_if_failed(self._fit.errors(**options))
+        return {path: found[name] for path, name in names(self._fit.model).items() if name in found}
+
+    def summary(self) -> display.Report:
+        """A report with the estimates and, unless they are a network's, their standard errors."""
+        if np.ndim(self.status) or self._layout.is_network:
+            return self._report("A network's weights have no standard errors." * self._layout.is_network)
+        labels, values = self._layout.names(self._fit.model), self._fit.parameters
+        rows = [
+            (
+                labels[path] + (str(list(at)) if at else ""),
+                np.asarray(values[labels[path]])[at],
+                np.asarray(error)[at],
+            )
+            for path, error in self._errors().items()
+            for at in np.ndindex(np.shape(error))
+        ]
+        return self._report(display.Grid(["Parameter", "Estimate", "Std. error"], rows))
+
+    def _report(self, *parts: Any) -> display.Report:
+        title = f"Conditional fit by {self._fit.method}"
+        if np.ndim(self.status):
+            return display.report(title, self.message)
+        facts = {
+            "Rows": self.n_rows,
+            "Parameters": self.n_parameters,
+            "Log-likelihood": self.loglik,
+            "AIC": self.aic,
+        }
+        return display.report(title, display.Grid(None, facts.items()), *parts, self.message)
+
+    def __repr__(self) -> str:
+        return "ConditionalFit(traced)" if is_traced(self) else str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report().html
+
+
+def fit_conditional(
+    build: Callable[[Any, Any], Copula],
+    params: Any,
+    u: Any,
+    x: Any,
+    *,
+    optimizer: Optimizer = None,
+    fixed: Fixed = None,
+    weights: Any = None,
+    censored: Any = None,
+    max_steps: int | None = None,
+    batch_size: int | None = None,
+    key: Array | None = None,
+    mesh: Mesh | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+    callback: Callback = None,
+) -> ConditionalFit:
+    """Maximise Σᵢ wᵢ log cᵢ(uᵢ) over `params`, where cᵢ is the density of `build(params, x[i])`.
+
+    `params` is any pytree, an Equinox network included. Its arrays are fitted as unconstrained numbers, and a
+    partition or copula in it within its own ranges. The options are those of `fit`; `fixed` names parts of
+    `params`, and `penalty` and `callback` receive `params` in place of a model.
+
+    >>> def build(params, year):
+    ...     return pujax.Clayton(jnp.exp(params["level"] + params["trend"] * year))
+    >>> fit_conditional(build, {"level": 0.0, "trend": 0.0}, u, np.linspace(-1, 1, len(u))).params
+    """
+    sharding.device_count(mesh)
+    parts, layout = split(params)
+    parameters = Parameters(parts, layout.held(parts, fixed))
+    dim = np.shape(u)[1] if np.ndim(u) == 2 else 2
+    rows = checked_rows(Independence(max(dim, 2)), u, weights, censored)
+    rows, parts = (
+        rows._replace(covariates=_covariates(x, u, n := len(rows.values))),
+        in_working_precision(parts),
+    )
+    builder = _builder(build, layout, parts, rows.covariates, censored is not None)  # type: ignore[arg-type]
+    if builder.dim != dim:
+        raise ValueError(f"u has {dim} columns, but build returns a copula of dimension {builder.dim}.")
+    staged = stage_number(penalty, "penalty", parts, adapt=lambda own: (layout.join(own),))
+    likelihood = _ConditionalLikelihood(
+        parameters, rows, censoring_capacity(rows), mesh, penalty=staged, builder=builder
+    )
+    watch, start, limits = (
+        maximum_likelihood.watcher(callback, likelihood, layout.join),
+        None,
+        Tolerances.default(),
+    )
+    if batch_size is not None:
+        if layout.is_network:
+            max_steps = _NETWORK_STEPS if max_steps is None else max_steps
+            optimizer = optimizer or maximum_likelihood.decaying_adam(max_steps, _NETWORK_RATE)
+        start = maximum_likelihood.after_minibatches(likelihood, optimizer, max_steps, batch_size, key, watch)
+        optimizer, max_steps, limits = (
+            None,
+            20 if layout.is_network else None,
+            maximum_likelihood.within_sampling_error(n),
+        )
+    if layout.is_network:
+        # A gradient this small is lost in the sampling error, and to follow it would only fit the noise.
+        limits = limits.down_to(max(0.1 / n**0.5, 1e-3))
+    result = maximize(likelihood, optimizer, max_steps, start, limits, watch)
+    errors: Any = result.errors
+    label = {names(parts)[path]: name for path, name in layout.names(parts).items()}
+    result = result.replace(
+        estimates={label[name]: value for name, value in (result.estimates or {}).items()},
+        at_edge={label[name]: flag for name, flag in (result.at_edge or {}).items()},
+        columns=column_names(u),
+        loglik_error=jax.lax.stop_gradient(likelihood).error(jax.lax.stop_gradient(errors.free))
+        if builder.is_approximate
+        else 0.0,
+    )
+    return ConditionalFit(result.with_warnings(), build, layout, column_names(x))

@@ -77,7 +77,7 @@ WRONG = [
 
 
 def rejected(case: Case, rows: int, tables: int) -> str:
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng([rows, *case.name.encode()])
     count = 0
     for index in range(tables):
         scores = rng.normal(size=(rows, 1)) + rng.normal(size=(rows, case.dim))
@@ -88,12 +88,12 @@ def rejected(case: Case, rows: int, tables: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", type=int, default=400, help="for false alarms; power takes a quarter")
+    parser.add_argument("--tables", type=int, default=200, help="for false alarms; power takes half")
     tables = parser.parse_args().tables
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", FitWarning)
     sizes = (20, 100, 1000)
-    for title, cases, count in (("True model", TRUE, tables), ("Wrong model", WRONG, tables // 4)):
+    for title, cases, count in (("True model", TRUE, tables), ("Wrong model", WRONG, tables // 2)):
         rows = [[case.name, case.dim, *(rejected(case, n, count) for n in sizes)] for case in cases]
         print(
             markdown_table([title, "Columns", *(f"{n:,} rows" for n in sizes)], rows), end="\n\n", flush=True

@@ -10,8 +10,8 @@ from pujax.core.display import format_number
 from pujax.core.tables import describe_column, varying_table
 from pujax.margins import LogNormal
 
-# Lognormal data pass each of these limits more than 999 times in 1,000.
-_MOST_BODY_MISFIT, _LEAST_TAIL_CHANCE = 1.6, 5e-4
+# Lognormal data pass these limits over 99 times in 100. A tail that is too light is the worse fault.
+_MOST_BODY_MISFIT, _LEAST_CHANCE_IF_LIGHT, _LEAST_CHANCE_IF_HEAVY = 1.6, 2e-3, 5e-4
 
 
 def default_margins(x: Any) -> tuple[NamedMargins, list[str]]:
@@ -38,7 +38,7 @@ def _objection(ordered: np.ndarray) -> str | None:
         )
     logs = np.log(spread_ties(ordered))
     misfit = Misfit.of(ndtr((logs.mean() - logs) / logs.std(ddof=1)))
-    if misfit.tail_chance < _LEAST_TAIL_CHANCE:
+    if misfit.tail_chance < (_LEAST_CHANCE_IF_LIGHT if misfit.tail_too_light else _LEAST_CHANCE_IF_HEAVY):
         return f"its largest values are too {'large' if misfit.tail_too_light else 'small'} for that law"
     if misfit.body > _MOST_BODY_MISFIT:
         return f"its values reject that law (Anderson–Darling statistic {misfit.body:.1f}, p < 0.001)"

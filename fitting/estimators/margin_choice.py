@@ -15,10 +15,13 @@ from pujax import margins
 from pujax.margins import Margin
 from pujax.numerics.probability import float_info
 
-# Fewer values cannot tell families apart.
-_FEWEST_FOR_CHOICE = 10
-# In log-likelihood. A rival that wins by less is often luck, and its tail may be far off.
-_LOGNORMAL_HEAD_START = 2.0
+# Fewer values cannot tell families apart, or estimate the tails of the flexible ones.
+_FEWEST_FOR_CHOICE, _FEWEST_FOR_FLEXIBLE = 10, 50
+# In log-likelihood. A rival that beats the lognormal by less is often luck, and its tail may be far off.
+# Pareto's law gains by putting its lower end on the smallest value.
+_HEAD_STARTS = {"lognormal": 2.0, "pareto": -2.0}
+# A family this far behind the best is wrong, even if the tests of fit miss that.
+_MOST_BEHIND = 5.0
 
 
 def choose_margin(column: np.ndarray) -> Margin:
@@ -30,17 +33,26 @@ def choose_margin(column: np.ndarray) -> Margin:
         return margins.Empirical(ordered)
     if len(ordered) < _FEWEST_FOR_CHOICE:
         return PARAMETRIC["lognormal" if ordered[0] > 0 else "normal"].fit(ordered)
-    if not has_atom(ordered):
-        spread = spread_ties(ordered)
-        with np.errstate(all="ignore"):
-            for _, margin in sorted(_candidates(ordered), key=lambda pair: pair[0]):
-                law, arguments = _in_scipy(margin)
-                if Misfit.of(law.sf(spread, *arguments)).is_slight:
-                    return margin
+    if not has_atom(ordered) and (margin := _accepted_family(ordered)) is not None:
+        return margin
     try:
         return fit_spliced(ordered)
     except NoEstimateError:
         return margins.Empirical(ordered)
+
+
+@np.errstate(all="ignore")
+def _accepted_family(ordered: np.ndarray) -> Margin | None:
+    spread, ranked = spread_ties(ordered), sorted(_candidates(ordered), key=lambda pair: pair[0])
+    for score, margin in ranked:
+        if score > ranked[0][0] + _MOST_BEHIND:
+            break
+        law, arguments = _in_scipy(margin)
+        misfit = Misfit.of(law.sf(spread, *arguments))
+        # Pareto's lower end takes up none of the misfit, so A² runs higher.
+        if misfit.is_slight(2.0) if isinstance(margin, margins.Pareto) else misfit.is_slight():
+            return margin
+    return None
 
 
 def _candidates(ordered: np.ndarray) -> Iterator[tuple[float, Margin]]:
@@ -49,12 +61,13 @@ def _candidates(ordered: np.ndarray) -> Iterator[tuple[float, Margin]]:
     # A fitted lower end lies on the smallest value, and must be rounded as that is.
     rounded = ordered.astype(float_info().dtype).astype(float)
     for name, estimator in PARAMETRIC.items():
-        if name in ("normal", "t") if positive else estimator.positive:
+        wrong_sign = name in ("normal", "t") if positive else estimator.positive
+        if wrong_sign or (name in ("burr", "gev") and len(ordered) < _FEWEST_FOR_FLEXIBLE):
             continue
         with contextlib.suppress(ValueError):
             law, arguments = _in_scipy(margin := estimator.fit(ordered))
             low, high = law.support(*arguments)
-            loglik = law.logpdf(rounded, *arguments).sum() + _LOGNORMAL_HEAD_START * (name == "lognormal")
+            loglik = law.logpdf(rounded, *arguments).sum() + _HEAD_STARTS.get(name, 0.0)
             if high == math.inf and (low >= 0 or not positive) and math.isfinite(loglik):
                 yield len(jax.tree.leaves(margin)) * math.log(len(ordered)) / 2 - loglik, margin
 

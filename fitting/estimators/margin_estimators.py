@@ -112,7 +112,8 @@ def _lomax(x: np.ndarray) -> Margin:
         slope = 1 - (1 + 1 / mean_log) * (z / (1 + z)).mean()
         return math.log(mean_log) + free[0] + mean_log, np.array([slope])
 
-    scale = centre * math.exp(_minimum(loss, [0.0], [(-30.0, math.log(_NEAR_LIMIT * y.mean()))])[0])
+    bounds = [(math.log(y.min()) - 10, math.log(_NEAR_LIMIT * y.mean()))]
+    scale = centre * math.exp(_minimum(loss, [0.0], bounds)[0])
     return margins.Lomax(1 / np.log1p(x / scale).mean(), scale)
 
 

@@ -22,8 +22,11 @@ def spread_ties(ordered: np.ndarray) -> np.ndarray:
 
 
 def has_atom(ordered: np.ndarray) -> bool:
-    """Whether one value holds at least 5 rows, and 5 % of them."""
-    return bool(np.unique(ordered, return_counts=True)[1].max() >= max(5, 0.05 * len(ordered)))
+    """Whether one value holds 15 % of the rows, or 5 % and far more than its neighbours; and at least 5."""
+    counts = np.unique(ordered, return_counts=True)[1]
+    peak = counts.argmax()
+    stands_out = counts[peak] >= 4 * np.median(counts[max(0, peak - 4) : peak + 5])
+    return bool(counts[peak] >= max(5, (0.05 if stands_out else 0.15) * len(ordered)))
 
 
 def is_capped(ordered: np.ndarray) -> bool:
@@ -53,7 +56,6 @@ class Misfit(NamedTuple):
         light, heavy = chances.min(), 1 - chances.max()
         return Misfit(float(body * (1 + 0.75 / n)), float(min(light, heavy)), bool(light < heavy))
 
-    @property
-    def is_slight(self) -> bool:
-        """Data from the fitted family pass about 99 times in 100."""
-        return self.body <= 1.1 and self.tail_chance >= 0.005
+    def is_slight(self, most_body: float = 1.1) -> bool:
+        """With two parameters fitted to data from their family, A² exceeds 1.1 once in a hundred times."""
+        return self.body <= most_body and self.tail_chance >= 0.01

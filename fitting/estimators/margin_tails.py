@@ -73,7 +73,7 @@ def fit_spliced(x: np.ndarray) -> Margin:
         excess = spread[first:] - threshold
         shape, scale = fit_pareto_tail(excess)
         misfit = Misfit.of(np.exp(-np.log1p(shape * excess / scale) / shape))
-        if misfit.body <= _MOST_TAIL_MISFIT and misfit.is_slight:
+        if misfit.is_slight(_MOST_TAIL_MISFIT):
             break
     return margins.Spliced(_body(ordered, spread, first, threshold), threshold, shape, scale)
 
@@ -90,7 +90,7 @@ def _body(ordered: np.ndarray, spread: np.ndarray, first: int, threshold: float)
         score = ndtri(share)
         half = score * depths.mean() / 2
         sigma = math.sqrt(half**2 + np.mean(depths**2)) - half
-        if Misfit.of(1 - ndtr(score - depths / sigma) / share).is_slight:
+        if Misfit.of(1 - ndtr(score - depths / sigma) / share).is_slight():
             return margins.LogNormal(math.log(threshold) - sigma * score, sigma)
     # Whole hundreds put a knot on each of the tail's shares.
     levels = np.linspace(0, 1, 100 * math.ceil(len(ordered) ** 0.5 / 50) + 1)

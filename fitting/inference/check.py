@@ -30,8 +30,8 @@ from pujax.risk.sample import as_levels, rank_and_tail
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The chance that a true model is rejected, and the total's share of it. The columns share the rest.
-_FALSE_ALARMS, _TOTAL_SHARE = 0.05, 1 / 3
+# The chance that a true model is rejected, with room below 5 % for fitted models, and the total's share.
+_FALSE_ALARMS, _TOTAL_SHARE = 0.03, 1 / 3
 # A tail that is too light is the worst fault, so large values above the band count this many times.
 _LIGHT_TAIL_WEIGHT = 4
 _LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
@@ -95,8 +95,8 @@ class FitCheck(Summarised):
             f"Check against {self.n:,} rows: the data {'do not reject' if self.ok else 'reject'} the model",
             "\n".join(self.findings),
             display.Grid(["", "level", "observed", "model", "band from", "to"], rows) if rows else None,
-            "The model puts each observed figure inside its band. Levels with no row beyond them cannot be "
-            "checked.",
+            "A band shows where the observed figure would lie if the model were true. Levels with no row "
+            "beyond them cannot be checked.",
         )
 
     def plot(self) -> Figure:
@@ -167,8 +167,10 @@ def _band_tails(n: int, ranks: np.ndarray, chances: np.ndarray, precision: float
     """P(X > x) at the band's two ends, which the values of these ranks pass with these chances."""
     from scipy.special import betainccinv, betaincinv
 
-    above, below = (n + 1 - ranks) * precision, ranks * precision
-    return np.stack([betainccinv(above, below, chances[0]), betaincinv(above, below, chances[1])])
+    # A fitted lower end lies on the smallest value, which takes one off the low ranks.
+    lowered = np.where((ranks > 1) & (ranks < n / 2), ranks - 1, ranks)
+    low = betainccinv((n + 1 - lowered) * precision, lowered * precision, chances[0])
+    return np.stack([low, betaincinv((n + 1 - ranks) * precision, ranks * precision, chances[1])])
 
 
 def _column_bands(joint: Joint, n: int, ranks: np.ndarray, centres: np.ndarray, chances: np.ndarray) -> Any:

@@ -12,7 +12,7 @@ from pujax.core.registry import register
 from pujax.generic.margin import Margin, nan_if_subnormal
 from pujax.margins.pareto_tail import finite_end, hazard_at, inverse_hazard, tail_index_of
 from pujax.numerics.elementary import log
-from pujax.numerics.probability import Prob
+from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.fusion import stored
 
 
@@ -51,5 +51,8 @@ class GEV(Margin):
 
     def block_logpdf(self, x: Array) -> Array:
         gumbel, outside = hazard_at(self.shape, (x - self.loc) / self.scale)
+        # Further left the density has long underflowed, and its gradient would overflow.
+        outside |= gumbel < -math.log(float_info().max) / 2
+        gumbel = jnp.where(outside, 0.0, gumbel)
         value = -(1 + self.shape) * gumbel - jnp.exp(-gumbel) - jnp.log(self.scale)
         return jnp.where(outside, -jnp.inf, value)

@@ -44,7 +44,7 @@ class ZeroInflated(Margin):
 
     @property
     def has_density(self) -> bool:
-        return self.positive.has_density
+        return self.positive.has_density and not self.positive.has_atoms
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -74,4 +74,5 @@ class ZeroInflated(Margin):
     def block_logpdf(self, x: Array) -> Array:
         is_zero = (x == 0) & ~is_positive(x)
         density = jnp.where(is_zero, 0.0, self.positive.block_logpdf(jnp.where(is_zero, 1.0, x)))
-        return jnp.log(jnp.where(is_zero, self.p_zero, 1 - self.p_zero)) + density
+        share = jnp.where(is_zero, self.p_zero, 1 - self.p_zero)
+        return jnp.where(share > 0, jnp.log(jnp.where(share > 0, share, 1.0)) + density, -jnp.inf)

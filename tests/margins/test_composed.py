@@ -72,6 +72,12 @@ def test_gradients_at_the_atom_at_shape_zero_and_past_the_end(shape):
     assert_allclose(jax.tree.leaves(gradient), differences, rtol=1e-6)
 
 
+@pytest.mark.parametrize("margin", [GEV(0.0), ZeroInflated(0.0, BODY)])
+def test_a_masked_impossible_value_leaves_the_gradient_finite(margin):
+    gradient = jax.jit(jax.grad(lambda margin: margin.logpdf(np.array([1.0, 0.0, -1e30]))[0]))(margin)
+    assert np.isfinite(jax.tree.leaves(gradient)).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("margin", [GEV(0.3, 1, 2), ZeroInflated(0.4, Spliced(Burr(2, 1, 3), 5, -0.2, 2))])
 def test_the_laws_of_a_margin_hold(margin):

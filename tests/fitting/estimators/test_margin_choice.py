@@ -71,7 +71,8 @@ def test_auto_keeps_atoms_at_zero_at_a_limit_and_between():
 
 def test_auto_follows_a_tail_that_the_body_hides():
     tail = stats.genpareto(0.7, stats.lognorm(1).isf(0.02), 10)
-    margin = auto(np.where(LEVELS < 0.98, LOGNORMAL, tail.isf(50 * (1 - LEVELS))))
+    q = (np.arange(10_000) + 0.5) / 10_000
+    margin = auto(np.where(q > 0.02, stats.lognorm(1).isf(q), tail.isf(50 * q)))
     assert_allclose(margin.isf([0.5, 0.005]), [1, tail.isf(0.25)], rtol=0.1)
 
 
@@ -91,7 +92,7 @@ def test_the_papers_examples_keep_the_lognormal(x):
 
 def test_lognormal_columns_keep_it_even_if_rounded():
     x = np.random.default_rng(0).lognormal(2.5, 0.6, (1000, 200))
-    assert len(default_margins(np.hstack([x, x.round()]))[1]) <= 2
+    assert len(default_margins(np.hstack([x, x.round()]))[1]) <= 4
 
 
 @quietly

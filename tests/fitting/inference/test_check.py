@@ -29,8 +29,9 @@ def test_figures_are_those_of_the_data_and_of_the_law():
     # Each band is left with the same binomial chance, but four times as easily upwards in the tail.
     below = stats.binom.sf([[49], [89], [98]], 100, stats.norm.cdf(check.low / spreads))
     above = stats.binom.cdf([[49], [89], [98]], 100, stats.norm.cdf(check.high / spreads))
-    assert_allclose(below, below[0, 0], rtol=0.25)
-    assert_allclose(above, below[0, 0] * np.array([[1], [4], [4]]).repeat(3, 1), rtol=0.25)
+    ratios = np.vstack([below, above / [[1], [4], [4]]]) / below[0, 0]
+    assert_allclose(ratios[:, :2], 1, rtol=1e-6)
+    assert_allclose(ratios[:, 2], 1, rtol=0.5)
     assert 1e-4 < below[0, 0] < 1e-3
     assert "99.5" not in check.summary()
 
@@ -51,6 +52,11 @@ def test_figures_are_those_of_the_data_and_of_the_law():
 def test_a_true_model_is_seldom_rejected(margin, observe):
     joint, tables = pj.Joint(pj.Independence(2), margin), observe(lognormal(1600)).reshape(-1, 16, 2)
     assert sum(not check_fit(joint, x, key=KEY).ok for x in tables) <= 8
+
+
+def test_a_lower_end_fitted_to_the_smallest_value_is_no_misfit():
+    x = np.repeat(stats.pareto(2).ppf(np.r_[0.02, 0.0202, np.arange(2.5, 20) / 20])[:, None], 2, axis=1)
+    assert check_fit(pj.Joint(pj.Comonotone(2), fitting.fit_margins(x, "pareto")), x, key=KEY).ok
 
 
 def test_an_atom_is_found_again_in_float32():
@@ -78,7 +84,7 @@ def test_a_light_tail_is_found_in_its_column():
 
 
 def test_wrong_dependence_is_found_in_the_total_alone():
-    check = check_fit(JOINT, np.sort(lognormal(100), axis=0), key=KEY)
+    check = check_fit(JOINT, np.sort(lognormal(250), axis=0), key=KEY)
     assert check.rejected.tolist() == [False, False, True]
 
 

@@ -1,6 +1,5 @@
 """`pujax fit`."""
 
-import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import pujax
 from fitting import FitResult, Status
 from fitting.cli import options, plots
 from fitting.cli.recipes import Recipe, log_likelihood
-from fitting.cli.reports import column_labels, data_line, dependence, model_fields
+from fitting.cli.reports import checked, data_line, dependence, margin_grid, model_fields
 from fitting.cli.session import print_json
 from fitting.core.report import loglik_text
 from pujax import Table
@@ -34,27 +33,29 @@ def fit(
     """Fit a copula and margins to a table of losses.
 
     TABLE is a CSV, TSV or xlsx file, or - for standard input. --model defaults to auto and --driver to
-    diagonal. --margins defaults to lognormal if all values are positive, and otherwise to auto.
+    diagonal. Without --margins, a column is lognormal unless its values rule that out.
     """
-    margins_given = flags["margins"] is not None
     recipe = Recipe.from_flags(flags, as_in_paper=False)
     options.refuse_overwriting(source, output, plot)
     table = options.load_table(source, **flags)
-    if not margins_given and (table.values <= 0).any():
-        recipe = dataclasses.replace(recipe, margins=("auto",))
-    result, joint = recipe.fit_table(table, jax.random.key(seed))
+    key = jax.random.key(seed)
+    fitted = recipe.fit_table(table, key)
+    result, joint = fitted.result, fitted.joint
     if math.isnan(result.loglik):
         result = _with_log_likelihood(result)
     if output:
         pujax.save(joint, output)
         click.echo(f"Saved the model to {output}.", err=True)
+        # The saved model has no rows to be checked against later.
+        checked(fitted, key)
     if plot:
         plots.draw_fit(result.copula, table, plot)
     if as_json:
-        print_json(model_fields(recipe, result, joint) | _fit_fields(result))
+        print_json(model_fields(joint, fitted) | _fit_fields(result))
     else:
         summary = result.summary() if np.size(result.history) else _unfitted_summary(result, table)
-        click.echo(display.report(recipe.label, summary, *_matrix_parts(result), _margin_grid(joint)))
+        margins = margin_grid(joint), "\n".join(fitted.reasons)
+        click.echo(display.report(fitted.label, summary, *_matrix_parts(result), *margins))
 
 
 def _unfitted_summary(result: FitResult, table: Table) -> display.Report:
@@ -80,11 +81,6 @@ def _matrix_parts(result: FitResult) -> list[str | display.Grid]:
     rows = ([i, *(f"{mass:.4f}" for mass in row)] for i, row in enumerate(p))
     title = f"The matrix p_ij holds {100 * p.sum():.1f} % of the mass, and its tail the rest"
     return [title, display.Grid(["i \\ j", *map(str, range(p.shape[1]))], rows)]
-
-
-def _margin_grid(joint: pujax.Joint) -> display.Grid:
-    margins = map(display.describe, joint.margins)
-    return display.Grid(["Column", "Margin"], zip(column_labels(joint), margins, strict=True))
 
 
 def _with_log_likelihood(result: FitResult) -> FitResult:

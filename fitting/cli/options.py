@@ -21,6 +21,7 @@ from pujax.core.tables import varying_table
 
 MAX_DRAWS = 1_000_000_000
 _EXAMPLES = {"natural-perils": datasets.natural_perils, "storm-flood": datasets.storm_flood}
+_PLAIN_MARGINS = [name for name in FAMILIES if not name.startswith("zero-inflated")]
 _SPELLINGS = {"student-t": "t", "student": "t", "normal": "gaussian", "logseries": "log-series"}
 
 Decorator = Callable[[Any], Any]
@@ -121,7 +122,7 @@ model_flags = _together(
         "--margins",
         metavar="NAME",
         callback=_margins,
-        help=f"One of {', '.join(FAMILIES)}, auto; or one per column, with commas.",
+        help=f"One of {', '.join(_PLAIN_MARGINS)}, zero-inflated-NAME, auto; or one per column, with commas.",
     ),
 )
 

@@ -12,7 +12,8 @@ from jax import Array
 import fitting
 import pujax
 from fitting import FitResult, Status
-from fitting.estimators.margins import standard_name
+from fitting.estimators.default_margins import default_margins
+from fitting.estimators.margins import family_name, standard_name
 from pujax.core.tables import column_names
 
 _PAPER_PARAMETER = 10.0
@@ -99,7 +100,10 @@ MODELS = tuple(_FAMILIES)
 
 @dataclass(frozen=True)
 class Recipe:
-    """The model flags with their defaults filled in. `param` is `None` where it is fitted or absent."""
+    """The model flags with their defaults filled in. `param` is `None` where it is fitted or absent.
+
+    Without `margins`, each column is lognormal unless the data object.
+    """
 
     model: str
     driver: str | None
@@ -124,7 +128,7 @@ class Recipe:
         if param is None and has_parameter and driver in _PATCHWORKS:
             param = _PAPER_PARAMETER
         try:
-            families = tuple(map(standard_name, margins or ("lognormal",)))
+            families = tuple(map(standard_name, margins or ()))
         except ValueError as error:
             raise click.UsageError(f"--margins: {error}") from None
         return Recipe(model, driver, None if param == "fit" else param, size, families)
@@ -136,27 +140,27 @@ class Recipe:
         return smooths and self.param is None and _FAMILIES[self.model].start is not None
 
     @property
-    def label(self) -> str:
-        """Which model this is, in words."""
+    def copula_label(self) -> str:
+        """Which copula this is, in words."""
         parts = [f"{_FAMILIES[self.model].label} copula"]
         if self.driver:
             parts.append(f"{_PATCHWORKS.get(self.driver, self.driver)} driver")
         if self.param is not None:
             parts.append(f"parameter {self.param:g}")
-        margins = ", ".join(dict.fromkeys(self.margins))
-        return ", ".join([*parts, "margins chosen by AIC" if margins == "auto" else f"{margins} margins"])
+        return ", ".join(parts)
 
-    def fit_table(self, table: pujax.Table, key: Array) -> tuple[FitResult, pujax.Joint]:
-        margins, result = self.fit_margins(table), self.fit_copula(table, key)
-        if result.status == Status.NOT_FINITE:
-            raise ValueError(result.message)
-        return result, pujax.Joint(result.copula, margins, columns=table.columns)
-
-    def fit_margins(self, x: Any) -> Any:
+    def fit_table(self, table: pujax.Table, key: Array) -> "Fitted":
         try:
-            return fitting.fit_margins(x, self.margins[0] if len(self.margins) == 1 else self.margins)
+            named = self.margins[0] if len(self.margins) == 1 else self.margins
+            margins, reasons = (fitting.fit_margins(table, named), []) if named else default_margins(table)
         except ValueError as error:
             raise ValueError(f"{error} The flag is --margins.") from None
+        result = self.fit_copula(table, key)
+        if result.status == Status.NOT_FINITE:
+            raise ValueError(result.message)
+        return Fitted(
+            self, table, result, pujax.Joint(result.copula, margins, columns=table.columns), reasons
+        )
 
     def fit_copula(self, x: Any, key: Array) -> FitResult:
         """The copula of the losses `x`. If nothing was fitted, its log-likelihood is left as NaN."""
@@ -215,6 +219,37 @@ class Recipe:
         target = pujax.Patchwork(x)
         copula = pujax.Bernstein(target, m) if base is None else pujax.CompositeBernstein(target, base, m)
         return _as_given(copula, u, "cross-validation", 1) if self.param is None else _as_given(copula, u)
+
+
+class Fitted(NamedTuple):
+    """A recipe applied to a table. `reasons` say why columns left the lognormal."""
+
+    recipe: Recipe
+    table: pujax.Table
+    result: FitResult
+    joint: pujax.Joint
+    reasons: list[str]
+
+    @property
+    def families(self) -> list[str]:
+        """Each column's family, as it was named or else as it was chosen."""
+        named = np.resize(self.recipe.margins or "auto", self.joint.dim).tolist()
+        return [
+            family_name(margin) if name == "auto" else name
+            for name, margin in zip(named, self.joint.margins, strict=True)
+        ]
+
+    @property
+    def label(self) -> str:
+        names = list(dict.fromkeys(self.families))
+        margins = f"{', '.join(names)} margins" if len(names) <= 3 else f"margins of {len(names)} families"
+        chosen = " chosen from the data" * (self.recipe.margins == ("auto",))
+        return f"{self.recipe.copula_label}, {margins}{chosen}"
+
+    def refit(self, x: np.ndarray, key: Array) -> pujax.Joint | None:
+        """The same families for a resample, whose ties would mislead a new choice. `None` if that fails."""
+        margins, result = fitting.fit_margins(x, self.families), self.recipe.fit_copula(x, key)
+        return pujax.Joint(result.copula, margins) if result.status <= Status.BOUNDARY else None
 
 
 def _as_given(

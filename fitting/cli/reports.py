@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from jax import Array
+
 import pujax
 from fitting import FitResult
-from fitting.cli.recipes import Recipe
+from fitting.cli.recipes import Fitted
 from fitting.core.result import warn
+from fitting.inference.check import FitCheck, check_fit
 from pujax import Table
 from pujax.core import display
 
@@ -30,14 +33,28 @@ def dependence(result: FitResult) -> dict[str, float] | None:
         return None
 
 
-def model_fields(recipe: Recipe | None, result: FitResult | None, joint: pujax.Joint) -> dict[str, Any]:
+def margin_grid(joint: pujax.Joint) -> display.Grid:
+    margins = map(display.describe, joint.margins)
+    return display.Grid(["Column", "Margin"], zip(column_labels(joint), margins, strict=True))
+
+
+def checked(fitted: Fitted, key: Array, **options: Any) -> FitCheck:
+    """The model against its own rows, after a warning for each place where they reject it."""
+    check = check_fit(fitted.joint, fitted.table, key=key, **options)
+    for finding in check.findings:
+        warn(finding)
+    return check
+
+
+def model_fields(joint: pujax.Joint, fitted: Fitted | None) -> dict[str, Any]:
     """What ran, for --json. A saved model has no recipe and no rows."""
     return {
         "columns": column_labels(joint),
-        "n": result and result.n_rows,
-        "model": recipe and recipe.model,
-        "driver": recipe and recipe.driver,
-        "param": recipe and recipe.param,
+        "n": fitted and fitted.result.n_rows,
+        "model": fitted and fitted.recipe.model,
+        "driver": fitted and fitted.recipe.driver,
+        "param": fitted and fitted.recipe.param,
         "copula": display.describe(joint.copula),
         "margins": [display.describe(margin) for margin in joint.margins],
+        "margin_reasons": fitted.reasons if fitted else [],
     }

@@ -61,18 +61,28 @@ class Program(click.Group):
             ) from None
 
 
+def said(kind: str) -> list[str]:
+    """The "warnings" or the "notices" of this run so far."""
+    return click.get_current_context().meta.setdefault(kind, [])
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        said("notices").append(record.getMessage())
+        click.echo(f"Note: {record.getMessage()}", err=True)
+
+
 @contextlib.contextmanager
 def _messages_on_stderr() -> Iterator[None]:
-    """Notices and warnings as plain lines, each said once."""
-    said = click.get_current_context().meta.setdefault("warnings", [])
+    """Notices and warnings as plain lines, each warning said once."""
+    given = said("warnings")
 
     def show(message: Warning | str, *_: Any) -> None:
-        if str(message) not in said:
-            said.append(str(message))
+        if str(message) not in given:
+            given.append(str(message))
             click.echo(f"Warning: {message}", err=True)
 
-    handler, logger = logging.StreamHandler(), logging.getLogger("fitting")
-    handler.setFormatter(logging.Formatter("Note: %(message)s"))
+    handler, logger = _Notices(), logging.getLogger("fitting")
     logger.addHandler(handler)
     try:
         with warnings.catch_warnings():
@@ -96,5 +106,4 @@ def print_json(fields: dict[str, Any]) -> None:
             return plain(np.asarray(value).tolist())
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    said = click.get_current_context().meta["warnings"]
-    click.echo(json.dumps(plain(fields | {"warnings": said}), allow_nan=False, default=str))
+    click.echo(json.dumps(plain(fields | {"warnings": said("warnings")}), allow_nan=False, default=str))

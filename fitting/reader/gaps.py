@@ -97,7 +97,9 @@ def _suspects(column: np.ndarray, table: np.ndarray) -> list[float]:
 
     def is_apart(value: float, count: int) -> bool:
         repeats, digits = recurs(value), len(re.findall(r"\d", _spelled(value)))
-        if value < 0 and not signed and (-value >= 90 * unit or (repeats and largest >= 100 * unit)):
+        # Where other columns have recoveries, one may well happen to be −9.
+        least = unit * (900 if ((table < 0) & (table != value)).any() else 90)
+        if value < 0 and not signed and (-value >= least or (repeats and largest >= 100 * unit)):
             return True
         if abs(value) >= (1.5 if repeats else 3) * largest and digits >= 3 - (value < 0 or count > 2):
             return True

@@ -86,7 +86,9 @@ def _labels(body: Sheet, k: int, name: str) -> tuple[list[str], np.ndarray]:
 
 def check_wide(body: Sheet, names: list[str], values: dict[int, np.ndarray], chosen: list[int]) -> None:
     """Point to --long if two columns repeat their labels, and yet no pair of them occurs twice."""
-    whole = [k for k in range(len(names)) if k not in values or not (values[k] % 1 > 0).any()]
+    whole = [
+        k for k in range(len(names)) if k not in values or not ((values[k] % 1 > 0) | (values[k] < 0)).any()
+    ]
     if len(whole) > _MOST_KEYS and len(chosen) > 1:
         whole = [k for k in whole if k not in chosen or _is_named(_EVENT, names[k])]
     for pair in itertools.combinations(whole[:_MOST_KEYS], 2):

@@ -1,14 +1,24 @@
 """The result of a risk simulation."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from pujax.core import display
-from pujax.core.model import is_traced
+from pujax.core.model import UnsupportedError, is_traced
+from pujax.risk.digits import aligned, figure_column, percent_column, rounded, rounded_error
+from pujax.risk.standalone import Deferred
 
 _MOST_COLUMNS_SHOWN = 25
+
+
+def _deferred(source: Callable[[], Array] | Deferred | None) -> Deferred | None:
+    """Equinox flattens a constructor's arguments, so a function is wrapped only afterwards."""
+    return Deferred(source) if callable(source) else source
 
 
 class RiskResult(eqx.Module):
@@ -29,37 +39,98 @@ class RiskResult(eqx.Module):
     qmc: bool = eqx.field(static=True)
     columns: tuple[str, ...] | None = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    _standalone: Any = eqx.field(default=None, converter=_deferred)
+    _is_sum: bool = eqx.field(default=False, static=True)
 
-    def summary(self) -> display.Report:
-        """The figures as text, which a notebook shows as tables."""
+    @property
+    def standalone_var(self) -> Array:
+        """Each column's own VaR, of shape (levels, dim). It comes from the margin, before any `aggregate`."""
+        return self._own_figures()[..., 0]
+
+    @property
+    def standalone_es(self) -> Array:
+        """Each column's own ES, likewise. It is infinite where the margin has no mean."""
+        return self._own_figures()[..., 1]
+
+    def _own_figures(self) -> Array:
+        if self._standalone is None:
+            raise UnsupportedError("Only a result of aggregate_risk knows its margins' own figures.")
+        return self._standalone.get()
+
+    def summary(self, subject: str = "Aggregate loss") -> display.Report:
+        """The figures as text, which a notebook shows as tables. `subject` says what was aggregated."""
         kind = "quasi-random scenarios" if self.qmc else "scenarios"
-        title = f"Aggregate loss from {self.n:,} {kind}"
+        title = f"{subject} from {self.n:,} {kind}"
         if is_traced(self) or np.ndim(self.var) != 1:
             return display.report(
                 title, f"VaR: {display.describe(self.var)}\nES: {display.describe(self.es)}"
             )
         risk = jax.device_get(self)
-        labels = [level_label(level) for level in self.levels]
-        errors = ([display.format_number(x, 2) for x in se] for se in (risk.var_se, risk.es_se))
-        figures = zip(labels, risk.var, next(errors), risk.es, next(errors), strict=True)
+        errors = [aligned(map(rounded_error, se)) for se in (risk.var_se, risk.es_se)]
+        figures = (
+            figure_column(risk.var, risk.var_se),
+            errors[0],
+            figure_column(risk.es, risk.es_se),
+            errors[1],
+        )
+        # The mean's error is not measured. This is about what the tail alone would give it.
+        mean_error = max(np.max(risk.es_se * (1 - np.array(self.levels))), abs(risk.mean) / self.n**0.5)
         return display.report(
-            f"{title} (mean {display.format_number(risk.mean)})",
-            display.Grid(["level", "VaR", "std. error", "ES", "std. error"], figures),
-            "Contributions to the ES",
-            risk._contribution_grid(labels),
+            f"{title} (mean {rounded(risk.mean, mean_error)})",
+            level_grid(self.levels, ["VaR", "std. error", "ES", "std. error"], figures),
+            *(risk._diversification() if self._is_sum else ()),
+            *risk._columns(),
             *self.notes,
         )
 
-    def _contribution_grid(self, labels: list[str]) -> display.Grid:
-        shares = np.asarray(self.contributions).T
-        names = self.columns or tuple(f"column {axis}" for axis in range(len(shares)))
-        shown = np.arange(len(shares))
-        if len(shares) > _MOST_COLUMNS_SHOWN:
-            shown = np.argsort(-np.abs(shares[:, np.argmax(self.levels)]))[: _MOST_COLUMNS_SHOWN - 1]
-        rows = [[names[axis], *shares[axis]] for axis in shown]
-        if len(shown) < len(shares):
-            rows.append([f"the other {len(shares) - len(shown)}", *np.delete(shares, shown, axis=0).sum(0)])
-        return display.Grid(["column", *labels], rows)
+    def _diversification(self) -> list[Any]:
+        columns: list[Any] = []
+        for alone, total, error in (
+            (self.standalone_var.sum(1), self.var, self.var_se),
+            (self.standalone_es.sum(1), self.es, self.es_se),
+        ):
+            benefit = np.where(np.isfinite(alone), alone - total, np.nan)
+            base = np.where(alone > 0, alone, np.nan)
+            amounts = aligned(
+                "" if np.isnan(x) else rounded(x, se) for x, se in zip(benefit, error, strict=True)
+            )
+            columns += [figure_column(alone, error), amounts, percent_column(benefit / base, error / base)]
+        header = ["stand-alone VaR", "benefit", "", "stand-alone ES", "benefit", ""]
+        return [
+            "Diversification: the sum of the columns' own figures, and how far the total's lies below it",
+            display.Grid(["level", *header], zip(map(level_label, self.levels), *columns, strict=True)),
+        ]
+
+    def _columns(self) -> list[Any]:
+        """Every level's contributions, and at the highest level each column beside its own figures."""
+        top, dim = int(np.argmax(self.levels)), self.contributions.shape[1]
+        names = self.columns or tuple(f"column {axis}" for axis in range(dim))
+        shown = np.arange(dim)
+        if dim > _MOST_COLUMNS_SHOWN:
+            shown = np.argsort(-np.abs(self.contributions[top]))[: _MOST_COLUMNS_SHOWN - 1]
+        labels = [names[axis] for axis in shown] + [f"the other {dim - len(shown)}"] * (len(shown) < dim)
+
+        def gathered(values: Any) -> np.ndarray:
+            return np.append(values[shown], np.delete(values, shown).sum())[: len(labels)]
+
+        parts = np.array([gathered(row) for row in self.contributions])
+        # A contribution is a mean over the tail's scenarios, and is no more uncertain than their total.
+        tails = self.n * (1 - np.array(self.levels))[:, None]
+        errors = np.minimum(self.es_se[:, None], 2 * np.abs(parts) / np.sqrt(tails))
+        amounts = list(map(figure_column, parts, errors))
+        total = self.es[top] or np.nan
+        own = [self.standalone_var[top], self.standalone_es[top]] if self._is_sum else []
+        columns = *(figure_column(gathered(x)) for x in own), amounts[top]
+        header = [*["stand-alone VaR", "stand-alone ES"][: len(own)], "contribution to the ES", "share"]
+        shares = percent_column(parts[top] / total, errors[top] / abs(total))
+        by_level = display.Grid(
+            ["column", *map(level_label, self.levels)], zip(labels, *amounts, strict=True)
+        )
+        return [
+            f"Each column at {level_label(self.levels[top])}",
+            display.Grid(["column", *header], zip(labels, *columns, shares, strict=True)),
+            *(["Contributions to the ES", by_level] if len(self.levels) > 1 else []),
+        ]
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -70,3 +141,11 @@ class RiskResult(eqx.Module):
 
 def level_label(level: float) -> str:
     return f"{100 * level:.10g} %"
+
+
+def level_grid(levels: Sequence[float], header: Sequence[str], columns: Sequence[Any]) -> display.Grid:
+    """A row for each level, which begins with the level and its return period."""
+    periods = (f"1 in {x:,.0f}" if x >= 100 else f"1 in {x:.3g}" for x in 1 / (1 - np.array(levels)))
+    return display.Grid(
+        ["level", "return period", *header], zip(map(level_label, levels), periods, *columns, strict=True)
+    )

@@ -18,6 +18,7 @@ from pujax.risk.joint import Joint
 from pujax.risk.plan import CAUTION, Plan, Ranks, make_plan
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import as_levels
+from pujax.risk.standalone import standalone_figures
 from pujax.risk.sweep import Brackets, Simulation, run_pilot, sweep
 
 # Scenarios are counted in 32-bit integers.
@@ -78,7 +79,8 @@ def aggregate_risk(
             continue
         var, es, var_se, es_se, shares, mean = (as_floats(x, "risk") for x in (*figures, mean))
         settings = (tuple(levels.tolist()), n, bool(qmc), joint.columns, notes)
-        return RiskResult(var, es, var_se, es_se, shares, mean, *settings)
+        own = standalone_figures(stacked.margins, levels)
+        return RiskResult(var, es, var_se, es_se, shares, mean, *settings, own, aggregate is None)
     raise RuntimeError(
         "The first scenarios do not resemble the later ones, so the quantiles could not be located. "
         "aggregate must treat each scenario by itself, whatever the other rows hold."

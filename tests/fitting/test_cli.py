@@ -1,9 +1,13 @@
+import base64
 import csv
+import html
 import io
 import json
 import os
+import re
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import jax
 import numpy as np
@@ -29,6 +33,11 @@ def folder(tmp_path, monkeypatch):
         "negative.csv": "a,b\n1.5,2\n-3,4\n7,1\n",
         "constant.csv": "a,b\n1.5,2\n3,2\n7,2\n",
         "gap.csv": "a,b\n1.5,2\n3,\n7,1\n",
+        "placed.csv": "a,b,latitude\n1.5,2,48.1\n3,9,52.5\n7,1,50.9\n",
+        "coded.csv": "a,b\n1.5,2\n3,-999\n7,1\n2,6\n",
+        "long.csv": "event,peril,loss\n"
+        + "".join(f"{7 * i},storm,{a}\n{7 * i},flood,{b}\n" for i, (a, b) in enumerate(STORM.values))
+        + "141,storm,-999\n141,flood,1.5\n",
         "cut.json": '{"format": "pujax", "vers',
     }
     for name, text in files.items():
@@ -80,6 +89,94 @@ def test_the_report_says_what_ran_and_warns_of_missed_dependence(folder):
     assert "Warning: Spearman's ρ of the model (0.00) is far" in result.stderr
 
 
+def test_a_layer_has_the_es_of_what_it_pays():
+    # The total is 2 exp(Z), and its mean excess over k is a call's price.
+    def excess(k):
+        z = np.log(k / 2)
+        return 2 * np.exp(0.5) * scipy.stats.norm.sf(z - 1) - k * scipy.stats.norm.sf(z)
+
+    risk = as_json("risk joint.json --draws 1e5 --levels 0.5,0.9,0.99 --layer 10xs4")
+    var = 2 * np.exp(scipy.stats.norm.ppf(0.9))
+    assert risk["var"] == pytest.approx([0, var - 4, 10], abs=0.1)
+    es = [(excess(4) - excess(14)) / 0.5, var - 4 + (excess(var) - excess(14)) / 0.1, 10]
+    assert risk["es"] == pytest.approx(es, rel=0.02)
+    assert risk["layer"] == {"limit": 10, "attachment": 4}
+
+
+def test_a_long_table_with_a_code_gives_the_observed_figures():
+    flags = "--long event,peril,loss --missing=-999 --drop-missing --model comonotone --draws 1e5"
+    risk, totals = as_json(f"risk long.csv {flags} --levels 0.9,0.99"), np.sort(STORM.values.sum(1))
+    assert (risk["columns"], risk["margin_reasons"], risk["check"]["ok"]) == (["storm", "flood"], [], True)
+    assert risk["observed"]["levels"] == [0.9]
+    assert (risk["observed"]["var"], risk["observed"]["es"]) == (
+        [totals[-3]],
+        [pytest.approx(totals[-2:].mean())],
+    )
+    logs = np.log(STORM.values)
+    own = np.exp(logs.mean(0) + scipy.stats.norm.ppf(0.99) * logs.std(0, ddof=1))
+    assert risk["standalone_var"][1] == pytest.approx(own)
+
+
+def heavy_table(folder, header="a,b"):
+    """Comonotone Pareto losses, on a grid of levels so that the test has no luck in it."""
+    losses = scipy.stats.pareto(1.6).ppf((np.arange(400) * 163 % 400 + 0.5) / 400)
+    np.savetxt(folder / "heavy.csv", np.outer(losses, [1, 2]), "%.4f", ",", header=header, comments="")
+    return "heavy.csv --model comonotone"
+
+
+def test_a_named_margin_is_used_even_if_the_data_reject_it(folder):
+    result = run(f"risk {heavy_table(folder)} --margins lognormal --draws 1e5 --levels 0.9,0.99")
+    assert result.stdout.startswith("Comonotone copula, lognormal margins")
+    assert "the data reject the model" in result.stdout
+    assert "Warning: The model is too low for the total" in result.stderr
+    assert (
+        "too low for column 'a'"
+        in run("fit heavy.csv --model comonotone --margins lognormal -o m.json").stderr
+    )
+
+
+@slow
+def test_a_rejected_lognormal_gives_way_and_the_report_says_why(folder):
+    risk = as_json(f"risk {heavy_table(folder)} --draws 1e5 --levels 0.9,0.99")
+    assert risk["var"] == pytest.approx(3 * scipy.stats.pareto(1.6).ppf([0.9, 0.99]), rel=0.1)
+    assert ["not lognormal" in reason for reason in risk["margin_reasons"]] == [True, True]
+
+
+@slow
+def test_the_page_stands_alone_and_names_stay_text(folder):
+    names = ["<script>alert(1)</script>", "$\\frac{$ 風災"]
+    command = f"risk {heavy_table(folder, ','.join(names))} --margins lognormal --draws 1e5 --levels 0.9,0.99"
+    result = run(f"{command} --report out.html")
+    page = (folder / "out.html").read_text("utf-8")
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    assert "<script" not in page
+    words = html.unescape(re.sub("<.*?>", " ", page)).split()
+    assert set(result.stdout.split()) | {"Warnings", names[0]} <= set(words)
+    pictures = [ElementTree.fromstring(base64.b64decode(x)) for x in re.findall('base64,(.*?)"', page)]
+    assert len(pictures) == 3
+    assert all(name in "".join(picture.itertext()) for name in names for picture in pictures[1:])
+
+
+def test_no_interval_after_many_failed_refits(monkeypatch):
+    monkeypatch.setattr(recipes.Fitted, "refit", lambda *_: None)
+    command = "risk --example storm-flood --model comonotone --draws 1e5 --levels 0.9,0.99 --bootstrap 20"
+    assert as_json(command)["bootstrap"] == {"resamples": 20, "failed": 20, "low": None, "high": None}
+    assert "No intervals: 20 of 20 refits failed" in run(command).stdout
+
+
+def test_a_cache_that_the_user_gave_to_jax_keeps_its_settings(folder):
+    names = ["jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
+    before = [getattr(jax.config, name) for name in names]
+    try:
+        for name, value in zip(names, [str(folder), 7.0], strict=True):
+            jax.config.update(name, value)
+        CliRunner().invoke(main, "fit absent.csv")
+        assert [getattr(jax.config, name) for name in names] == [str(folder), 7.0]
+    finally:
+        for name, value in zip(names, before, strict=True):
+            jax.config.update(name, value)
+
+
 def test_fit_chooses_margins_where_lognormal_ones_cannot_be():
     fit = as_json("fit negative.csv --model comonotone")
     assert fit["margins"][0].startswith(("Normal(", "StudentT("))
@@ -107,6 +204,11 @@ def test_the_comparison_of_the_2019_paper():
         [[*row["var"], row["es"][-1]] for row in risk["comparison"]], expected, rtol=0.02
     )
     assert risk["var"] == risk["comparison"][-1]["var"]
+    # Lognormal losses can be as small as they like, so the best case is the largest single VaR or above.
+    alone, bounds = np.array(risk["standalone_var"]), risk["var_bounds"]
+    assert bounds["best"][-1] == pytest.approx(alone[-1].max(), rel=0.01)
+    assert (alone.sum(1) < bounds["worst"]).all()
+    assert (bounds["worst"] < np.sum(risk["standalone_es"], axis=1)).all()
     assert (risk["model"], risk["driver"], risk["param"], risk["n"]) == ("gamma", "upper", 10, 20)
 
 
@@ -177,7 +279,15 @@ def test_sample_streams_distinct_rows_into_a_file(folder, monkeypatch):
         ("fit messy.csv --driver rook --size 4", "needs --driver matrix"),
         ("fit messy.csv --model log-series --param 2", "no parameter"),
         ("fit --example storm-flood --decimal comma", "does not go with --example"),
-        ("risk negative.csv", "positive losses"),
+        ("risk negative.csv --margins lognormal", "positive losses"),
+        ("risk placed.csv", "'latitude' may not hold losses, and would be added to the total"),
+        ("risk placed.csv", "--columns a,b."),
+        ("risk coded.csv", "--missing=-999"),
+        ("risk coded.csv --missing=-999", "--drop-missing"),
+        ("risk long.csv", "--long event,peril,loss"),
+        ("risk messy.csv --layer 100", "100xs50"),
+        ("risk messy.csv --layer 0xs5", "100xs50"),
+        ("risk messy.csv --report out.pdf", ".html"),
         ("risk messy.csv --margins cauchy", "--margins"),
         ("risk messy.csv --param fit --bootstrap 20", "give --param a number"),
         ("risk messy.csv --param -1", "must lie in"),

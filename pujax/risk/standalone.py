@@ -1,0 +1,87 @@
+"""Each column's own VaR and ES, from its margin and without simulation."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import set_current_trace, take_current_trace
+
+from pujax.core.model import compiled, is_traced
+from pujax.generic.margin import Margin
+from pujax.margins.stack import MarginStack
+from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.compiling import Effort
+
+_PIECES = 512
+_GAUSS_NODES = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+
+
+@jax.tree_util.register_pytree_node_class
+class Deferred:
+    """A pytree of one array, which is computed when it is read or flattened. Until then it costs nothing."""
+
+    def __init__(self, compute: Callable[[], Any] | None, value: Any = None) -> None:
+        self._compute, self._value = compute, value
+
+    def get(self) -> Any:
+        if (compute := self._compute) is not None:
+            self._value, self._compute = compute(), None
+        return self._value
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.get(),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "Deferred":
+        return cls(None, *leaves)
+
+
+def standalone_figures(margins: MarginStack, levels: np.ndarray) -> Callable[[], Array]:
+    """A function that gives VaR and ES of shape (levels, columns, 2), as a call made now would."""
+    # Whatever is returned from a transformation is flattened before that ends, so its trace is still open.
+    with take_current_trace() as trace:
+        made_in = trace if is_traced(margins) else None
+    return partial(_as_when_made, margins, levels, made_in, float_info().bits == 64)
+
+
+def _as_when_made(margins: MarginStack, levels: np.ndarray, trace: Any, x64: bool) -> Array:
+    with jax.enable_x64(x64), jax.core.eval_context() if trace is None else set_current_trace(trace):
+        return _figures(margins, Prob(*np.array([levels, 1 - levels])))
+
+
+def _all_levels(margins: MarginStack, levels: Prob) -> Array:
+    dim = sum(map(len, margins.axes))
+    return jax.lax.map(lambda level: margins.map(_var_and_es, level.map(lambda x: jnp.full(dim, x))), levels)
+
+
+_figures = compiled(_all_levels, effort=lambda *_: Effort.LEAST)
+
+
+def _var_and_es(margin: Margin, level: Prob) -> Array:
+    """ES = VaR + ∫ sf / (1 − level), in pieces between quantiles: sf is flat between two atoms."""
+    # A margin that is written as a cdf has no digits farther out.
+    last = jnp.minimum(float_info().eps ** 0.75, level.q / 100)
+    depths = np.linspace(0, 1, _PIECES + 1) ** 2 * jnp.log(last / level.q)
+    tails = jnp.append(level.q * jnp.exp(depths), last * np.array([10.0, 100.0]))
+    u = Prob(jnp.where(tails == level.q, level.p, 1 - tails), tails)
+    edges, (middle, near) = jnp.split(margin.ppf(u), [_PIECES + 1])
+    widths = jnp.diff(edges)
+    excess = (margin.sf(edges[:-1] + widths * _GAUSS_NODES).mean(0) * widths).sum()
+    rest = last * _mean_excess(near, middle, edges[-1], margin.support[1])
+    return jnp.stack([edges[0], edges[0] + (excess + rest) / level.q])
+
+
+def _mean_excess(near: Array, middle: Array, far: Array, end: Any) -> Array:
+    """Beyond `far`, of the generalised Pareto tail through three quantiles a decade of probability apart."""
+    rises = (middle > near) & (far > middle)
+    step = jnp.where(rises, far - middle, 0.0)
+    growth = jnp.where(rises, step, 1.0) / jnp.where(rises, middle - near, 1.0)
+    shape = jnp.log10(jnp.where(abs(growth - 1) < 1e-4, 1 + 1e-4, growth))
+    has_mean = shape < 1 - 1e-4
+    shape = jnp.where(has_mean, shape, 0.5)
+    mean = jnp.where(has_mean, step * shape / (1 - 10**-shape) / (1 - shape), jnp.inf)
+    return jnp.minimum(mean, end - far)

@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import stats
+
+import pujax as pj
+
+KEY, COPULA = jax.random.key(1), pj.Clayton(2.0)
+X = np.random.default_rng(0).lognormal(size=(500, 2)).round(1)
+
+
+def expected():
+    ranks = stats.rankdata(COPULA.sample(KEY, len(X)), axis=0).astype(int) - 1
+    return np.take_along_axis(np.sort(X, axis=0), ranks, 0)
+
+
+@pytest.mark.parametrize("function", [pj.reorder, jax.jit(pj.reorder)], ids=["eager", "jit"])
+def test_columns_keep_their_values_and_take_the_copulas_ranks(function):
+    assert_array_equal(function(X, COPULA, KEY), expected())
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [pd.DataFrame(X, np.arange(500)[::-1], ["a", "b"]), pl.DataFrame(X, ["a", "b"]), pj.Table(X, ("a", "b"))],
+)
+def test_frames_come_back_as_they_were(frame):
+    result = pj.reorder(frame, COPULA, KEY)
+    assert (type(result), list(result.columns)) == (type(frame), ["a", "b"])
+    assert_array_equal(np.asarray(result), expected())
+
+
+def test_the_gradient_is_in_the_samples_alone():
+    assert jax.grad(lambda a: pj.reorder(a * X, COPULA, KEY)[0].sum())(2.0) == pytest.approx(
+        expected()[0].sum()
+    )
+    with pytest.raises(TypeError, match="Ranks jump"):
+        jax.grad(lambda copula: pj.reorder(X, copula, KEY)[0, 0])(COPULA)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="copula's 2 axes"):
+        pj.reorder(X.T, COPULA, KEY)
+    with pytest.raises(ValueError, match="NaN in row 0"):
+        pj.reorder(X * np.nan, COPULA, KEY)
+    assert np.isnan(jax.jit(pj.reorder)(np.vstack([X[1:], [1, np.nan]]), COPULA, KEY)).all()

@@ -242,7 +242,7 @@ class Fitted(NamedTuple):
     @property
     def label(self) -> str:
         names = list(dict.fromkeys(self.families))
-        margins = f"{', '.join(names)} margins" if len(names) <= 3 else f"margins of {len(names)} families"
+        margins = f"{' and '.join(names)} margins" if len(names) <= 2 else f"margins of {len(names)} families"
         chosen = " chosen from the data" * (self.recipe.margins == ("auto",))
         return f"{self.recipe.copula_label}, {margins}{chosen}"
 

@@ -137,9 +137,9 @@ def bounds(joint: pujax.Joint, risk: pujax.RiskResult, settings: Settings) -> Se
     ends = pujax.var_bounds(joint.margins, risk.levels)
     best, worst = map(settings.of_total, ends)
     columns = [
-        figure_column(best, np.abs(ends.best) / 1000),
+        figure_column(best, np.abs(ends.best) / 400),
         figure_column(risk.var, risk.var_se),
-        figure_column(worst, np.abs(ends.worst) / 1000),
+        figure_column(worst, np.abs(ends.worst) / 400),
     ]
     grid = level_grid(risk.levels, ["best VaR", "this model", "worst VaR"], columns)
     report = display.report("The same margins under any copula at all", grid)

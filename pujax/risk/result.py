@@ -114,9 +114,9 @@ class RiskResult(eqx.Module):
             return np.append(values[shown], np.delete(values, shown).sum())[: len(labels)]
 
         parts = np.array([gathered(row) for row in self.contributions])
-        # A contribution is a mean over the tail's scenarios, and is no more uncertain than their total.
-        tails = self.n * (1 - np.array(self.levels))[:, None]
-        errors = np.minimum(self.es_se[:, None], 2 * np.abs(parts) / np.sqrt(tails))
+        # A contribution is a mean over the tail's scenarios. Its error is not measured, and is near the ES's.
+        typical = np.abs(parts) / np.sqrt(self.n * (1 - np.array(self.levels)))[:, None]
+        errors = np.clip(self.es_se[:, None], typical / 2, 2 * typical)
         amounts = list(map(figure_column, parts, errors))
         total = self.es[top] or np.nan
         own = [self.standalone_var[top], self.standalone_es[top]] if self._is_sum else []

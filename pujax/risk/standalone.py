@@ -17,7 +17,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 
 _PIECES = 512
-_GAUSS_NODES = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,7 +70,7 @@ def _var_and_es(margin: Margin, level: Prob) -> Array:
     u = Prob(jnp.where(tails == level.q, level.p, 1 - tails), tails)
     edges, (middle, near) = jnp.split(margin.ppf(u), [_PIECES + 1])
     widths = jnp.diff(edges)
-    excess = (margin.sf(edges[:-1] + widths * _GAUSS_NODES).mean(0) * widths).sum()
+    excess = (margin.sf(edges[:-1] + widths * jnp.array(_GAUSS_NODES)[:, None]).mean(0) * widths).sum()
     rest = last * _mean_excess(near, middle, edges[-1], margin.support[1])
     return jnp.stack([edges[0], edges[0] + (excess + rest) / level.q])
 

@@ -91,7 +91,7 @@ def with_cells(value, cells, x=X):
 )
 def test_a_missing_value_code_must_be_named(code, count, x):
     frame = with_cells(code, [(row, 1) for row in range(count)], x)
-    with pytest.raises(ValueError, match="column 'flood', rows? 14.*--missing=") as caught:
+    with pytest.raises(ValueError, match=r"column 'flood', rows? 14.*--missing=") as caught:
         read(frame, drop_missing=True)
     suggested = str(caught.value).split("--missing=")[1].split()[0]
     assert float(suggested) == code

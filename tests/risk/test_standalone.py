@@ -42,6 +42,13 @@ def test_a_margins_own_figures(margin, expected):
     assert_allclose(figures[:, 0].T, expected, rtol=1e-5)
 
 
+def test_they_keep_the_precision_in_which_they_were_asked_for():
+    with jax.enable_x64(False):
+        later = standalone.standalone_figures(MarginStack([margins.LogNormal(0.0, 1.0)]), LEVELS)
+    assert later().dtype == np.float32
+    assert_allclose(later()[:, 0].T, lognormal(1.0), rtol=1e-4)
+
+
 def test_the_result_holds_them_and_its_summary_gives_the_benefit():
     risk = pj.aggregate_risk(PAIR, KEY, 20_000, LEVELS)
     assert_allclose(risk.standalone_var, np.add([1, 2], np.outer(Z, [3, 4])))

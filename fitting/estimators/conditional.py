@@ -292,7 +292,7 @@ def fit_conditional(
         )
     if layout.is_network:
         # A gradient this small is lost in the sampling error, and to follow it would only fit the noise.
-        limits = limits.down_to(max(0.1 / n**0.5, 1e-3))
+        limits = limits.down_to(max(0.01 / n**0.5, 2e-4))
     result = maximize(likelihood, optimizer, max_steps, start, limits, watch)
     errors: Any = result.errors
     label = {names(parts)[path]: name for path, name in layout.names(parts).items()}

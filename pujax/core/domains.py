@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.numerics.linalg import cholesky
+
 
 def wrong_shape(wanted: str, shape: tuple[int, ...]) -> str:
     return f"must {wanted}, but has shape {shape}; use jax.vmap for a batch"
@@ -165,7 +167,7 @@ class Correlation(Domain):
 
     def contains(self, value: Array) -> Array:
         value, tolerance = jax.lax.stop_gradient(value), 2 * _tolerance(value)
-        factor = jnp.linalg.cholesky(value + tolerance * jnp.eye(len(value)))
+        factor = cholesky(value + tolerance * jnp.eye(len(value)))
         errors = jnp.maximum(jnp.abs(value - value.T), jnp.abs(value.diagonal() - 1))
         return (errors <= tolerance).all() & jnp.isfinite(factor).all()
 
@@ -176,7 +178,7 @@ class Correlation(Domain):
         return as_matrix(jnp.matmul(rows, rows.T, precision="highest"))
 
     def unconstrain(self, value: Array) -> Array:
-        factor = jnp.linalg.cholesky(value)
+        factor = cholesky(value)
         return jnp.arcsinh(factor / factor.diagonal()[:, None])[np.tril_indices(len(value), -1)]
 
 

@@ -17,6 +17,7 @@ from pujax.families.elliptical.models import Gaussian
 from pujax.families.elliptical.orthants import WEDGE_NODES, bivariate_cdf, is_at_one
 from pujax.generic.copula import Copula
 from pujax.numerics import random
+from pujax.numerics.linalg import cholesky, inverse_of_lower
 from pujax.numerics.probability import Prob
 from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.special.normal import normal_quantile, normal_tails
@@ -85,7 +86,7 @@ class GaussianMixture(Copula):
 
     @property
     def _factors(self) -> Array:
-        return jnp.linalg.cholesky(self.covariances)
+        return jax.vmap(cholesky)(self.covariances)
 
     @property
     def _scales(self) -> Array:
@@ -121,8 +122,7 @@ class GaussianMixture(Copula):
     def _whitened(self, x: Array) -> tuple[Array, Array]:
         """Each component's residuals (C, dim, n), and the log-density of each axis given those before it."""
         factors = self._factors
-        identity = jnp.broadcast_to(jnp.eye(self.dim), factors.shape)
-        whiteners = jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
+        whiteners = jax.vmap(inverse_of_lower)(factors)
         z = jnp.matmul(whiteners, x - self.means[..., None], precision="highest")
         log_scales = jnp.log(math.sqrt(2 * math.pi) * jnp.diagonal(factors, axis1=1, axis2=2))
         return z, -0.5 * z * z - log_scales[..., None]

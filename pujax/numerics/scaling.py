@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.numerics.linalg import solve
 from pujax.numerics.probability import float_info
 
 # Logits this far apart need no stages. It covers an entry that is 1 beside one that is rounding.
@@ -56,7 +57,7 @@ def _cancelling(errors: Array, ratios: Array, margins: Sequence[Array]) -> Array
         pair = _mean_given(ratios, margins, (j, k))
         return (pair if j < k else pair.T) * margins[k]
 
-    step = jnp.linalg.solve(jnp.block([[block(j, k) for k in axes] for j in axes]), -errors)
+    step = solve(jnp.block([[block(j, k) for k in axes] for j in axes]), -errors)
     terms = jnp.split(step, np.cumsum(ratios.shape)[:-1])
     return functools.reduce(jnp.add, [along(term, k, ratios.ndim) for k, term in enumerate(terms)])
 

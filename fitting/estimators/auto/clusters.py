@@ -78,12 +78,18 @@ def _margin(
         return side * special.ndtri(tail), np.exp(-z * z / 2) @ (shares / scales) / np.sqrt(2 * np.pi)
 
     grid, target = np.sort(means + scales * _SCORES[:, None], axis=None), special.ndtri(u)
-    x = np.interp(target, at(grid)[0], grid)
-    for _ in range(_NEWTON_STEPS):
+    scores = at(grid)[0]
+    x, above = np.interp(target, scores, grid), np.searchsorted(scores, target).clip(1, len(grid) - 1)
+    low, high = grid[above - 1], grid[above]
+    for step in range(_NEWTON_STEPS + np.finfo(float).nmant):
         score, density = at(x)
-        if not np.abs(score - target).max() > 1e-9:
+        if (settled := np.abs(score - target) <= 1e-9).all():
             break
-        x = x - (score - target) * np.exp(-score * score / 2) / np.sqrt(2 * np.pi) / density
+        low, high = np.where(score < target, x, low), np.where(score < target, high, x)
+        newton = x - (score - target) * np.exp(-score * score / 2) / np.sqrt(2 * np.pi) / density
+        # Newton's method may overshoot in a gap between clusters. Bisection always ends.
+        trusted = (newton > low) & (newton < high) & (step < _NEWTON_STEPS)
+        x = np.where(settled, x, np.where(trusted, newton, (low + high) / 2))
     return x, density
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.numerics.linalg import cholesky, inverse_of_lower
 from pujax.numerics.probability import float_info
 
 
@@ -46,12 +47,12 @@ def lower_factor(matrix: Array) -> Array:
         return jnp.array([[1.0, 0.0], [rho, safe_root((1 - rho) * (1 + rho))]])
     if len(matrix) <= 32:
         return _factor_by_columns(matrix)
-    pivots = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix)).diagonal()
+    pivots = cholesky(jax.lax.stop_gradient(matrix)).diagonal()
     regular = (pivots**2 > 2 * len(matrix) * float_info().eps).all()
     # Under vmap both branches run, so neither may produce NaN.
     return jax.lax.cond(
         regular,
-        lambda: jnp.linalg.cholesky(jnp.where(regular, matrix, jnp.eye(len(matrix)))),
+        lambda: cholesky(jnp.where(regular, matrix, jnp.eye(len(matrix)))),
         lambda: _factor_by_columns(matrix),
     )
 
@@ -64,4 +65,4 @@ def inverse_factor(matrix: Array) -> Array:
         rho = matrix[1, 0]
         scale = jnp.where(jnp.abs(rho) < 1, 1 / jnp.sqrt((1 - rho) * (1 + rho)), jnp.nan)
         return jnp.array([[1.0, 0.0], [-rho * scale, scale]])
-    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+    return inverse_of_lower(cholesky(matrix))

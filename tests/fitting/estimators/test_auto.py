@@ -108,3 +108,15 @@ def test_peak_lies_between_grid_points():
 def test_bad_input(u, key, message):
     with pytest.raises(ValueError, match=message):
         fitting.fit_auto(u, key=key)
+
+
+def test_a_mixtures_quantiles_settle_beside_a_gap_between_clusters():
+    shares, means, scales = (
+        np.array([0.5, 0.3, 0.2]),
+        np.array([-40.0, 0.0, 0.1]),
+        np.array([0.01, 1.0, 1e-3]),
+    )
+    u = np.r_[1e-12, 0.5 + np.array([-1e-6, 1e-9, 1e-6]), np.linspace(0.01, 0.99, 50)]
+    with np.errstate(all="ignore"):
+        x, _ = clusters._margin(shares, means, scales, u)
+    assert stats.norm.cdf(x[:, None], means, scales) @ shares == pytest.approx(u, rel=1e-8)

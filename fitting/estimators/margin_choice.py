@@ -18,8 +18,10 @@ from pujax.numerics.probability import float_info
 # Fewer values cannot tell families apart, or estimate the tails of the flexible ones.
 _FEWEST_FOR_CHOICE, _FEWEST_FOR_FLEXIBLE = 10, 50
 # In log-likelihood. A rival that beats the lognormal by less is often luck, and its tail may be far off.
-# Pareto's law gains by putting its lower end on the smallest value.
-_HEAD_STARTS = {"lognormal": 2.0, "pareto": -2.0}
+_LOGNORMAL_HEAD_START = 2.0
+# Pareto's law gains by putting its lower end on the smallest value. In a short column that often wins, with
+# an infinite mean, so the handicap is larger there.
+_PARETO_HANDICAP, _PARETO_HANDICAP_IF_SHORT = 2.0, 5.0
 # A family this far behind the best is wrong, even if the tests of fit miss that.
 _MOST_BEHIND = 5.0
 
@@ -27,7 +29,7 @@ _MOST_BEHIND = 5.0
 def choose_margin(column: np.ndarray) -> Margin:
     """The family of lowest BIC that the data reject in neither body nor tail, or else a spliced margin."""
     if column.min() == 0:
-        return margins.ZeroInflated(np.mean(column == 0), choose_margin(column[column > 0]))
+        return add_zeros(choose_margin(column[column > 0]), column)
     ordered = np.sort(column)
     if is_capped(ordered):
         return margins.Empirical(ordered)
@@ -39,6 +41,18 @@ def choose_margin(column: np.ndarray) -> Margin:
         return fit_spliced(ordered)
     except NoEstimateError:
         return margins.Empirical(ordered)
+
+
+def add_zeros(positive: Margin, column: np.ndarray) -> Margin:
+    """The margin of a column from that of its positive values.
+
+    An empirical part takes the zeros in. Its size is then the same in every resample, which share a program.
+    """
+    if isinstance(positive, margins.Empirical):
+        return margins.Empirical(column)
+    if isinstance(positive, margins.Spliced) and isinstance(positive.body, margins.Empirical):
+        return margins.Spliced(margins.Empirical(column), positive.threshold, positive.shape, positive.scale)
+    return margins.ZeroInflated(np.mean(column == 0), positive)
 
 
 @np.errstate(all="ignore")
@@ -57,17 +71,19 @@ def _accepted_family(ordered: np.ndarray) -> Margin | None:
 
 def _candidates(ordered: np.ndarray) -> Iterator[tuple[float, Margin]]:
     """Half the BIC, and the fit, of each family with no upper end and no losses of a sign not seen."""
-    positive = ordered[0] > 0
+    positive, is_short = ordered[0] > 0, len(ordered) < _FEWEST_FOR_FLEXIBLE
+    handicap = _PARETO_HANDICAP_IF_SHORT if is_short else _PARETO_HANDICAP
+    head_starts = {"lognormal": _LOGNORMAL_HEAD_START, "pareto": -handicap}
     # A fitted lower end lies on the smallest value, and must be rounded as that is.
     rounded = ordered.astype(float_info().dtype).astype(float)
     for name, estimator in PARAMETRIC.items():
         wrong_sign = name in ("normal", "t") if positive else estimator.positive
-        if wrong_sign or (name in ("burr", "gev") and len(ordered) < _FEWEST_FOR_FLEXIBLE):
+        if wrong_sign or (name in ("burr", "gev") and is_short):
             continue
         with contextlib.suppress(ValueError):
             law, arguments = _in_scipy(margin := estimator.fit(ordered))
             low, high = law.support(*arguments)
-            loglik = law.logpdf(rounded, *arguments).sum() + _HEAD_STARTS.get(name, 0.0)
+            loglik = law.logpdf(rounded, *arguments).sum() + head_starts.get(name, 0.0)
             if high == math.inf and (low >= 0 or not positive) and math.isfinite(loglik):
                 yield len(jax.tree.leaves(margin)) * math.log(len(ordered)) / 2 - loglik, margin
 

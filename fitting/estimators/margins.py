@@ -11,7 +11,7 @@ from fitting.core.likelihood import Likelihood, Rows
 from fitting.core.parameters import Parameters
 from fitting.core.result import warn
 from fitting.core.solution import Status
-from fitting.estimators.margin_choice import choose_margin
+from fitting.estimators.margin_choice import add_zeros, choose_margin
 from fitting.estimators.margin_estimators import PARAMETRIC, Estimator, NoEstimateError
 from fitting.estimators.margin_tails import fit_empirical_pareto, fit_spliced
 from fitting.estimators.maximum_likelihood import maximize
@@ -26,7 +26,7 @@ _ESTIMATORS = PARAMETRIC | {
     "empirical-pareto": Estimator(fit_empirical_pareto, EmpiricalPareto),
 }
 _ZEROS = "zero-inflated-"
-_AFTER_ZEROS = [name for name in _ESTIMATORS if name not in ("normal", "t")]
+_AFTER_ZEROS = [name for name in _ESTIMATORS if name not in ("normal", "t", "empirical", "empirical-pareto")]
 FAMILIES = (*_ESTIMATORS, *(_ZEROS + name for name in _AFTER_ZEROS))
 _ALIASES = {"log-normal": "lognormal", "gpd": "empirical-pareto", "zero-inflated": _ZEROS + "lognormal"}
 _ALIASES |= dict.fromkeys(["student-t", "studentt", "student"], "t")
@@ -100,8 +100,8 @@ def standard_name(name: Any) -> str:
     spelled = _ALIASES.get(spelled, spelled)
     if spelled not in (*FAMILIES, "auto"):
         raise ValueError(
-            f"family must be one of {', '.join(_ESTIMATORS)} or auto, or {_ZEROS} before one that can be "
-            f"positive, as in {_ZEROS}lognormal, but is {name!r}."
+            f"family must be one of {', '.join(_ESTIMATORS)} or auto, or {_ZEROS} followed by one of "
+            f"{', '.join(_AFTER_ZEROS)}, but is {name!r}."
         )
     return spelled
 
@@ -150,12 +150,12 @@ def _with_zeros(column: np.ndarray, family: str, tail_fraction: float) -> Margin
             f"it allows no negative loss, but row {rows[0]} (counting from 0) is {column[rows[0]]:g}. "
             "Use the normal, t, empirical or auto margin."
         )
-    if not np.ptp(losses := column[column > 0]) and family != "empirical":
+    if not np.ptp(losses := column[column > 0]):
         raise NoEstimateError(f"its only positive value is {losses[0]:g}. Use the empirical margin.")
     positive = _fit(losses, family, tail_fraction)
     if (low := float(np.asarray(positive.support[0]))) < 0:
         raise NoEstimateError(f"the fit to its positive values reaches down to {low:g}. Try {_ZEROS}burr.")
-    return ZeroInflated(np.mean(column == 0), positive)
+    return add_zeros(positive, column)
 
 
 def _from_start(column: Any, start: Margin) -> Margin:

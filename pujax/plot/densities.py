@@ -61,9 +61,9 @@ def surface(
 
 
 def mixing_matrix(model: Any, shape: int | tuple[int, int] | None = None, *, ax: Axes | None = None) -> Axes:
-    """A heat map of p_ij, from an array, a `MixingMatrix`, or a bivariate `PUCopula`.
+    """A heat map of p_ij, from an array, a `MixingMatrix`, or a bivariate `PUCopula` or `MatrixCopula`.
 
-    `shape` is how many rows and columns of a `PUCopula`'s matrix to show.
+    `shape` is how many rows and columns of a PU copula's matrix to show.
     """
     p = _matrix(model, shape)
     if p.ndim != 2 or not np.isfinite(p).all() or not p.max() > 0:
@@ -90,7 +90,7 @@ def _matrix(model: Any, shape: int | tuple[int, int] | None) -> np.ndarray:
         return np.asarray(missing_as_nan(model), float)
     copula: Any = copula_of(model)
     require_single(copula)
-    if hasattr(copula, "p"):
+    if hasattr(copula, "p") and (shape is None or not hasattr(copula, "mixing_matrix")):
         return np.asarray(copula.p)
     if not hasattr(copula, "mixing_matrix") or copula.dim != 2:
         raise ValueError(

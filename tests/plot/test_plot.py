@@ -54,6 +54,11 @@ def test_mixing_matrix_has_i_across(ax):
     assert_allclose(pj.plot.mixing_matrix(pj.MixingMatrix(p), ax=ax).images[0].get_array(), p.T)
 
 
+def test_mixing_matrix_of_a_matrix_copula(ax):
+    copula = pj.MatrixCopula(pj.Binomial(2), np.log([[4, 1], [1, 4]]))
+    assert_allclose(pj.plot.mixing_matrix(copula, ax=ax).images[0].get_array(), [[0.4, 0.1], [0.1, 0.4]])
+
+
 def test_tail_concentration_of_independence(ax):
     t, values = pj.plot.tail_concentration(pj.Independence(3), DATA, ax=ax).lines[0].get_data()
     assert_allclose(values, np.minimum(t, 1 - t), rtol=1e-6)

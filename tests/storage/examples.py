@@ -28,6 +28,7 @@ EXAMPLES = {
     "PUCopula": pj.PUCopula([pj.Binomial(3), pj.Binomial(4)], pj.Patchwork(DATA)),
     "Patchwork": pj.Patchwork([[1, 1], [2, 2], [2, 3]], [pj.Frank(theta) for theta in (1.0, -2.0, 3.0)]),
     "MixingMatrix": pj.MixingMatrix([[0.2, 0.1, 0.05], [0.05, 0.15, 0.25]], pj.Independence(2)),
+    "MatrixCopula": pj.MatrixCopula(pj.NegativeBinomial(2.0), [[0.3, -0.2], [0.1, 0.8]]),
     "LowRankMatrix": pj.LowRankMatrix(
         [0.3, 0.6], [[[0.9, 0.1], [0.2, 0.8]], [[0.5, 0.3, 0.2], [0.1, 0.2, 0.7]]], pj.Independence(2)
     ),

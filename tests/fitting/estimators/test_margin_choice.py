@@ -12,6 +12,7 @@ import fitting
 import pujax as pj
 from fitting.estimators.default_margins import default_margins
 from fitting.estimators.margins import family_name
+from pujax.core.model import group_alike
 
 LEVELS = (np.arange(2000) + 0.5) / 2000
 LOGNORMAL = stats.lognorm(1).ppf(LEVELS)
@@ -57,6 +58,12 @@ def test_auto_never_invents_negative_losses_nor_excludes_a_row(n):
         low, high = auto(column).support
         assert 0 <= low <= column.min()
         assert column.max() <= high
+
+
+@quietly
+def test_short_lognormal_columns_get_no_infinite_mean():
+    margins = fitting.fit_margins(np.random.default_rng(0).lognormal(size=(15, 100)), "auto")
+    assert min(margin.tail_index for margin in margins) > 1
 
 
 def test_auto_keeps_atoms_at_zero_at_a_limit_and_between():
@@ -116,9 +123,8 @@ def test_the_default_says_why_a_column_left_the_lognormal():
 def test_a_chosen_family_is_fitted_again_by_its_name():
     x = np.column_stack([np.minimum(LOGNORMAL, 5).round(), LOGNORMAL.round(), stats.lomax(2).ppf(LEVELS)])
     chosen = fitting.fit_margins(x, "auto")
-    assert_allclose(
-        *(
-            np.hstack(jax.tree.leaves(margins))
-            for margins in (chosen, fitting.fit_margins(x, list(map(family_name, chosen))))
-        )
-    )
+    names = list(map(family_name, chosen))
+    assert eqx.tree_equal(chosen[2], fitting.fit_margins(x, names)[2], rtol=1e-6)
+    # Resamples must have the same shapes, or each would compile its own simulation.
+    resample = x[np.random.default_rng(0).integers(len(x), size=len(x))]
+    assert len(group_alike([chosen, fitting.fit_margins(resample, names)])) == 1

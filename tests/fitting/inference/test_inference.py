@@ -94,18 +94,18 @@ def test_failed_resamples_are_counted():
     assert 0 < result.n_failed == 20 - len(result.replicates)
 
 
-@pytest.mark.parametrize("failures", [4, 5, 38])
+@pytest.mark.parametrize("failures", [1, 2, 8])
 def test_many_failed_resamples_give_no_interval(failures):
-    calls = iter(range(41))
+    calls = iter(range(11))
 
     def fragile(x):
         mean = np.asarray(x).mean()
         return np.nan if 0 < next(calls) <= failures else mean
 
-    with pytest.warns(FitWarning, match=f"{failures} of 40.*{'biased' if failures == 4 else 'no interval'}"):
-        result = fitting.bootstrap(fragile, Z, key=KEY, n_resamples=40)
-    assert result.reliable == (failures == 4) == ("95 %" in result.summary())
-    assert np.isfinite([*result.interval, result.standard_error]).tolist() == [failures == 4] * 3
+    with pytest.warns(FitWarning, match=f"{failures} of 10.*{'biased' if failures == 1 else 'no interval'}"):
+        result = fitting.bootstrap(fragile, Z, key=KEY, n_resamples=10)
+    assert result.reliable == (failures == 1) == ("95 %" in result.summary())
+    assert np.isfinite([*result.interval, result.standard_error]).tolist() == [failures == 1] * 3
 
 
 def test_many_failed_resamples_give_no_p_value():

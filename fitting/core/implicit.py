@@ -28,8 +28,8 @@ def slope_along(likelihood: Any, function: Callable[[Array], Any], free: Array, 
     return jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * _STEP), ends)
 
 
-def inverse_at_maximum(curvature: Any, logits: np.ndarray) -> Any:
-    """NaN unless `curvature` is positive definite, but for the coordinates that are `logits`."""
+def solvable(curvature: Any, logits: np.ndarray) -> Any:
+    """`curvature`, or NaN unless it is positive definite but for the coordinates that are `logits`."""
     xp: Any = jnp if is_traced(curvature) else np
     if logits.any():
         # Some changes of logits have no effect, so a trace of curvature holds them. An empty cell's may have
@@ -38,23 +38,20 @@ def inverse_at_maximum(curvature: Any, logits: np.ndarray) -> Any:
         curvature = curvature + ridge * np.diag(logits)
     others = curvature[~logits][:, ~logits]
     if is_traced(curvature):
-        return jnp.linalg.inv(curvature) * jnp.where(
-            jnp.isnan(jnp.linalg.cholesky(others)).any(), np.nan, 1.0
-        )
+        return curvature * jnp.where(jnp.isnan(jnp.linalg.cholesky(others)).any(), np.nan, 1.0)
     is_definite = np.isfinite(curvature).all() and (np.linalg.eigvalsh(others) > 0).all()
-    return np.linalg.inv(curvature) if is_definite else curvature * np.nan
+    return curvature * (1.0 if is_definite else np.nan)
 
 
 @jax.jit
-def _inverse_curvature(likelihood: Likelihood, free: Array, at_edge: Array, flat: Array) -> Array:
-    """0 for coordinates at an edge, which stay there; NaN unless the others are at a smooth maximum."""
+def _curvature(likelihood: Likelihood, free: Array, at_edge: Array, flat: Array) -> tuple[Array, Array]:
+    """Also which coordinates move: those at an edge stay. NaN unless the others are at a smooth maximum."""
     gradient = partial(jax.grad(loss), likelihood=likelihood)
     hessian = jax.lax.map(partial(slope_along, likelihood, gradient, free), jnp.eye(len(free)))
     moves = ~at_edge & (hessian.diagonal() != 0)
-    kept, identity = moves & moves[:, None], jnp.eye(len(free))
-    inverse = inverse_at_maximum(jnp.where(kept, hessian, identity), likelihood.parameters.logits)
+    hessian = jnp.where(moves & moves[:, None], hessian, jnp.eye(len(free)))
     is_stationary = (jnp.abs(jnp.where(at_edge, 0.0, gradient(free))) <= flat).all()
-    return jnp.where(kept, inverse, 0.0) * jnp.where(is_stationary, 1.0, jnp.nan)
+    return solvable(hessian, likelihood.parameters.logits) * jnp.where(is_stationary, 1.0, jnp.nan), moves
 
 
 @jax.custom_jvp
@@ -78,5 +75,5 @@ def _optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     _, (of_value, of_gradient) = jax.jvp(*moving)
     if not free.size:
         return (free, value), (free, of_value)
-    inverse = _inverse_curvature(likelihood, free, at_edge, flat)
-    return (free, value), (-jnp.matmul(inverse, of_gradient, precision="highest"), of_value)
+    curvature, moves = _curvature(likelihood, free, at_edge, flat)
+    return (free, value), (-jnp.linalg.solve(curvature, jnp.where(moves, of_gradient, 0.0)), of_value)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from fitting.core import differences
-from fitting.core.implicit import inverse_at_maximum, slope_along
+from fitting.core.implicit import slope_along, solvable
 from fitting.core.likelihood import Likelihood, weighted
 from fitting.core.parameters import Parameters, follow, names
 from pujax import UnsupportedError
@@ -25,6 +25,8 @@ from pujax.numerics.xla.compiling import Effort, small_jit, tuned_jit
 
 # An entry of a matrix that expects fewer rows than this is estimated at zero.
 _EMPTY_ROWS = 0.01
+# As a share of the variance that a count of rows would have.
+_PINNED = 1e-4
 _OF_P = ":p"
 
 
@@ -175,17 +177,22 @@ def _errors(
     held = fit.at_edge | (xp.diag(curvature) == 0)
     kept = ~held & ~held[:, None]
     middle = scatter(scores + rank_terms) if robust else information + scatter(rank_terms)
-    inverse = inverse_at_maximum(xp.where(kept, curvature, identity), parameters.logits)
-    covariance = inverse @ xp.where(kept, middle, 0.0) @ inverse
+    curvature = solvable(xp.where(kept, curvature, identity), parameters.logits)
     labels, (jacobians, matrices), errors = names(parameters.template), _jacobians(parameters, fit.free), {}
-    variances = iter([(xp.asarray(slopes) @ covariance * xp.asarray(slopes)).sum(-1) for slopes in jacobians])
+    # No inverse is formed: it is vast along logits that have no effect, and would drown the rest.
+    responses = (
+        xp.linalg.solve(curvature, xp.reshape(slopes, (-1, len(held))).T).T.reshape(slopes.shape)
+        for slopes in map(xp.asarray, jacobians)
+    )
+    variances = ((one @ xp.where(kept, middle, 0.0) * one).sum(-1) for one in responses)
     for path, span in parameters.spans().items():
-        errors[labels[path]] = xp.where(
-            (held & ~parameters.logits)[span].any(), np.nan, xp.sqrt(next(variances))
-        )
+        variance = xp.abs(next(variances)) if path in parameters.matrices else next(variances)
+        errors[labels[path]] = xp.where((held & ~parameters.logits)[span].any(), np.nan, xp.sqrt(variance))
     for path, p in zip(parameters.matrices, matrices, strict=True):
-        empty, error = p * weights.sum() < _EMPTY_ROWS, xp.sqrt(xp.maximum(next(variances), 0.0))
-        errors[".".join(map(str, path[:-1])) + _OF_P] = xp.where(empty, np.inf, error)
+        n, variance = weights.sum(), xp.abs(next(variances))
+        # Empty cells may also leave an entry no room to move, as the only one of its row.
+        at_bound = (n * p < _EMPTY_ROWS) | (n * variance < _PINNED * p)
+        errors[".".join(map(str, path[:-1])) + _OF_P] = xp.where(at_bound, np.inf, xp.sqrt(variance))
         # One logit at −∞ takes the others' mean with it.
-        errors[labels[path]] = xp.where(empty.any(), np.inf, errors[labels[path]])
+        errors[labels[path]] = xp.where(at_bound.any(), np.inf, errors[labels[path]])
     return errors

@@ -199,7 +199,8 @@ class FitResult(eqx.Module):
         """Standard errors of p_ij, shaped like p; for a model with several matrices, a dict of them by path.
 
         They allow for the margins that p must have, and for the other fitted parameters. An entry that is
-        estimated at zero has no normal law, and gets NaN. `options` are those of `standard_errors`.
+        estimated at zero, or that such entries fix, has no normal law and gets NaN. `options` are those of
+        `standard_errors`.
         """
         if not hasattr(self.errors, "of_matrices"):
             raise UnsupportedError(
@@ -211,7 +212,7 @@ class FitResult(eqx.Module):
         errors = self.nan_if_failed(self.errors.of_matrices(**options))  # type: ignore[union-attr]
         if not is_traced(errors) and (missing := sum(int(np.isnan(one).sum()) for one in errors.values())):
             total = sum(map(np.size, errors.values()))
-            cause = "They are estimated at zero, where an error has no normal law. Use fitting.posterior."
+            cause = "They are estimated at zero, or fixed by those that are. Use fitting.posterior for them."
             if missing == total:
                 cause = "The data do not determine them." if self.converged else self.message
             warn(f"There are no standard errors for {missing} of the {total} entries of p. {cause}")

@@ -9,13 +9,12 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from fitting.core.solution import Solution, Status, select
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 MOST_STEPS = 80
 _MOST_ROWS_IN_FLOAT32 = 5000
-
-product = partial(jnp.matmul, precision="highest")
 
 
 class Links(NamedTuple):

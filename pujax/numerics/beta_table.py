@@ -4,34 +4,26 @@ A few thousand exact quantiles on a Chebyshev grid interpolate to polynomials on
 −log min(p, 1 − p) and in log(1 / a + δ). A few hundred more check the table; if it errs, it is not used.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array
-from numpy.polynomial import chebyshev
 
 from pujax.numerics.elementary import as_float, log, polynomial
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.inversion import beta_quantile
 from pujax.numerics.tables.octaves import Octaves, chebyshev_offsets, locate_tail, look_up
-from pujax.numerics.tables.surfaces import monomials, sum_over_y
+from pujax.numerics.tables.surfaces import chebyshev_interpolation, monomials, sum_over_y
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.fusion import stored
 
 WORTH_A_TABLE = 2**15
 _DEPTHS = Octaves(0.69, 47.9, 3)
 _DEPTH_NODES, _SHAPE_NODES, _SHAPE_CELLS, _CHECKS = 36, 40, 64, 256
-
-_product = partial(jnp.matmul, precision="highest")
-
-
-def _interpolation(count: int, x: np.ndarray) -> np.ndarray:
-    """The matrix that carries values at `chebyshev_offsets(count)` to the points `x` in [0, 1]."""
-    at_nodes = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1)
-    return chebyshev.chebvander(2 * x.ravel() - 1, count - 1) @ np.linalg.inv(at_nodes)
 
 
 @cache
@@ -53,8 +45,10 @@ def _layout(lengths: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     place, side, root = (np.append(nodes, more) for nodes, more in zip(grid, checks, strict=True))
     depth = (low + (high - low) * root) ** 4
     tail, rest = np.exp(-depth), -np.expm1(-depth)
-    along = _interpolation(_DEPTH_NODES, (_DEPTHS.points(offsets) ** 0.25 - low) / (high - low))
-    across = _interpolation(_SHAPE_NODES, (np.arange(_SHAPE_CELLS)[:, None] + offsets) / _SHAPE_CELLS)
+    along = chebyshev_interpolation(_DEPTH_NODES, (_DEPTHS.points(offsets) ** 0.25 - low) / (high - low))
+    across = chebyshev_interpolation(
+        _SHAPE_NODES, (np.arange(_SHAPE_CELLS)[:, None] + offsets) / _SHAPE_CELLS
+    )
     fit = np.linalg.pinv(monomials(offsets[:, None] - 0.5, offsets - 0.5, lengths)).T
     return place, np.where(side, rest, tail), np.where(side, tail, rest), along, across, fit
 
@@ -78,11 +72,11 @@ def tabulated_beta_quantile(a: Array, b: Array, y: Prob) -> Prob:
     shapes = 1 / (delta * jnp.expm1(places * span))
     x = beta_quantile(shapes, b, levels)
     exact = log(x.p * b / (x.q * shapes))
-    values = _product(
-        _product(across, exact[:-_CHECKS].reshape(_SHAPE_NODES, -1)).reshape(-1, _DEPTH_NODES), along.T
+    values = product(
+        product(across, exact[:-_CHECKS].reshape(_SHAPE_NODES, -1)).reshape(-1, _DEPTH_NODES), along.T
     )
     by_cell = values.reshape(_SHAPE_CELLS, len(lengths), -1, len(lengths)).transpose(0, 2, 3, 1)
-    table = _product(by_cell.reshape(-1, len(lengths) ** 2), fit)
+    table = product(by_cell.reshape(-1, len(lengths) ** 2), fit)
 
     checked = places[-_CHECKS:], levels[-_CHECKS:]
     miss = jnp.abs(_look_up(table, *checked, lengths) - exact[-_CHECKS:])

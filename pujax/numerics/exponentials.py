@@ -10,13 +10,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from pujax.numerics.elementary import bounded_exp
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.xla.compiling import favours_speed
 from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import FEW_ROWS, times
 
-_product = functools.partial(jnp.matmul, precision="highest")
 _FOLDS = 8
 
 
@@ -31,7 +31,7 @@ def _terms(levels: Array, slopes: Array, statistics: Array, shift: Array) -> Arr
 
 @jax.custom_jvp
 def _sum(weights: Array, levels: Array, slopes: Array, statistics: Array, shift: Array) -> Array:
-    return _product(weights, _terms(levels, slopes, statistics, shift))
+    return product(weights, _terms(levels, slopes, statistics, shift))
 
 
 @functools.partial(_sum.defjvp, symbolic_zeros=True)
@@ -41,11 +41,11 @@ def _sum_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     of_weights, of_levels, of_slopes = (
         jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in tangents[:3]
     )
-    sums = _product(jnp.concatenate([(of_weights + weights * of_levels)[None], weights * of_slopes]), terms)
+    sums = product(jnp.concatenate([(of_weights + weights * of_levels)[None], weights * of_slopes]), terms)
     change = sums[0] + (sums[1:] * statistics).sum(0)
     if not isinstance(tangents[3], SymbolicZero):
-        change += (_product(weights * slopes, terms) * tangents[3]).sum(0)
-    return _product(weights, terms), change
+        change += (product(weights * slopes, terms) * tangents[3]).sum(0)
+    return product(weights, terms), change
 
 
 def sum_of_exponentials(weights: Array, levels: Array, slopes: Array, statistics: Array) -> Scaled:

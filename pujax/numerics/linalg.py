@@ -1,4 +1,4 @@
-"""Factors and solves of one matrix that are safe under `vmap`.
+"""Products in full precision, and factors and solves of one matrix that are safe under `vmap`.
 
 On a CPU, jaxlib 0.10 spreads a batch of matrices over its thread pool and waits. When each thread waits in
 such a call, as two do on two cores, the program hangs for good. So here a CPU takes a batch one by one.
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_product = partial(jnp.matmul, precision="highest")
+product = partial(jnp.matmul, precision="highest")
 
 
 def _one_by_one(function: Callable[..., Array], *arguments: Array) -> Array:
@@ -26,7 +26,7 @@ def solve(matrix: Array, vector: Array) -> Array:
     def solver(own: Array) -> Callable[[Any, Array], Array]:
         return lambda _, right: _one_by_one(jnp.linalg.solve, jax.lax.stop_gradient(own), right)
 
-    return jax.lax.custom_linear_solve(partial(_product, matrix), vector, solver(matrix), solver(matrix.T))
+    return jax.lax.custom_linear_solve(partial(product, matrix), vector, solver(matrix), solver(matrix.T))
 
 
 @jax.custom_jvp
@@ -38,7 +38,7 @@ def inverse_of_lower(factor: Array) -> Array:
 @inverse_of_lower.defjvp
 def _inverse_of_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = inverse_of_lower(*primals)
-    return inverse, -_product(_product(inverse, jnp.tril(tangents[0])), inverse)
+    return inverse, -product(product(inverse, jnp.tril(tangents[0])), inverse)
 
 
 @jax.custom_jvp
@@ -51,5 +51,5 @@ def cholesky(matrix: Array) -> Array:
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor, change = cholesky(*primals), (tangents[0] + tangents[0].T) / 2
     inverse = inverse_of_lower(factor)
-    whitened = _product(_product(inverse, change), inverse.T)
-    return factor, _product(factor, jnp.tril(whitened) / (1 + jnp.eye(len(factor))))
+    whitened = product(product(inverse, change), inverse.T)
+    return factor, product(factor, jnp.tril(whitened) / (1 + jnp.eye(len(factor))))

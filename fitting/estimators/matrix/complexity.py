@@ -6,7 +6,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from fitting.estimators.matrix.problem import Problem, Roots
-from fitting.solvers.interior import product
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import float_info
 
 MOST_ENTRIES = 4096

@@ -10,10 +10,10 @@ from jax import Array
 from fitting.core.solution import Solution, Status, Tolerances
 from fitting.estimators.matrix.problem import LOW_RANK_FLOOR, Found, Problem, Roots, Tables
 from fitting.solvers.descent import Optimizer, minimize
-from fitting.solvers.interior import product
 from fitting.solvers.objective import Envelope, Objective
 from fitting.solvers.search import flag_boundary, search
 from pujax.core.model import is_traced
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.compiling import small_jit, tuned_jit

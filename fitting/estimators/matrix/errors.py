@@ -3,22 +3,17 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fitting.core.information import StandardErrors
-from fitting.core.likelihood import Likelihood
-from fitting.core.parameters import Parameters
 from fitting.estimators.matrix import profile
-from fitting.estimators.matrix.problem import Problem, Roots
+from fitting.estimators.matrix.logits import with_logits
+from fitting.estimators.matrix.problem import Problem
 from fitting.solvers import interior
 from fitting.solvers.objective import difference_step, with_slopes
-from pujax import MatrixCopula, Mixture, UnsupportedError
+from pujax import UnsupportedError
 from pujax.core.model import as_floats, is_traced
-from pujax.numerics.xla.compiling import small_jit
-from pujax.pu import basis
 
 
 def _terms(problem: Problem, free: Any) -> list[Any]:
@@ -35,27 +30,6 @@ def _terms(problem: Problem, free: Any) -> list[Any]:
     return [by_row(u), with_slopes(profile.lagrangian(problem, solution, multipliers), free, step)[1], in_u]
 
 
-@small_jit
-def _with_logits(problem: Problem, free: Array, roots: Roots) -> Any:
-    sides = problem.sides(free, roots)
-    parts = [
-        MatrixCopula(side.family.partitions, jnp.log(side.ratios), problem.tail(side), side.family.base)
-        for side in sides
-    ]
-    return parts[0] if len(parts) == 1 else Mixture(parts, jnp.stack([side.weight for side in sides]))
-
-
-def _roughness(problem: Problem, model: Any) -> Array:
-    parts, weights = (model.copulas, model.weights) if problem.n_sides == 2 else ([model], jnp.ones(1))
-    residuals = [
-        problem.links(basis.make_block(part, problem.shape)).residuals(
-            weight * jnp.exp(part.scaled_logits()).ravel()
-        )
-        for part, weight in zip(parts, weights, strict=True)
-    ]
-    return problem.rows.total_weight * (jnp.concatenate(residuals) ** 2).sum()
-
-
 class ProfileErrors(StandardErrors):
     """The `errors` of a matrix fit. Its `likelihood` is a `Problem`."""
 
@@ -63,16 +37,9 @@ class ProfileErrors(StandardErrors):
 
     def of_matrices(self, **options: Any) -> dict[str, Array]:
         """Those of the same model written with `MatrixCopula`."""
-        problem: Any = self.likelihood
-        model = _with_logits(problem, self.free, self.roots)
-        parameters = Parameters(model, [path for path in problem.parameters.held if path != ("weights",)])
-        penalty = None if problem.penalty is None else jax.tree_util.Partial(_roughness, problem)
-        free, spans = parameters.current(), parameters.spans()
-        at_edge = parameters.vanished(free)
-        for path, span in problem.parameters.spans().items():
-            at_edge = at_edge.at[spans[path]].set(self.at_edge[span])
-        likelihood = Likelihood(parameters, problem.rows, penalty=penalty)  # type: ignore[arg-type]
-        return StandardErrors(likelihood, free, at_edge).of_matrices(**options)
+        return StandardErrors(*with_logits(self.likelihood, self.free, self.roots, self.at_edge)).of_matrices(
+            **options
+        )
 
     def _compute(self, ranks: bool | Array, robust: bool) -> dict[str, Array]:
         if is_traced(self):

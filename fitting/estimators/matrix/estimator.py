@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from fitting.core.result import MATERIAL_ERROR, FitResult
 from fitting.estimators.matrix import complexity, descent, profile, tuning
 from fitting.estimators.matrix.errors import ProfileErrors
 from fitting.estimators.matrix.layout import make_problem
+from fitting.estimators.matrix.logits import with_derivatives
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers.descent import Optimizer, require_optimizer
 from pujax import Copula, Partition, PUCopula
@@ -156,8 +158,13 @@ def _unpack(problem: Problem, free: Array, roots: Roots, by_row: Array, at_edge:
 
 
 def _result(problem: Problem, settings: _Settings, **labels: Any) -> FitResult:
-    solution, by_row, at_edge = _solve(problem, settings, padded := problem.padded())
-    (free, roots), rows = solution.free, problem.rows
+    padded, rows = problem.padded(), problem.rows
+    if is_traced(problem) and problem.rank is None:
+        solution, _, at_edge = found = _solve(jax.lax.stop_gradient(problem), settings)
+        (free, roots), by_row = with_derivatives(problem, jax.tree.map(jnp.asarray, found))
+    else:
+        solution, by_row, at_edge = _solve(problem, settings, padded)
+        free, roots = solution.free
     fields, remarks = _unpack(padded, free, roots, by_row, at_edge), []
     gap, fields["loglik_error"] = fields.pop("gap"), loglik_error(fields["model"], rows)
     if gap is not None:

@@ -13,10 +13,11 @@ from jax import Array
 from fitting.core.likelihood import Rows
 from fitting.core.parameters import Parameters, replace
 from fitting.core.solution import Solution
-from fitting.solvers.interior import Links, product
+from fitting.solvers.interior import Links
 from pujax import Comonotone, Copula, Independence, LowRankMatrix, MixingMatrix, Mixture, PUCopula
 from pujax.generic.cells import contract
 from pujax.numerics.elementary import log
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
 from pujax.numerics.scaled import normalise

@@ -57,11 +57,15 @@ def _nodes(ends: tuple[float, float], count: int) -> np.ndarray:
     return ends[0] * (ends[1] / ends[0]) ** ((chebyshev.chebpts1(count) + 1) / 2)
 
 
+def chebyshev_interpolation(count: int, x: np.ndarray) -> np.ndarray:
+    """The matrix that carries values at `count` Chebyshev points to the points `x` in [0, 1]."""
+    at_nodes = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1)
+    return chebyshev.chebvander(2 * x.ravel() - 1, count - 1) @ np.linalg.inv(at_nodes)
+
+
 def _interpolation(ends: tuple[float, float], count: int, x: np.ndarray) -> np.ndarray:
     """The matrix that carries values at `_nodes` to the points `x`."""
-    wanted = 2 * np.log(x.ravel() / ends[0]) / math.log(ends[1] / ends[0]) - 1
-    at_nodes = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1)
-    return chebyshev.chebvander(wanted, count - 1) @ np.linalg.inv(at_nodes)
+    return chebyshev_interpolation(count, np.log(x / ends[0]) / math.log(ends[1] / ends[0]))
 
 
 DEPTH_NODES = _nodes(_DEPTHS, 56)

@@ -90,3 +90,12 @@ def test_a_boundary_stays_put_and_a_failed_fit_has_no_derivative():
         assert (jax.grad(estimate)(np.abs(U - [0, 1])) == 0).all()
     with pytest.warns(fitting.FitWarning, match="did not converge"):
         assert np.isnan(jax.grad(estimate)(U, max_steps=1)).all()
+
+
+@pytest.mark.slow
+def test_of_a_penalised_mixing_matrix():
+    def figure(penalty):
+        result = fitting.fit_mixing_matrix(U, pj.Binomial(2), penalty=penalty)
+        return 100 * result.copula.driver.p[0, 1] + result.loglik
+
+    assert_has_slope(figure, 0.5, 1.0, rtol=1e-3, step=0.02)

@@ -127,7 +127,8 @@ def test_entries_at_zero_have_no_error_and_both_fitters_agree_on_the_others():
     for result in results:
         with pytest.warns(fitting.FitWarning, match="of the 16 entries of p. They are estimated at zero"):
             errors.append(np.asarray(result.matrix_standard_errors()))
-    assert (np.isnan(errors[0]) == (results[0].copula.p < 1e-5)).all()
+    p = results[0].copula.p
+    assert (np.isnan(errors[0]) == ((p < 1e-5) | (p > 0.25 - 1e-5))).all()
     assert_allclose(*errors, rtol=0.01, atol=1e-4)
     with pytest.raises(pj.UnsupportedError, match="estimated no matrix"):
         fitting.fit(pj.Clayton(1.0), U).matrix_standard_errors()

@@ -17,6 +17,8 @@ _OTHER_AMOUNTS = {
     "a measurement": r"age|duration|magnitude|depth|\w*speed|elevation|altitude|height|temperature|pressure"
     r"|distance|rainfall|precipitation|deaths|fatalities",
 }
+# These follow the word that matters, as in "limit_usd" and "Premium 2020".
+_QUALIFIER = re.compile(r"usd|eur|gbp|chf|jpy|cad|aud|[kt](usd|eur)|k|m|mn|mio|km|in|amount|amt|\d{4}")
 _COORDINATE = re.compile(r"[sebn]?(lat|lon|lng)|latitude|longitude|breite(ngrad)?|l[äa]e?ngengrad")
 _COUNT = re.compile(r"counts?|cnt|\w*anzahl|number|num|no|nr|policies")
 _CODE = re.compile(r"events?|site|station|zone|class|category|type|status|flag|fips|state|county|branch")
@@ -56,8 +58,12 @@ def _by_name(name: str, column: np.ndarray) -> str | None:
         return "counts or codes"
     if _RATE.fullmatch(words[-1]) and (size <= 1 or words[-1] in ("ratio", "pct", "percent", "percentage")):
         return "rates"
+    while len(words) > 1 and _QUALIFIER.fullmatch(words[-1]):
+        words.pop()
     if of_losses or {"net", "above", "after", "over", "of"} & set(words[:-1]):
         return None
+    if words[-1] in ("value", "values") and {"building", "property", "contents", "replacement"} & set(words):
+        return "an exposure"
     last = "insured" if "insured" in words and len(words) > 1 else words[-1]
     if last == "insured" and not {"sum", "sums", "value", "values"} & set(words):
         return None

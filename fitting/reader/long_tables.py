@@ -94,8 +94,10 @@ def check_wide(body: Sheet, names: list[str], values: dict[int, np.ndarray], cho
     for pair in itertools.combinations(whole[:_MOST_KEYS], 2):
         losses = [k for k in chosen if k not in pair]
         # Rows that are years and regions, with several losses each, are a wide table.
-        wide = len(losses) > 1 and not any(k in chosen and _is_named(_EVENT, names[k]) for k in pair)
-        if not losses or wide or not (keys := _as_keys(body, names, pair)):
+        wide = len(losses) > 1 and len(losses) == len(chosen)
+        # Beside several losses, a column of whole numbers is likely one more, unless it is named as an event.
+        wary = len(losses) > 1 and not any(k in chosen and _is_named(_EVENT, names[k]) for k in pair)
+        if not losses or wide or not (keys := _as_keys(body, names, pair, wary)):
             continue
         loss = max(losses, key=lambda k: _is_named(_LOSS, names[k]))
         spelled = ",".join(str(k + 1) if "," in names[k] else names[k] for k in (*keys, loss))
@@ -113,7 +115,7 @@ def _is_named(pattern: re.Pattern[str], name: str) -> bool:
     return any(map(pattern.fullmatch, name_words(name)))
 
 
-def _as_keys(body: Sheet, names: list[str], pair: tuple[int, int]) -> list[int] | None:
+def _as_keys(body: Sheet, names: list[str], pair: tuple[int, int], wary: bool) -> list[int] | None:
     """The columns of event and peril, if chance would have repeated one of their pairs."""
     for rows in (body.cells[:1000], body.cells):
         first, second = (groups(rows[:, k].tolist())[1] for k in pair)
@@ -126,6 +128,6 @@ def _as_keys(body: Sheet, names: list[str], pair: tuple[int, int]) -> list[int] 
     expected_repeats = ties[0] * ties[1] / (len(body) * (len(body) - 1) / 2)
     hints = [_is_named(_EVENT, names[k]) - _is_named(_PERIL, names[k]) for k in pair]
     event = max((0, 1), key=lambda side: (hints[side], len(sizes[side])))
-    if expected_repeats < (6, 3, 0.5)[(hints[event] > 0) + (hints[1 - event] < 0)]:
+    if expected_repeats < (12 if wary else (6, 3, 0.5)[(hints[event] > 0) + (hints[1 - event] < 0)]):
         return None
     return [pair[event], pair[1 - event]]

@@ -67,6 +67,8 @@ def total_rows(
         kept = np.flatnonzero(~found)
         found[kept[_total_group(body.cells[kept, k].tolist(), table[kept], units)]] = True
     kept = np.flatnonzero(~found)
+    found[kept[_repeated_total(table[kept], units)]] = True
+    kept = np.flatnonzero(~found)
     row, chance = sum_of_the_rest(table[kept], units)
     if chance < RARE:
         found[kept[row]] = True
@@ -86,6 +88,16 @@ def _sums_up(row: np.ndarray, others: np.ndarray, units: np.ndarray) -> bool:
     is_mean = len(row) > 1 and (np.abs(row - sums / len(others)) <= np.minimum(units, 0.005 * row)).all()
     covers = len(row) > 1 and len(others) > 4 and ((row >= sums) & (sums > 0)).all()
     return bool(is_mean or covers or is_sum_row(row, others, units))
+
+
+def _repeated_total(table: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The copies of the largest row, if it is the sum of all others: a total may stand above and below."""
+    sizes = np.nansum(np.abs(table), axis=1)
+    copies = np.flatnonzero(sizes == sizes.max(initial=0))
+    if len(copies) < 2:
+        return copies[:0]
+    row, chance = sum_of_the_rest(np.delete(table, copies[1:], axis=0), units)
+    return copies if row == copies[0] and chance < RARE else copies[:0]
 
 
 def _total_group(labels: list[str], table: np.ndarray, units: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ def assert_clean(table):
 GROUPS = [X[:5], X[5:6], X[6:]]
 TOTALS = {
     **{f"in row {k}": labelled([X[:k], X.sum(0), X[k:]]) for k in (1, 6, 11)},
+    "twice": labelled([X.sum(0), X, X.sum(0)]),
     "without labels": labelled([X[:4], X.sum(0), X[4:]])[NAMES],
     "rounded": labelled([X[:4], X.sum(0) + np.array([0.02, -0.01, 0.01]), X[4:]]),
     "closing groups": labelled([part for x in GROUPS for part in (x, x.sum(0))]),
@@ -155,6 +156,11 @@ def test_losses_with_misleading_names_raise_no_doubt(name):
     assert not doubtful_columns(read(FRAME.rename(columns={"storm": name})))
 
 
+@pytest.mark.parametrize("name", ["policy_limit_usd", "Premium 2020", "deductible amount", "BuildingValue"])
+def test_a_unit_after_a_name_hides_no_exposure(name):
+    assert list(doubtful_columns(read(FRAME.rename(columns={"storm": name})))) == [name]
+
+
 COUNTS = (FRAME * 9).round().to_csv(index=False)
 
 
@@ -228,6 +234,13 @@ def test_a_long_table_is_pointed_out_and_widened(frame, caplog):
     assert "--long event,peril,loss" in said
     assert_clean(read(frame, long=KEYS))
     np.testing.assert_array_equal(read(frame, long="event,2,loss", columns=["storm"]).values, X[:, 2:])
+
+
+def test_event_numbers_under_any_name_are_not_added_to_two_losses():
+    gross = RNG.lognormal(3, 1, 60).round(2)
+    frame = pd.DataFrame({"cyclone": np.arange(60) // 3 * 7, "line": NAMES * 20, "gross": gross})
+    with pytest.raises(ValueError, match="--long cyclone,line,gross"):
+        read(frame.assign(net=gross / 2))
 
 
 def test_totals_in_a_long_table():

@@ -248,7 +248,8 @@ class Fitted(NamedTuple):
 
     def refit(self, x: np.ndarray, key: Array) -> pujax.Joint | None:
         """The same families for a resample, whose ties would mislead a new choice. `None` if that fails."""
-        margins, result = fitting.fit_margins(x, self.families), self.recipe.fit_copula(x, key)
+        margins = fitting.fit_margins(pujax.Table(x, self.table.columns), self.families)
+        result = self.recipe.fit_copula(x, key)
         return pujax.Joint(result.copula, margins) if result.status <= Status.BOUNDARY else None
 
 

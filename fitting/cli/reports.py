@@ -2,15 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 import pujax
 from fitting import FitResult
-from fitting.cli.recipes import Fitted
+from fitting.cli.recipes import Fitted, Recipe
 from fitting.core.result import warn
 from fitting.inference.check import FitCheck, check_fit
 from pujax import Table
 from pujax.core import display
+from pujax.core.tables import describe_column
+from pujax.risk.result import level_label
+
+# Right families of heavy-tailed columns reach this much too far about once in 200 times.
+_LONGEST_REACH = 3
 
 
 def column_labels(model: pujax.Joint | pujax.Copula) -> tuple[str, ...]:
@@ -41,9 +47,31 @@ def margin_grid(joint: pujax.Joint) -> display.Grid:
 def checked(fitted: Fitted, key: Array, **options: Any) -> FitCheck:
     """The model against its own rows, after a warning for each place where they reject it."""
     check = check_fit(fitted.joint, fitted.table, key=key, **options)
+    advice = _other_copulas(fitted.recipe) if not check.rejected[:-1].any() else ""
     for finding in check.findings:
-        warn(finding)
+        warn(finding + advice)
     return check
+
+
+def _other_copulas(recipe: Recipe) -> str:
+    if recipe.driver in ("rook", "upper", "lower") and recipe.param is not None:
+        larger = f"--param {10 * recipe.param:g}"
+        return f" Try {larger}, which smooths away less of the dependence, or --model auto."
+    return " Try another --model, such as empirical-beta, which follows the ranks."
+
+
+def warn_of_long_reaches(table: Table, risk: pujax.RiskResult) -> None:
+    """No check can see beyond the rows, where a family that suits the body may be wrong by any factor."""
+    top = int(np.argmax(risk.levels))
+    own, largest = np.asarray(risk.standalone_var)[top], np.abs(table.values).max(0)
+    # Under a tail that barely has a mean, a quantile grows as its return period does.
+    growth = max(1.0, 1 / (len(table) * (1 - risk.levels[top])))
+    for k in np.flatnonzero(own > _LONGEST_REACH * growth * largest).tolist():
+        warn(
+            f"The VaR at {level_label(risk.levels[top])} of {describe_column(table, k)} is "
+            f"{own[k] / largest[k]:,.0f} times the largest of its {len(table):,} values, so it rests on the "
+            "margin's family, not on the data. Compare other --margins, such as empirical-pareto."
+        )
 
 
 def model_fields(joint: pujax.Joint, fitted: Fitted | None) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pujax
 from fitting.cli import options, page, plots, sections
 from fitting.cli.layer import Layer, parse_layer
 from fitting.cli.recipes import Recipe
-from fitting.cli.reports import checked
+from fitting.cli.reports import checked, warn_of_long_reaches
 from fitting.cli.session import print_json
 
 
@@ -81,6 +81,7 @@ def risk(
     parts = [sections.model(joint, fitted, source), sections.figures(found, layer)]
     if fitted is not None:
         check = checked(fitted, settings.key, levels=levels)
+        warn_of_long_reaches(fitted.table, found)
         parts.append(sections.observed(check, fitted, found, settings))
         if compare:
             parts += [sections.comparison(fitted, found, settings), sections.bounds(joint, found, settings)]

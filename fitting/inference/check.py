@@ -141,6 +141,8 @@ def check_fit(joint: Joint, x: Any, *, key: Array, levels: Any = _LEVELS) -> Fit
     findings = [
         _finding(subjects[k], test, k, tested, n) for k in np.flatnonzero(test.outside.any(0)).tolist()
     ]
+    if len(findings) == 1 and test.outside[:, -1].any():
+        findings[0] += " No margin is rejected, which points to the copula."
     names = (*(column_names(named) or subjects[:-1]), "total")
     return FitCheck(names, n, tuple(wanted.tolist()), *table, tuple(findings), test)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fitting.core.result import one_accuracy_warning
+from fitting.core.result import one_accuracy_warning, warn
 from fitting.inference.replicates import drop_failures
 from fitting.inference.resampling import BootstrapResult
 from pujax import Joint, RiskResult, aggregate_risk
@@ -43,23 +43,27 @@ def bootstrap_risk(
     with warnings.catch_warnings(), one_accuracy_warning():
         # They would come once for each resample; the fit to the data has given its own.
         warnings.simplefilter("ignore", UserWarning)
-        joints = _refits(refit, rows, seeds)
+        joints, errors = _refits(refit, rows, seeds)
         figures = _simulations(joints, seeds, scenarios, risk.levels, aggregate)
     replicates, n_failed = drop_failures({"var": figures[:, 0], "es": figures[:, 1]})
+    if errors:
+        warn(f"The first refit that failed said of its resample: {errors[0]}")
     return BootstrapResult(jax.device_get({"var": risk.var, "es": risk.es}), replicates, 0.95, n_failed)
 
 
-def _refits(refit: Refit, rows: np.ndarray, seeds: np.ndarray) -> list[Joint | None]:
+def _refits(refit: Refit, rows: np.ndarray, seeds: np.ndarray) -> tuple[list[Joint | None], list[str]]:
     joints: list[Joint | None] = []
+    errors: list[str] = []
     with progress_bar(len(seeds), "Refitting", "sample") as bar:
         for seed in seeds:
             resample = rows[np.random.default_rng(seed).integers(len(rows), size=len(rows))]
             try:
                 joints.append(refit(resample, jax.random.wrap_key_data(seed, impl="threefry2x32")))
-            except ValueError:
+            except ValueError as error:
                 joints.append(None)
+                errors.append(str(error))
             bar.update()
-    return joints
+    return joints, errors
 
 
 def _simulations(

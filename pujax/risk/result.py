@@ -85,11 +85,12 @@ class RiskResult(eqx.Module):
 
     def _diversification(self) -> list[Any]:
         columns: list[Any] = []
-        for alone, total, error in (
-            (self.standalone_var.sum(1), self.var, self.var_se),
-            (self.standalone_es.sum(1), self.es, self.es_se),
+        # The ES is subadditive, so only the simulation's error can put the total's above the sum.
+        for alone, total, error, least in (
+            (self.standalone_var.sum(1), self.var, self.var_se, -np.inf),
+            (self.standalone_es.sum(1), self.es, self.es_se, 0.0),
         ):
-            benefit = np.where(np.isfinite(alone), alone - total, np.nan)
+            benefit = np.where(np.isfinite(alone), np.maximum(alone - total, least), np.nan)
             base = np.where(alone > 0, alone, np.nan)
             amounts = aligned(
                 "" if np.isnan(x) else rounded(x, se) for x, se in zip(benefit, error, strict=True)

@@ -164,6 +164,29 @@ def test_no_interval_after_many_failed_refits(monkeypatch):
     assert "No intervals: 20 of 20 refits failed" in run(command).stdout
 
 
+def test_a_wild_quantile_and_failed_refits_name_their_column(folder):
+    levels = (np.arange(20) + 0.5) / 20
+    rare = np.r_[np.zeros(18), 2.0, 3.0]
+    losses = np.column_stack([scipy.stats.gamma(0.15).ppf(levels), rare])
+    np.savetxt(folder / "wild.csv", losses, "%.3e", ",", header="a,b", comments="")
+    flags = "--model comonotone --margins lognormal,auto --draws 2000 --levels 0.995 --bootstrap 20"
+    risk = as_json(f"risk wild.csv {flags}")
+    ratio = risk["standalone_var"][0][0] / float(f"{losses[-1, 0]:.3e}")
+    (reach,) = (warning for warning in risk["warnings"] if "times the largest" in warning)
+    assert f"column 'a' is {ratio:,.0f} times" in reach
+    assert risk["bootstrap"]["low"] is None
+    assert "column 'b'" in risk["warnings"][-1]
+
+
+@slow
+def test_a_total_that_the_smoothing_spoils_gets_a_flag_that_mends_it(folder):
+    z = np.random.default_rng(0).normal(size=(3000, 4))
+    np.savetxt(folder / "close.csv", np.exp(z[:, :1] + 0.2 * z[:, 1:]), "%.4f", ",")
+    command = "risk close.csv --draws 1e4 --levels 0.9"
+    assert "points to the copula. Try --param 20," in as_json(f"{command} --param 2")["warnings"][-1]
+    assert as_json(f"{command} --param 200")["check"]["ok"]
+
+
 def test_a_cache_that_the_user_gave_to_jax_keeps_its_settings(folder):
     names = ["jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
     before = [getattr(jax.config, name) for name in names]

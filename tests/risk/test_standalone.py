@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -60,6 +62,13 @@ def test_the_result_holds_them_and_its_summary_gives_the_benefit():
     assert_allclose(np.array(diversified[1:4], float), [alone, 2 * Z[1], 200 * Z[1] / alone], rtol=0.04)
     share = next(line for line in lines if line[:1] == ["flood"])[-1]
     assert float(share) == pytest.approx(100 * risk.contributions[2, 1] / risk.es[2], abs=0.5)
+
+
+def test_the_simulations_error_makes_no_es_benefit_negative():
+    risk = pj.aggregate_risk(PAIR, KEY, 20_000, LEVELS)
+    noisy = dataclasses.replace(risk, es=1.01 * risk.standalone_es.sum(1))
+    diversified = [line.split() for line in noisy.summary().splitlines() if line.split()[:1] == ["90"]][1]
+    assert list(map(float, diversified[-3:-1])) == [0, 0]
 
 
 def test_they_cost_nothing_until_they_are_read_and_have_derivatives(monkeypatch):

@@ -86,6 +86,7 @@ def test_a_light_tail_is_found_in_its_column():
 def test_wrong_dependence_is_found_in_the_total_alone():
     check = check_fit(JOINT, np.sort(lognormal(250), axis=0), key=KEY)
     assert check.rejected.tolist() == [False, False, True]
+    assert check.findings[0].endswith("points to the copula.")
 
 
 def test_a_model_that_is_too_high_is_rejected_too():

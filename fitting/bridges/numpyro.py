@@ -9,7 +9,7 @@ from jax import Array
 from fitting.core.extras import require
 from fitting.core.likelihood import require_fittable
 from pujax import Copula
-from pujax.core.model import require_single
+from pujax.core.model import is_traced, require_single
 
 
 def to_numpyro(model: Any) -> Any:
@@ -53,10 +53,14 @@ def _distribution(distributions: Any) -> Any:
 
 
 def _support(model: Any, constraints: Any) -> Any:
-    """NumPyro has no constraint for margins of unlike kinds; their density is 0 outside the support."""
     if isinstance(model, Copula):
         return constraints.unit_interval
-    ends = [margin.support for margin in model.margins]
-    if all(isinstance(low, int | float) and low >= 0 for low, _ in ends):
-        return constraints.nonnegative
-    return constraints.real
+
+    def of_margin(low: Any, high: Any) -> Any:
+        # A traced end may be infinite. The density is 0 beyond it all the same.
+        has_low, has_high = (not is_traced(end) and math.isfinite(end) for end in (low, high))
+        if has_low:
+            return constraints.interval(low, high) if has_high else constraints.greater_than_eq(low)
+        return constraints.less_than_eq(high) if has_high else constraints.real
+
+    return constraints.cat([of_margin(*margin.support) for margin in model.margins], -1)

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from fitting.core import differences
-from fitting.core.implicit import slope_along, solvable
-from fitting.core.likelihood import Likelihood, weighted
+from fitting.core.curvature import polished, slope_along, solvable, without_false_bends
+from fitting.core.likelihood import Likelihood, loss, weighted
 from fitting.core.parameters import Parameters, follow, names
+from fitting.core.solution import Tolerances
 from pujax import UnsupportedError
 from pujax.core.domains import Logits
 from pujax.core.model import as_floats, is_traced
@@ -125,6 +126,9 @@ def _effort(fit: StandardErrors, *_: Any) -> Effort:
 @partial(tuned_jit, effort=_effort, static_argnums=(1, 2))
 def _standard_errors(fit: StandardErrors, ranks: bool, robust: bool, are_ranks: Array) -> dict[str, Array]:
     likelihood, rows = fit.likelihood, fit.likelihood.rows
+    fit = StandardErrors(likelihood, polished(likelihood, fit.free, fit.at_edge), fit.at_edge)
+    # A penalised estimate is no model of the data, so its scores and curvature disagree.
+    robust |= likelihood.penalty is not None
 
     def total(free: Array, values: Array) -> tuple[Array, Array]:
         logliks = likelihood.by_row(free, rows._replace(values=values))
@@ -142,6 +146,14 @@ def _standard_errors(fit: StandardErrors, ranks: bool, robust: bool, are_ranks: 
 
     information, scores, rank_terms = jax.lax.map(along, jnp.eye(len(fit.free)))
     stiffness = 0.0 if likelihood.penalty is None else jax.hessian(likelihood.penalty_of)(fit.free)
+    if likelihood.parameters.matrices:
+        gradient = jnp.where(fit.at_edge, 0.0, jax.grad(loss)(fit.free, likelihood))
+        information = without_false_bends(
+            information, rows.total_weight * gradient, likelihood.parameters, fit.free
+        )
+        information *= jnp.where(
+            (jnp.abs(gradient) <= 10 * Tolerances.default().acceptable).all(), 1.0, jnp.nan
+        )
     with jax.default_matmul_precision("highest"):
         return _errors(fit, information, scores, jnp.where(are_ranks, rank_terms, 0.0), robust, stiffness)
 

@@ -109,7 +109,7 @@ def _is_real(domain: Domain) -> bool:
     return isinstance(domain, Interval) and math.isinf(domain.low) and math.isinf(domain.high)
 
 
-def _limit() -> float:
+def limit() -> float:
     """The likelihood is flat past it, so a runaway parameter stops while the others go on."""
     return 16.0 if float_info().bits == 64 else 11.0
 
@@ -125,11 +125,19 @@ class Chart:
 
     def to_value(self, free: Array) -> Array:
         free = free.reshape(self.shape)
-        if isinstance(self.domain, Interval | Simplex | Correlation):
-            free = jnp.clip(free, -_limit(), _limit())
-        return self.domain.constrain(
+        if isinstance(self.domain, Simplex):
+            # The limit is on each weight's ratio to the largest, so a vanishing one leaves the others alone.
+            logs = jnp.append(self.origin + self.unit * free, 0.0)
+            return jax.nn.softmax(jnp.maximum(logs, logs.max() - limit()))
+        if isinstance(self.domain, Interval | Correlation):
+            free = jnp.clip(free, -limit(), limit())
+        value = self.domain.constrain(
             self.origin + self.unit * (jnp.sinh(free) if _is_real(self.domain) else free)
         )
+        if isinstance(self.domain, Correlation) and len(value) > 2:
+            # Several large coordinates together would make it singular to rounding.
+            return value * np.where(np.eye(len(value)), 1.0, 1 - 8 * len(value) * float(float_info().eps))
+        return value
 
     def to_free(self, value: Array) -> Array:
         free = (self.domain.unconstrain(value) - self.origin) / self.unit
@@ -236,7 +244,7 @@ class Parameters(eqx.Module):
             jnp.zeros(0),
             *(to_free(chart, follow(model, path)) for path, chart in self.charts().items()),
         ]
-        return nan_unless_valid(self.template, jnp.concatenate(parts))
+        return nan_unless_valid(model, jnp.concatenate(parts))
 
     def model(self, free: Array) -> Any:
         """The template with its free parameters taken from the vector `free`."""
@@ -257,11 +265,13 @@ class Parameters(eqx.Module):
 
     @small_jit
     def vanished(self, free: Array) -> Array:
-        """The coordinates of weights of which one is next to 0. The last has no coordinate of its own."""
+        """The coordinates of weights next to 0. The largest stands in for the last, which has none."""
         known, values, found = domains(self.template), self.values(free), jnp.zeros(free.shape, bool)
         for path, span in self.spans().items():
             if isinstance(known[path], Simplex):
-                found = found.at[span].set(values[path].min() < Tolerances.default().gradient ** 0.5)
+                small, weights = values[path] < Tolerances.default().gradient ** 0.5, values[path][:-1]
+                is_largest = jnp.arange(len(weights)) == jnp.argmax(values[path])
+                found = found.at[span].set(small[:-1] | (small[-1] & is_largest))
         return found
 
     def spans(self) -> dict[Path, slice]:

@@ -214,7 +214,8 @@ class FitResult(eqx.Module):
             total = sum(map(np.size, errors.values()))
             cause = "They are estimated at zero, or fixed by those that are. Use fitting.posterior for them."
             if missing == total:
-                cause = "The data do not determine them." if self.converged else self.message
+                cause = "The zeros fix them all, or the maximum is flat or on a kink. Use fitting.posterior."
+                cause = cause if self.converged else self.message
             warn(f"There are no standard errors for {missing} of the {total} entries of p. {cause}")
         return errors if len(errors) > 1 else next(iter(errors.values()))
 

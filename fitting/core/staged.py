@@ -1,13 +1,32 @@
 """A user's function as a pytree, so that a fit can be compiled and differentiated through it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
 from pujax import UnsupportedError
+
+
+def _bytes(value: Any) -> bytes:
+    is_key = isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+
+
+def _inner_constants(part: Any) -> Iterator[bytes]:
+    """The arrays that a nested `jit` or loop holds, which the text of a program leaves out."""
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from _inner_constants(item)
+    elif isinstance(part, Literal):
+        yield _bytes(part.val)
+    elif hasattr(part, "eqns"):
+        yield from map(_bytes, getattr(part, "consts", ()))
+        yield from _inner_constants([[*eqn.invars, *eqn.params.values()] for eqn in part.eqns])
 
 
 class _Program:
@@ -15,7 +34,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], jaxpr: Any, structure: Any) -> None:
         self.function, self.jaxpr, self.structure = function, jaxpr, structure
-        self._identity = id(function), str(jaxpr), structure
+        self._identity = id(function), str(jaxpr), structure, tuple(_inner_constants(jaxpr))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._identity == other._identity

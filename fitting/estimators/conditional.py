@@ -118,8 +118,17 @@ def _logpdf(builder: _Builder, parts: Any, rows: Rows) -> Array:
     return builder.by_row(row_logliks, parts, rows)
 
 
+def _as_numbers(x: Any, name: str) -> Array:
+    """Whole numbers stay whole, so that a group's number can be an index."""
+    values = as_floats(x, name)
+    given = x if is_traced(x) and isinstance(x, Array) else values if is_traced(x) else np.asarray(x)
+    if given.dtype.kind not in "iub" or not (is_traced(x) or (np.abs(values) < 2**31).all()):
+        return values
+    return jnp.asarray(given, int)
+
+
 def _covariates(x: Any, u: Any, n: int) -> Array:
-    values = as_floats(x, "x")
+    values = _as_numbers(x, "x")
     if values.shape[:1] != (n,):
         has = f"{len(values)} rows" if values.ndim else "none"
         raise ValueError(f"x must have one row for each of the {n} rows of u, but has {has}.")
@@ -143,6 +152,7 @@ class ConditionalFit(eqx.Module, Summarised):
     _build: Callable[[Any, Any], Copula] = eqx.field(static=True)
     _layout: Layout = eqx.field(static=True)
     _covariates: tuple[str, ...] | None = eqx.field(static=True)
+    _row_shape: tuple[int, ...] = eqx.field(static=True)
 
     loglik = _delegated("loglik")
     loglik_error = _delegated("loglik_error")
@@ -163,14 +173,22 @@ class ConditionalFit(eqx.Module, Summarised):
 
     def copula(self, x_row: Any) -> Copula:
         """The fitted copula at one row of covariates."""
-        return self._build(self.params, as_floats(x_row, "x_row"))
+        return self._build(self.params, self._like_fitted(_as_numbers(x_row, "x_row"), 0))
+
+    def _like_fitted(self, x: Array, leading: int) -> Array:
+        if x.shape[leading:] != self._row_shape:
+            raise ValueError(
+                f"A row of x must have shape {self._row_shape}, as in the fit, but has shape "
+                f"{x.shape[leading:]}."
+            )
+        return x
 
     def logpdf(self, u: Any, x: Any) -> Array:
         """The log-density of each row of `u` under the copula at that row of `x`, such as held-out rows."""
         require_column_order(u, self._fit.columns, "u")
         require_column_order(x, self._covariates, "x")
         points = jnp.atleast_2d(as_points(Independence(self._fit.data.shape[-1]), u))
-        rows = Rows(points, covariates=_covariates(x, u, n := len(points)))
+        rows = Rows(points, covariates=self._like_fitted(_covariates(x, u, n := len(points)), 1))
         builder = _builder(self._build, self._layout, self._fit.model, rows.covariates)  # type: ignore[arg-type]
         if is_traced((self._fit.model, rows)):
             return _logpdf(builder, self._fit.model, rows)
@@ -304,4 +322,4 @@ def fit_conditional(
         if builder.is_approximate
         else 0.0,
     )
-    return ConditionalFit(result.with_warnings(), build, layout, column_names(x))
+    return ConditionalFit(result.with_warnings(), build, layout, column_names(x), np.shape(x)[1:])

@@ -14,7 +14,7 @@ from jax import Array
 from fitting.core import report
 from fitting.core.extras import require
 from fitting.core.likelihood import Likelihood, censoring_capacity, checked_rows, require_fittable
-from fitting.core.parameters import Fixed, Parameters, follow, names
+from fitting.core.parameters import Fixed, Parameters, follow, limit, names
 from fitting.core.result import MATERIAL_ERROR, as_level, warn
 from fitting.core.staged import stage_number
 from fitting.estimators.maximum_likelihood import refuse_own_rows
@@ -46,6 +46,8 @@ class Posterior(report.Summarised):
     divergences: int
     chains: int
     columns: tuple[str, ...] | None = None
+    cut_off: tuple[str, ...] = ()
+    """The parameters whose draws reach the end of the sampler's coordinates."""
 
     def __len__(self) -> int:
         return len(next(iter(self.parameters.values())))
@@ -58,6 +60,11 @@ class Posterior(report.Summarised):
     def notes(self) -> list[str]:
         """Everything that should make a reader doubt these draws, as sentences."""
         found = []
+        if self.cut_off:
+            found.append(
+                f"The draws of {', '.join(self.cut_off)} reach the end of the sampler's range, which "
+                "cuts the posterior off. Start nearer the data, as fit_margins does, or use a tighter prior."
+            )
         if self.divergences:
             found.append(
                 f"{self.divergences:,} of {len(self):,} draws ended in a divergence, so the sampler may "
@@ -154,7 +161,9 @@ def posterior(
     values = {name: values[name] for name in sorted(values, key=[*names(model).values(), *values].index)}
     r_hat, ess = _diagnostics(values, chains)
     columns = column_names(u) or column_names(model)
-    result = Posterior(values, models, r_hat, ess, int(diverged.sum()), chains, columns)
+    far = (np.abs(free) > limit() - 0.5).mean(0) * ~parameters.logits > 0.005
+    cut_off = tuple(names(model)[path] for path, span in parameters.spans().items() if far[span].any())
+    result = Posterior(values, models, r_hat, ess, int(diverged.sum()), chains, columns, cut_off)
     for note in result.notes():
         warn(note)
     return result

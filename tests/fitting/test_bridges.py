@@ -30,6 +30,13 @@ def test_a_copula_is_a_likelihood_in_a_numpyro_model():
     assert law.support(np.array([[0.2, 0.3], [0.2, 1.3]])).tolist() == [True, False]
 
 
+def test_a_joint_law_tells_numpyro_each_columns_range():
+    law = fitting.to_numpyro(
+        pj.Joint(pj.Clayton(2.0), [pj.margins.Normal(0, 1), pj.margins.Pareto(2.0, 3.0)])
+    )
+    assert_allclose(numpyro.distributions.biject_to(law.support)(np.array([-1.0, 0.0])), [-1, 4])
+
+
 def test_a_grid_search_finds_the_family_and_scores_as_cross_validate_does():
     search = GridSearchCV(fitting.CopulaDensity(), {"copula": [pj.Gumbel(2.0), pj.Clayton(1.0)]}, cv=KFold(3))
     search.fit(frame := pd.DataFrame(U, columns=["a", "b"]))

@@ -99,3 +99,21 @@ def test_of_a_penalised_mixing_matrix():
         return 100 * result.copula.driver.p[0, 1] + result.loglik
 
     assert_has_slope(figure, 0.5, 1.0, rtol=1e-3, step=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*boundary:fitting.FitWarning")
+@pytest.mark.parametrize("place", [0, 2])
+def test_the_other_weights_move_when_one_has_vanished(place):
+    parts = [pj.Clayton(4.0), pj.Clayton(0.3)]
+    parts.insert(place, pj.Clayton(-0.4))
+    u = pj.Mixture([pj.Clayton(4.0), pj.Clayton(0.3)], [0.6, 0.4]).sample(jax.random.key(0), 60)
+
+    def weight(parts, at, weights):
+        start = pj.Mixture(parts, np.full(len(parts), 1 / len(parts)))
+        return fitting.fit(start, u, fixed="copulas", weights=weights).copula.weights[at]
+
+    assert weight(parts, place, None) < 1e-4
+    found = jax.grad(weight, 2)(parts, int(place == 0), np.ones(60))
+    del parts[place]
+    assert_allclose(found, jax.grad(weight, 2)(parts, 0, np.ones(60)), atol=1e-5)

@@ -101,3 +101,11 @@ def test_a_network_of_logits_beats_a_constant_matrix_on_new_rows():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         fitting.fit_conditional(**{"build": build, "params": START, "u": U, "x": X} | change)
+
+
+def test_a_groups_number_is_an_index():
+    groups = (X > 0).astype(int)
+    result = fitting.fit_conditional(lambda z, group: pj.Gaussian(jnp.tanh(z[group])), np.zeros(2), U, groups)
+    assert_allclose(result.copula(1).corr, fitting.fit(pj.Gaussian(0.0), U[X > 0]).copula.corr, atol=1e-6)
+    with pytest.raises(ValueError, match=r"A row of x must have shape \(\)"):
+        result.logpdf(U, U)

@@ -9,7 +9,7 @@ import optax
 import optimistix
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import linalg, optimize, stats
 
 import fitting
 import pujax as pj
@@ -132,3 +132,45 @@ def test_entries_at_zero_have_no_error_and_both_fitters_agree_on_the_others():
     assert_allclose(*errors, rtol=0.01, atol=1e-4)
     with pytest.raises(pj.UnsupportedError, match="estimated no matrix"):
         fitting.fit(pj.Clayton(1.0), U).matrix_standard_errors()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_small_cell_that_the_search_leaves_behind_does_not_spoil_the_errors(x64):
+    z = np.random.default_rng(1).normal(size=(2000, 2)) @ np.linalg.cholesky([[1, 0.5], [0.5, 1]]).T
+    u = np.asarray(pj.pseudo_observations(z))
+    # The inverse information of the cells that are not empty, within the margins.
+    p = np.asarray(fitting.fit_mixing_matrix(u, pj.Binomial(4)).copula.driver.p).ravel()
+    first, second = (stats.binom.pmf(np.arange(4), 3, column[:, None]) for column in u.T)
+    cells, empty = np.einsum("ni,nj->nij", first, second).reshape(-1, 16), p < 1e-6
+    moves = linalg.null_space(
+        np.vstack([np.repeat(np.eye(4), 4, 1), np.tile(np.eye(4), 4), np.eye(16)[empty]])
+    )
+    scores = cells @ moves / (cells @ p)[:, None]
+    expected = np.sqrt(np.diag(moves @ np.linalg.inv(scores.T @ scores) @ moves.T))
+    with jax.enable_x64(x64), pytest.warns(fitting.FitWarning, match="estimated at zero"):
+        found = fitting.fit(FLAT, u).matrix_standard_errors(ranks=False).ravel()
+    assert np.isnan(np.asarray(found)[empty]).all()
+    # Float32 cannot tell two cells of about one row from empty ones.
+    if x64:
+        assert_allclose(np.asarray(found)[~empty], expected[~empty], rtol=1e-3)
+
+
+def test_a_vanishing_last_weight_leaves_the_others_alone():
+    theta, rebuild = fitting.unconstrain(pj.Mixture([pj.Independence(2)] * 3, [0.9, 0.1 - 1e-9, 1e-9]))
+    assert_allclose(rebuild(theta).weights, [0.9, 0.1, 0], atol=1e-6)
+
+
+def test_any_vector_gives_a_correlation_matrix_with_a_density():
+    rebuild = fitting.unconstrain(pj.Gaussian(np.eye(4)))[1]
+    for theta in 10 * np.random.default_rng(0).normal(size=(20, 6)):
+        assert np.isfinite(rebuild(theta).logpdf(np.full(4, 0.3)))
+
+
+def test_an_array_inside_a_nested_jit_is_never_served_stale():
+    def penalty(model):
+        return distance(model.theta)
+
+    for aim in (2.0, 5.0):
+        distance = jax.jit(lambda theta, aims=jnp.full(2, aim): 1e6 * ((theta - aims) ** 2).sum())  # noqa: B008
+        assert fitting.fit(pj.Clayton(1.0), U, penalty=penalty).copula.theta == pytest.approx(aim, abs=1e-3)

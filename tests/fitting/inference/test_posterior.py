@@ -97,3 +97,10 @@ def test_bad_input_and_a_missing_extra_are_named(monkeypatch):
             call()
     with pytest.raises(ImportError, match="pip install scikit-learn"):
         fitting.CopulaDensity()
+
+
+@pytest.mark.slow
+def test_draws_at_the_end_of_the_coordinates_are_reported():
+    with pytest.warns(fitting.FitWarning) as caught:
+        fitting.posterior(pj.Frank(1.0), np.sort(U, 0)[:, [0, 0]], key=KEY, draws=50, chains=1, warmup=100)
+    assert "theta reach the end of the sampler's range" in str(caught[0].message)

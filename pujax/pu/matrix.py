@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.core.domains import Logits
-from pujax.core.model import as_floats, compiled, nan_unless_valid
+from pujax.core.model import as_floats, compiled, nan_unless_valid, require_single
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.drivers.matrix import MixingMatrix
@@ -80,6 +80,7 @@ class MatrixCopula(Construction):
     @property
     def _driver_parts(self) -> Copula:
         # An independent corner shares the code of the cells, so an empty one costs nothing.
+        require_single(self)
         return self.tail if basis.has_tail(self, self.logits.shape) else Independence(self.dim)
 
     def block_margins(self) -> list[Array]:

@@ -10,7 +10,10 @@ import fitting
 import pujax as pj
 
 U = np.asarray(pj.Gumbel(1.6).sample(jax.random.key(0), 60))
-RNG = np.random.default_rng(0)
+
+
+def noise(like):
+    return np.random.default_rng(0).normal(size=like.shape)
 
 
 def assert_has_slope(function, at, direction, rtol=1e-4, step=1e-3, forward=False):
@@ -30,7 +33,7 @@ def test_in_the_data_in_both_modes(forward):
         result = fitting.fit(pj.Clayton(1.0), u)
         return result.copula.theta + 0.1 * result.aic
 
-    assert_has_slope(estimate, U, RNG.normal(size=U.shape) * U * (1 - U), forward=forward)
+    assert_has_slope(estimate, U, noise(U) * U * (1 - U), forward=forward)
 
 
 def test_in_the_weights_even_of_a_row_that_has_none():
@@ -61,14 +64,18 @@ def test_in_a_held_parameter_and_a_penalty_and_twice():
 
 @pytest.mark.slow
 def test_of_a_matrix_with_empty_cells():
-    def corner(u):
-        return fitting.fit(pj.MatrixCopula(pj.Binomial(3), np.zeros((3, 3))), u).copula.p[:, 0] @ np.arange(
-            3.0
-        )
+    def fitted(u):
+        return fitting.fit(pj.MatrixCopula(pj.Binomial(3), np.zeros((3, 3))), u).copula.p
+
+    # Differences need the certified maximum: fit leaves a small cell up to 1e-4 from its place.
+    def certified(u):
+        return fitting.fit_mixing_matrix(u, pj.Binomial(3)).copula.driver.p
 
     u = np.asarray(pj.Frank(3.5).sample(jax.random.key(3), 200))
-    assert fitting.fit_mixing_matrix(u, pj.Binomial(3)).copula.driver.p.min() < 1e-6
-    assert_has_slope(jax.jit(corner), u, RNG.normal(size=u.shape) * u * (1 - u), rtol=5e-3, step=1e-2)
+    move, ranks = 1e-3 * noise(u) * u * (1 - u), np.arange(3.0)
+    assert certified(u).min() < 1e-6
+    found = (jax.jit(jax.grad(lambda u: fitted(u)[:, 0] @ ranks))(u) * move).sum()
+    assert_allclose(found, (certified(u + move) - certified(u - move))[:, 0] @ ranks / 2, rtol=5e-3)
 
 
 @pytest.mark.slow
@@ -79,7 +86,7 @@ def test_of_an_expected_shortfall_in_the_losses():
         return pj.expected_shortfall(fitting.fit(start, x).model.sample(jax.random.key(1), 4096).sum(1), 0.99)
 
     x = pj.datasets.storm_flood().values
-    assert_has_slope(jax.jit(shortfall), x, x * RNG.normal(size=x.shape), rtol=1e-3, step=1e-4)
+    assert_has_slope(jax.jit(shortfall), x, x * noise(x), rtol=1e-3, step=1e-4)
 
 
 def test_a_boundary_stays_put_and_a_failed_fit_has_no_derivative():

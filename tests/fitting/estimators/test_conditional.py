@@ -51,7 +51,7 @@ def test_a_varying_correlation_agrees_with_scipy():
 
 @pytest.mark.slow
 def test_with_no_slope_it_is_fit_with_all_its_options():
-    options = {"weights": RNG.uniform(size=len(X)), "censored": U > [0.9, 2]}
+    options = {"weights": np.random.default_rng(1).uniform(size=len(X)), "censored": U > [0.9, 2]}
     u = np.minimum(U, [0.9, 1])
     params = {"copula": pj.Clayton(1.0), "slope": 1.0}
     result = fitting.fit_conditional(

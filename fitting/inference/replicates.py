@@ -14,6 +14,7 @@ from fitting.core.result import one_accuracy_warning, warn
 from pujax.host.progress import progress_bar
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
+from pujax.numerics.xla.devices import on_cpu
 
 Experiment = Callable[[Any, Array], Any]
 # The resamples that fail are seldom typical ones, so the rest cannot stand for many of them.
@@ -33,7 +34,7 @@ def replicate(
     Outcomes that hold a NaN are left out, and counted. An experiment that JAX cannot trace runs in a
     Python loop, where a `ValueError` fails likewise.
     """
-    per_call = sharding.device_count(mesh) * (20 if jax.default_backend() == "cpu" else 256)
+    per_call = sharding.device_count(mesh) * (20 if on_cpu() else 256)
     calls = -(-count // per_call)
     chunks = np.arange(calls * -(-count // calls), dtype=np.uint32).reshape(calls, -1)
     try:
@@ -86,7 +87,7 @@ def drop_failures(replicates: Any) -> tuple[Any, int]:
 def _compiled(experiment: Experiment, shared: Any, key: Array, indices: Any, mesh: Mesh | None) -> Any:
     arrays, rest = eqx.partition(shared, eqx.is_array)
     # A CPU is fastest on one sample at a time, in its cache; a GPU needs many at once.
-    width = None if jax.default_backend() == "cpu" else min(64, len(indices))
+    width = None if on_cpu() else min(64, len(indices))
 
     def on_device(common: tuple[Any, Array], own: Array) -> Any:
         def one(index: Array) -> Any:

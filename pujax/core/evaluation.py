@@ -27,6 +27,7 @@ from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import forward_slopes, hoisted, with_moving
 from pujax.numerics.xla.blocks import map_rows
 from pujax.numerics.xla.compiling import Effort
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import add_rows
 from pujax.numerics.xla.sizes import in_chunks
@@ -67,7 +68,7 @@ def unbounded_cdf(copula: Any, u: Array) -> tuple[Array, Array]:
 
 def _subnormal_rows(u: Array, value: Array) -> np.ndarray | None:
     """The points of an eager call that have a subnormal coordinate. A GPU's are not fetched to look."""
-    if is_traced((u, value)) or jax.default_backend() != "cpu":
+    if is_traced((u, value)) or not on_cpu():
         return None
     points, tiny = np.asarray(u), float_info().tiny
     # The least of the bits is found twice as fast as the least float.

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.numerics.xla.devices import on_cpu
+
 product = partial(jnp.matmul, precision="highest")
 
 
 def _one_by_one(function: Callable[..., Array], *arguments: Array) -> Array:
-    on_cpu = jax.default_backend() == "cpu"
-    return (jax.custom_batching.sequential_vmap(function) if on_cpu else function)(*arguments)
+    return (jax.custom_batching.sequential_vmap(function) if on_cpu() else function)(*arguments)
 
 
 def solve(matrix: Array, vector: Array) -> Array:

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.xla.autodiff import hoisted, is_forward_only, with_moving
+from pujax.numerics.xla.devices import on_cpu
 
 Chunk = Callable[[Array, Array, Array], Scaled]
 
@@ -77,5 +78,5 @@ def ragged_sum(chunk_sum: Chunk, counts: Array, chunk: int, capacity: int, n: in
 def count_through(ordered: Array, x: Array) -> Array:
     """How many of `ordered` are at most each x. On a GPU, a loop would launch a kernel for each halving."""
     short = len(ordered) <= 256
-    method = "compare_all" if short else "scan" if jax.default_backend() == "cpu" else "scan_unrolled"
+    method = "compare_all" if short else "scan" if on_cpu() else "scan_unrolled"
     return jnp.searchsorted(ordered, x, side="right", method=method)

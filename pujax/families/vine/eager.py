@@ -34,6 +34,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.draws import draw_block
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort, tuned_jit
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.sizes import draw_layout, in_chunks, padded_size, shared_array
 
 _CPU_SIZES = (1024, 4096, 10240, 25600)
@@ -44,7 +45,7 @@ _prepared: set[tuple] = set()
 
 
 def _chunk_size(n: int, slots: int) -> int:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return min(padded_size(max(n, 4096), n), 2**26 // max(slots, 64))
     return min(_CPU_SIZES, key=lambda size: -(-n // size) * (size + _CALL_COST))
 
@@ -155,7 +156,7 @@ def draws(from_uniforms: Callable[[Prob], Array], key: Array, n: int, dim: int, 
     """The draws that a program would make with this key. Several of its blocks pass through at once."""
     size, cube = draw_layout(n, dim, qmc)[1], Independence(dim)
     run = size * max(1, _DRAWN_VALUES // (size * dim))
-    xp: Any = np if jax.default_backend() == "cpu" else jnp
+    xp: Any = np if on_cpu() else jnp
 
     def from_row(start: int) -> Array:
         blocks = range(start // size, -(-min(start + run, n) // size))

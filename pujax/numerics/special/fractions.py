@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
@@ -18,6 +17,7 @@ from jax import Array, lax
 from pujax.numerics.elementary import log1p, polynomial, reciprocal
 from pujax.numerics.xla.autodiff import with_forward_partials
 from pujax.numerics.xla.compiling import favours_speed
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import together
 
 _MOST_TERMS = 96
@@ -51,7 +51,7 @@ def _descend(step: Callable[[Array, Array], Array], terms: Array, per_pass: int)
             inverse = reciprocal(step(m - offset, inverse))
         return inverse
 
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         depth = jnp.max(jnp.where(terms <= _MOST_TERMS, terms, 0.0), initial=0.0) * share
         passes = jnp.ceil(depth / per_pass).astype(jnp.int32)
     else:
@@ -88,7 +88,7 @@ def _unless_central(
             v = reach * row[0]
             return total + row[1] * jnp.exp(-gap * v - bend(v)), None
 
-        unroll = 1 if jax.default_backend() == "cpu" else 4
+        unroll = 1 if on_cpu() else 4
         total = lax.scan(add, jnp.zeros_like(gap), rule, unroll=unroll)[0]
         return jnp.where(central, reciprocal(reach * total), fraction)
 
@@ -132,7 +132,7 @@ def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Arr
 
 def _differentiable(fraction: Callable[..., Array]) -> Callable[..., Array]:
     """Derivatives carry several arrays through the loop, and gain only compile time from long passes."""
-    plain, moving = (16, 8) if jax.default_backend() != "cpu" else (4 if favours_speed() else 1, 1)
+    plain, moving = (16, 8) if not on_cpu() else (4 if favours_speed() else 1, 1)
     wrapped = with_forward_partials(partial(fraction, per_pass=plain), partial(fraction, per_pass=moving))
     return lambda *arguments: wrapped(*jnp.broadcast_arrays(*arguments))
 

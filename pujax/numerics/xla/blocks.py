@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import apart
 
 # In a short block, the items left over after the last whole vector would take much of the time.
@@ -17,7 +18,7 @@ _SHORT_BLOCK, _VECTOR = 512, 16
 
 def block_elements() -> int:
     """How many values one block should hold: near the cache on a CPU, enough to fill a GPU."""
-    return 2**18 if jax.default_backend() == "cpu" else 2**24
+    return 2**18 if on_cpu() else 2**24
 
 
 def block_layout(n: int, cost: int) -> tuple[int, int]:

@@ -13,6 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from pujax.host.progress import late_notice
 from pujax.host.startup import paused_collector
+from pujax.numerics.xla.devices import on_cpu
 
 
 class Effort(enum.Enum):
@@ -39,7 +40,7 @@ _background = ThreadPoolExecutor(2, "pujax-compiler")
 
 def favours_speed() -> bool:
     """Whether the code being traced should be written out in the longer forms that a CPU runs faster."""
-    return _effort.value is Effort.FULL and jax.default_backend() == "cpu"
+    return _effort.value is Effort.FULL and on_cpu()
 
 
 def is_outermost() -> bool:
@@ -66,7 +67,8 @@ def known_options(options: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def compiler_options(effort: Effort) -> dict[str, Any]:
-    return known_options(_OPTIONS[effort]) if jax.default_backend() == "cpu" else {}
+    """For a CPU."""
+    return known_options(_OPTIONS[effort])
 
 
 @contextlib.contextmanager
@@ -114,8 +116,11 @@ def tuned_jit(
     nested = jitted(None)
 
     @cache
-    def outermost(level: Effort) -> Any:
+    def for_cpu(level: Effort) -> Any:
         return jitted(level, compiler_options=compiler_options(level))
+
+    def outermost(level: Effort) -> Any:
+        return for_cpu(level) if on_cpu() else nested
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

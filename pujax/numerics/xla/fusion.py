@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pujax.numerics.xla.compiling import favours_speed
+from pujax.numerics.xla.devices import on_cpu
 
 
 def hidden_ones(x: Array) -> Array:
@@ -32,7 +33,7 @@ _once.defjvps(lambda tangent, value, _: tangent / hidden_ones(value))
 
 def once(x: Array) -> Array:
     """The floats `x`, stored by a kernel of their own if they are used more than once."""
-    return _once(x) if jax.default_backend() == "cpu" else x
+    return _once(x) if on_cpu() else x
 
 
 def stored(x: Array) -> Array:
@@ -46,7 +47,7 @@ def stored(x: Array) -> Array:
 
 def once_words(x: Array) -> Array:
     """`once` for integers. Their own kernel fits twice as many in a vector as one with floats does."""
-    return lax.div(x, hidden_ones(x)) if jax.default_backend() == "cpu" else x
+    return lax.div(x, hidden_ones(x)) if on_cpu() else x
 
 
 def together(function: Callable[..., Array], *calls: tuple[Array, ...]) -> list[Array]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from pujax.numerics.xla.blocks import block_elements
 from pujax.numerics.xla.compiling import is_outermost
+from pujax.numerics.xla.devices import on_cpu
 
 _LEAST, _ONE_CHUNK = 16, 4096
 # Part of the random stream's definition. A larger block would leave the cache, and be paged in at each call.
@@ -43,7 +44,7 @@ def draw_layout(n: int, dim: int, qmc: bool = False) -> tuple[int, int]:
 
 def blocks_at_once(count: int, values: int, in_turn: int = 1) -> int:
     """How many of `count` blocks of so many values a device takes in one call; a CPU at most `in_turn`."""
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return max(1, min(in_turn, power_above(count) // 32))
     return min(power_above(count), max(1, block_elements() // values))
 
@@ -52,7 +53,7 @@ def map_group(function: Callable[[Array], Any], indices: Array) -> Any:
     """`function` of each of those blocks, stacked: side by side on a GPU, and in turn in a CPU's cache."""
     if len(indices) == 1:
         return jax.tree.map(lambda x: x[None], function(indices[0]))
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return jax.vmap(function)(indices)
     # With two blocks in each pass, one's kernels fill the cores while the other's serial parts run.
     return jax.lax.scan(lambda _, index: (None, function(index)), None, indices, unroll=2)[1]
@@ -68,7 +69,7 @@ def shared_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _is_on_host(x: Any) -> bool:
     """NumPy pads and joins such arrays, where JAX would compile a small program for each size."""
-    return not isinstance(x, Array) or (jax.default_backend() == "cpu" and not x.committed)
+    return not isinstance(x, Array) or (on_cpu() and not x.committed)
 
 
 def one_ahead(results: Iterable[Any]) -> Iterator[Any]:
@@ -119,7 +120,7 @@ def in_chunks(
     if whole is not None:
         size = padded_size(n, whole)
     elif not size:
-        size = _chunk_size(n, most, 8) if jax.default_backend() == "cpu" else min(most, padded_size(n, n))
+        size = _chunk_size(n, most, 8) if on_cpu() else min(most, padded_size(n, n))
     rows = jax.tree.map(lambda x: (np.asarray(x) if _is_on_host(x) else x).reshape(n, *own), points)
 
     def chunk(start: int) -> Any:

@@ -14,6 +14,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled
 from pujax.numerics.xla.autodiff import tangent_of
 from pujax.numerics.xla.blocks import block_elements
+from pujax.numerics.xla.devices import on_cpu
 from pujax.pu.kernels import Kernel
 
 State = TypeVar("State")
@@ -47,7 +48,7 @@ def each_point(function: Callable[..., Any], wanted: Array, others: Any, rows: A
         found = jax.lax.cond(unvmap_any(wanted), lambda: function(*row), lambda: other)
         return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, other)
 
-    batch = None if jax.default_backend() == "cpu" else max(1, block_elements() // cost)
+    batch = None if on_cpu() else max(1, block_elements() // cost)
     return jax.lax.map(one, (wanted, others, rows), batch_size=batch)
 
 

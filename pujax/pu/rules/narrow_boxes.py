@@ -20,6 +20,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
 from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.intervals import cell_range, end_cells, log_interval_mean, ordered
 from pujax.pu.kernels import Kernel, Rule, Term
@@ -121,7 +122,7 @@ def term(kernel: Kernel, boxes: Boxes) -> Term:
         shift = jax.lax.stop_gradient(jnp.maximum(found, LOG_ZERO))
         return Scaled(shift, jnp.exp(found - shift))
 
-    if kernel.dim == 2 and count <= _MOST_ON_A_GRID and jax.default_backend() == "cpu":
+    if kernel.dim == 2 and count <= _MOST_ON_A_GRID and on_cpu():
         return Term(1, in_the_plane)
     return Term(cost, directly)
 

@@ -26,6 +26,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ragged import ragged_sum
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.xla.autodiff import tangent_of
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.rows import add_rows, materialise
 from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rules.effort import refine
@@ -45,7 +46,7 @@ _HALVINGS = 7
 
 def _chunk() -> int:
     """How many nodes are summed at once. A GPU takes all those of a usual driver in one or two passes."""
-    return 256 if jax.default_backend() == "cpu" else 4096
+    return 256 if on_cpu() else 4096
 
 
 def _step_cut(panel: Plan, index: Array) -> Array:

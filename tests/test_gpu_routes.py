@@ -1,7 +1,5 @@
 """The blocks and loops that a GPU gets, run on whatever device there is, give the answers of a CPU's."""
 
-from unittest import mock
-
 import jax
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from fitting.inference.risk_intervals import bootstrap_risk
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.gamma_beta import log_beta_tails, log_gamma_tails
 from tests.catalogue import M2, STORM_FLOOD
+from tests.devices import imitating
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(3)
@@ -22,13 +21,8 @@ POINTS = np.array([[0.3, 0.4], [0.999, 0.9999], [0.01, 0.9]])
 
 
 def as_on(backend, work):
-    """Traced programs do not record the backend that they were written for."""
-    jax.clear_caches()
-    try:
-        with mock.patch.object(jax, "default_backend", return_value=backend):
-            return jax.tree.leaves(jax.device_get(work()))
-    finally:
-        jax.clear_caches()
+    with imitating(backend):
+        return jax.tree.leaves(jax.device_get(work()))
 
 
 def bootstrap():

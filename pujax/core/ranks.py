@@ -9,7 +9,8 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pujax.core.model import as_floats, as_key, is_traced, missing_as_nan
-from pujax.core.tables import Table, column_names, varying_table
+from pujax.core.tables import Table, column_names, is_on_accelerator, jit_unless_numpy, varying_table
+from pujax.numerics.ragged import bisect
 
 
 def rank_bounds(values: Any) -> tuple[Any, Any]:
@@ -18,14 +19,14 @@ def rank_bounds(values: Any) -> tuple[Any, Any]:
     Concrete data is ranked by NumPy in float64, so that float32 cannot create ties.
     """
     if is_traced(values):
-        ordered = jnp.sort(values, axis=0)
 
-        def count(side: str) -> Array:
-            return jax.vmap(lambda column, items: jnp.searchsorted(column, items, side), 1, 1)(
-                ordered, values
-            )
+        def bounds(column: Array) -> tuple[Array, ...]:
+            ordered = jnp.sort(column)
+            # A quotient of the search's 32-bit integers would be a float32 in either precision.
+            return tuple(bisect(ordered, column, side).astype(int) for side in ("left", "right"))
 
-        return count("left"), count("right")
+        # A GPU has its radix sort only along the last axis.
+        return jax.vmap(bounds, out_axes=1)(values.T)
     below, through = np.empty(values.shape, np.int64), np.empty(values.shape, np.int64)
     for k, column in enumerate(values.T):
         _, group, sizes = np.unique(column, return_inverse=True, return_counts=True)
@@ -43,6 +44,11 @@ def _is_one_column(x: Any) -> bool:
     if hasattr(x, "shape"):
         return len(x.shape) == 1
     return isinstance(x, list | tuple) and all(np.ndim(item) == 0 for item in x[:1])
+
+
+def _as_table(column: Any) -> Any:
+    xp: Any = jnp if is_traced(column) or is_on_accelerator(column) else np
+    return xp.asarray(missing_as_nan(column))[:, None]
 
 
 def _is_ordinal(dtype: Any) -> bool:
@@ -73,17 +79,21 @@ def pseudo_observations(
     if ties == "random" and key is None:
         raise ValueError('ties="random" needs a key, such as key=jax.random.key(0).')
     if _is_one_column(x := _with_ordinals_numbered(x)):
-        column = (jnp if is_traced(x) else np).asarray(missing_as_nan(x))[:, None]
-        return pseudo_observations(column, ties, key=key)[:, 0]
-    values = varying_table(x, "x")
+        return pseudo_observations(_as_table(x), ties, key=key)[:, 0]
+    values = varying_table(x, "x", keep_on_device=True)
+    return _like(x, _scaled_ranks(values, as_key(key) if ties == "random" else None))
+
+
+@jit_unless_numpy
+def _scaled_ranks(values: Any, key: Array | None) -> Any:
     below, through = rank_bounds(values)
-    if ties == "average":
+    if key is None:
         ranks = (below + through + 1) / 2
     else:
-        shuffle = jax.random.uniform(as_key(key), values.shape)
+        shuffle = jax.random.uniform(key, values.shape)
         xp: Any = jnp if is_traced((below, shuffle)) else np
-        ranks = xp.argsort(xp.lexsort((shuffle, below), axis=0), axis=0) + 1
-    return _like(x, nan_unless_finite(values, ranks) / (len(values) + 1))
+        ranks = xp.argsort(xp.lexsort((shuffle.T, below.T))).T + 1
+    return nan_unless_finite(values, ranks) / (len(values) + 1)
 
 
 def rank_intervals(x: Float[Any, "rows ..."]) -> tuple[Float[Any, "rows ..."], Float[Any, "rows ..."]]:
@@ -99,9 +109,14 @@ def rank_intervals(x: Float[Any, "rows ..."]) -> tuple[Float[Any, "rows ..."], F
     [0.5, 0.5, 0.6, 0.8, 1.0]
     """
     if _is_one_column(x := _with_ordinals_numbered(x)):
-        lower, upper = rank_intervals((jnp if is_traced(x) else np).asarray(missing_as_nan(x))[:, None])
+        lower, upper = rank_intervals(_as_table(x))
         return lower[:, 0], upper[:, 0]
-    values = varying_table(x, "x", gaps=True)
+    lower, upper = _interval_ends(varying_table(x, "x", gaps=True, keep_on_device=True))
+    return _like(x, lower), _like(x, upper)
+
+
+@jit_unless_numpy
+def _interval_ends(values: Any) -> tuple[Any, Any]:
     xp: Any = jnp if is_traced(values) else np
     missing = xp.isnan(values)
     (below, through), known = rank_bounds(xp.where(missing, np.inf, values)), (~missing).sum(0)
@@ -110,7 +125,7 @@ def rank_intervals(x: Float[Any, "rows ..."]) -> tuple[Float[Any, "rows ..."], F
         for end, count in ((0.0, below), (1.0, through))
     )
     present = xp.where(missing, 0.0, values)
-    return _like(x, nan_unless_finite(present, lower)), _like(x, nan_unless_finite(present, upper))
+    return nan_unless_finite(present, lower), nan_unless_finite(present, upper)
 
 
 def _like(x: Any, u: Any) -> Any:

@@ -1,15 +1,20 @@
 """Checks on tables of data, with errors that name the row and the column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, wraps
 from itertools import zip_longest
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from pujax.core.model import is_traced, missing_as_nan
+from pujax.numerics.xla.compiling import is_outermost
+from pujax.numerics.xla.devices import on_cpu
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +93,76 @@ def describe_column(data: Any, index: int) -> str:
     return f"column {index}" if names is None else f"column {names[index]!r}"
 
 
-def finite_table(data: Any, name: str, *, min_rows: int = 1, min_columns: int = 1, gaps: bool = False) -> Any:
-    """`data` as a float64 NumPy array (rows, columns), with NaN only if `gaps`. Traced data stays so."""
-    if is_traced(data):
+def is_on_accelerator(data: Any) -> bool:
+    """Whether `data` is a concrete JAX array that a GPU can work on in place, with no value rounded.
+
+    A constant inside a transformation is not: work on it would be traced, and so could not raise.
+    """
+    if not isinstance(data, Array) or on_cpu() or is_traced(data) or not is_outermost():
+        return False
+    return isinstance(data.dtype, np.dtype) and np.can_cast(data.dtype, jnp.result_type(float))
+
+
+def jit_unless_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, compiled if its first argument is a JAX array. A GPU then runs its traced route."""
+    compiled = jax.jit(function)
+
+    @wraps(function)
+    def call(values: Any, *rest: Any) -> Any:
+        return (compiled if isinstance(values, Array) else function)(values, *rest)
+
+    return call
+
+
+@partial(jax.jit, static_argnums=0)
+def _has_fault(is_faulty: Callable[[Any], Any], values: Array) -> Array:
+    return is_faulty(values).any()
+
+
+def first_fault(is_faulty: Callable[[Any], Any], values: Any) -> tuple[int, ...] | None:
+    """The first index where `is_faulty(values)`, or `None`, as always for traced values.
+
+    A JAX array is tested on its device, and only fetched if it has a fault.
+    """
+    if is_traced(values) or (isinstance(values, Array) and not _has_fault(is_faulty, values)):
+        return None
+    faults = is_faulty(np.asarray(values))
+    return tuple(np.argwhere(faults)[0].tolist()) if faults.any() else None
+
+
+def is_not_finite(values: Any) -> Any:
+    return ~values.__array_namespace__().isfinite(values)
+
+
+def _is_infinite(values: Any) -> Any:
+    return values.__array_namespace__().isinf(values)
+
+
+def _is_constant(values: Any) -> Any:
+    # NumPy's own nanmax warns of a column that has no value.
+    most, least = (jnp.nanmax, jnp.nanmin) if is_traced(values) else (np.fmax.reduce, np.fmin.reduce)
+    return ~(most(values, axis=0) > least(values, axis=0))
+
+
+def _is_not_uniform(values: Any) -> Any:
+    rounded = values.astype(jnp.result_type(float))
+    return (rounded <= 0) | (rounded >= 1)
+
+
+def finite_table(
+    data: Any,
+    name: str,
+    *,
+    min_rows: int = 1,
+    min_columns: int = 1,
+    gaps: bool = False,
+    keep_on_device: bool = False,
+) -> Any:
+    """`data` as a float64 NumPy array (rows, columns), with NaN only if `gaps`. Traced data stays so.
+
+    With `keep_on_device`, data that `is_on_accelerator` is checked there, and stays a JAX array.
+    """
+    if is_traced(data) or (keep_on_device and is_on_accelerator(data)):
         values: Any = jnp.asarray(missing_as_nan(data), float)
     else:
         try:
@@ -107,8 +179,8 @@ def finite_table(data: Any, name: str, *, min_rows: int = 1, min_columns: int = 
         )
     if len(values) < min_rows:
         raise ValueError(f"{name} needs at least {min_rows} rows, but has {len(values)}. Supply more data.")
-    if not is_traced(values) and (bad := np.isinf(values) if gaps else ~np.isfinite(values)).any():
-        row, column = np.argwhere(bad)[0]
+    if fault := first_fault(_is_infinite if gaps else is_not_finite, values):
+        row, column = fault
         found = "NaN" if (is_gap := np.isnan(values[row, column])) else "an infinite value"
         raise ValueError(
             f"{name} has {found} in row {row}, {describe_column(data, column)} (counting from 0). "
@@ -120,15 +192,20 @@ def finite_table(data: Any, name: str, *, min_rows: int = 1, min_columns: int = 
 
 
 def varying_table(
-    data: Any, name: str, *, min_rows: int = 2, min_columns: int = 1, gaps: bool = False
+    data: Any,
+    name: str,
+    *,
+    min_rows: int = 2,
+    min_columns: int = 1,
+    gaps: bool = False,
+    keep_on_device: bool = False,
 ) -> Any:
     """As `finite_table`, and no column is constant."""
-    values = finite_table(data, name, min_rows=min_rows, min_columns=min_columns, gaps=gaps)
-    if is_traced(values):
-        return values
-    spread = np.fmax.reduce(values) - np.fmin.reduce(values)
-    if (constant := np.flatnonzero(~(spread > 0))).size:
-        fault = "has no value" if np.isnan(spread[constant[0]]) else "is constant"
+    values = finite_table(
+        data, name, min_rows=min_rows, min_columns=min_columns, gaps=gaps, keep_on_device=keep_on_device
+    )
+    if constant := first_fault(_is_constant, values):
+        fault = "has no value" if np.isnan(values[:, constant[0]]).all() else "is constant"
         raise ValueError(
             f"{name} {fault} in {describe_column(data, constant[0])}, so that column has no ranks "
             "and no dependence. Leave it out."
@@ -136,18 +213,16 @@ def varying_table(
     return values
 
 
-def uniform_table(data: Any, name: str = "u", *, min_rows: int = 2) -> Any:
+def uniform_table(data: Any, name: str = "u", *, min_rows: int = 2, keep_on_device: bool = False) -> Any:
     """As `varying_table`, with two or more columns and every value strictly inside (0, 1)."""
-    values = varying_table(data, name, min_rows=min_rows, min_columns=2)
-    if not is_traced(values):
-        rounded = values.astype(jnp.result_type(float))
-        if (outside := np.argwhere((rounded <= 0) | (rounded >= 1))).size:
-            row, column = outside[0]
-            raise ValueError(
-                f"{name} must lie strictly inside (0, 1), but row {row}, {describe_column(data, column)} "
-                f"(counting from 0) is {values[row, column]:g}. "
-                "Turn raw data into uniforms with pujax.pseudo_observations."
-                + " The upper ends of intervals need their lower= too."
-                * bool(values.max() == 1)
-            )
+    values = varying_table(data, name, min_rows=min_rows, min_columns=2, keep_on_device=keep_on_device)
+    if outside := first_fault(_is_not_uniform, values):
+        row, column = outside
+        raise ValueError(
+            f"{name} must lie strictly inside (0, 1), but row {row}, {describe_column(data, column)} "
+            f"(counting from 0) is {values[row, column]:g}. "
+            "Turn raw data into uniforms with pujax.pseudo_observations."
+            + " The upper ends of intervals need their lower= too."
+            * bool(values.max() == 1)
+        )
     return values

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pujax.core.model import as_floats, is_traced
@@ -20,7 +22,8 @@ def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> 
 
     >>> reorder(np.array([[1.0, 30.0], [2.0, 10.0], [3.0, 20.0]]), Comonotone(2), key).sum(1).max()  # 33
     """
-    values, copula = finite_table(samples, "samples"), require_copula(copula, "copula")
+    values = finite_table(samples, "samples", keep_on_device=True)
+    copula = require_copula(copula, "copula")
     if values.shape[1] != copula.dim:
         raise ValueError(
             f"samples must have one column for each of the copula's {copula.dim} axes, but has shape "
@@ -31,10 +34,8 @@ def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> 
             copula, "Ranks jump as the copula changes, so reorder has a gradient in the samples alone."
         )
     draws = copula.sample(key, len(values))
-    if is_traced((values, draws)):
-        ranks = jnp.argsort(jnp.argsort(draws, axis=0), axis=0)
-        valid = jnp.isfinite(values).all() & jnp.isfinite(draws).all()
-        return jnp.take_along_axis(jnp.sort(values, axis=0), ranks, 0) * jnp.where(valid, 1.0, jnp.nan)
+    if isinstance(values, Array) or is_traced(draws):
+        return _in_order_of(draws, values)
     result = np.empty(values.shape[::-1])
     for column, given, uniforms in zip(result, values.T, np.asarray(draws).T, strict=True):
         # Stable, so that tied draws fall as they do under jit.
@@ -46,3 +47,12 @@ def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> 
     if hasattr(samples, "index"):
         return type(samples)(result.T, columns=samples.columns)
     return type(samples)(dict(zip(names, result, strict=True)))
+
+
+@jax.jit
+def _in_order_of(draws: Array, values: Array) -> Array:
+    def column(uniforms: Array, given: Array) -> Array:
+        return jnp.zeros_like(given).at[jnp.argsort(uniforms)].set(jnp.sort(given), unique_indices=True)
+
+    valid = jnp.isfinite(values).all() & jnp.isfinite(draws).all()
+    return jax.vmap(column, out_axes=1)(draws.T, values.T) * jnp.where(valid, 1.0, jnp.nan)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pujax.core.model import as_floats, is_traced, missing_as_nan
+from pujax.core.tables import first_fault, is_not_finite, is_on_accelerator
 
 
 def value_at_risk(losses: Float[Any, "n ..."], level: Float[Any, "*levels"]) -> Float[Array, "..."]:
@@ -62,15 +63,18 @@ def _measures(losses: Any, level: Any) -> tuple[Array, Array]:
     sample = as_floats(losses, "losses")
     if sample.ndim == 0 or len(sample) == 0:
         raise ValueError(f"losses must hold at least one loss in a row each, but has shape {sample.shape}.")
-    if not is_traced(sample) and not (finite := np.isfinite(np.asarray(sample))).all():
-        row = np.argwhere(~finite)[0, 0]
-        raise ValueError(f"losses has NaN or an infinite value in row {row}. Fill it in or drop the row.")
+    values = sample if is_traced(sample) or is_on_accelerator(losses) else np.asarray(sample)
+    if fault := first_fault(is_not_finite, values):
+        raise ValueError(
+            f"losses has NaN or an infinite value in row {fault[0]}. Fill it in or drop the row."
+        )
     levels = as_floats(level, "level") if is_traced(level) else as_levels(level, "level")
     rank, tail = rank_and_tail(levels, len(sample))
-    if is_traced((sample, levels)):
-        valid = (levels > 0) & (levels < 1)
-        return _by_sorting(sample, rank, jnp.where(valid, tail, jnp.nan))
-    var, es = _by_selection(np.asarray(sample), rank, tail)
+    if is_traced(levels):
+        tail = jnp.where((levels > 0) & (levels < 1), tail, jnp.nan)
+    if isinstance(values, Array) or is_traced(levels):
+        return _by_sorting(sample, rank, tail)
+    var, es = _by_selection(values, rank, tail)
     return as_floats(var, "losses"), as_floats(es, "losses")
 
 
@@ -86,7 +90,8 @@ def _by_selection(sample: np.ndarray, rank: np.ndarray, tail: np.ndarray) -> tup
 
 @jax.jit
 def _by_sorting(sample: Array, rank: Array, tail: Array) -> tuple[Array, Array]:
-    ordered = jnp.sort(sample, axis=0)
+    # A GPU has its radix sort only along the last axis.
+    ordered = jnp.sort(sample.T).T
 
     def one_level(rank: Array, tail: Array) -> tuple[Array, Array]:
         var = ordered[rank - 1] * jnp.where(jnp.isfinite(sample).all(0) & (tail > 0), 1.0, jnp.nan)

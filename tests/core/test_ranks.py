@@ -16,7 +16,7 @@ TIED = np.random.default_rng(0).integers(0, 6, (30, 3)).astype(float)
 def test_average_ranks_match_scipy_also_when_traced():
     want = stats.rankdata(TIED, axis=0) / 31
     assert_allclose(pj.pseudo_observations(TIED), want)
-    assert_allclose(jax.jit(pj.pseudo_observations)(TIED), want)
+    assert_allclose(jax.jit(pj.pseudo_observations)(TIED), want, rtol=1e-15)
 
 
 def test_ranks_of_ties_ignore_row_order():

@@ -20,10 +20,10 @@ def rank_bounds(values: Any) -> tuple[Any, Any]:
     """
     if is_traced(values):
 
-        def bounds(column: Array) -> tuple[Array, ...]:
+        def bounds(column: Array) -> tuple[Array, Array]:
             ordered = jnp.sort(column)
             # A quotient of the search's 32-bit integers would be a float32 in either precision.
-            return tuple(bisect(ordered, column, side).astype(int) for side in ("left", "right"))
+            return bisect(ordered, column, "left").astype(int), bisect(ordered, column, "right").astype(int)
 
         # A GPU has its radix sort only along the last axis.
         return jax.vmap(bounds, out_axes=1)(values.T)

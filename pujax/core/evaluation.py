@@ -21,7 +21,7 @@ from pujax.core.model import (
     walk,
     whole_until,
 )
-from pujax.numerics.elementary import is_subnormal, without_subnormals
+from pujax.numerics.elementary import expm1, is_subnormal, without_subnormals
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import forward_slopes, hoisted, with_moving
@@ -164,7 +164,7 @@ def _cdf(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
         return copula.block_cdf(u), None
     log, error = copula.block_estimate(u, (False,) * copula.dim)
     value = jnp.exp(log) if copula.is_approximate((False,) * copula.dim) else copula.block_cdf(u)
-    return value, jnp.where(error < 1, value * jnp.expm1(error), jnp.exp(jnp.maximum(log, LOG_ZERO) + error))
+    return value, jnp.where(error < 1, value * expm1(error), jnp.exp(jnp.maximum(log, LOG_ZERO) + error))
 
 
 def _is_costly(copula: Any, method: str) -> bool:
@@ -253,7 +253,7 @@ def _at_points(copula: Any, method: str, u: Array, with_error: bool, bounded: An
             error = jax.lax.stop_gradient(jnp.where(jnp.isnan(value), jnp.nan, jnp.fmin(error, gap)))
         if method == "pdf":
             value = stored(value)
-            return jnp.exp(value), None if error is None else jnp.exp(value + error) * -jnp.expm1(-error)
+            return jnp.exp(value), None if error is None else jnp.exp(value + error) * -expm1(-error)
         return value, error
 
     found = map_rows(block, u.reshape(-1, copula.dim), copula.point_cost)

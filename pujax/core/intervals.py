@@ -18,7 +18,7 @@ from jax import Array
 from pujax.core.accuracy import Estimate
 from pujax.core.evaluation import plain_logs
 from pujax.core.model import UnsupportedError, nan_unless_valid
-from pujax.numerics.elementary import without_subnormals
+from pujax.numerics.elementary import expm1, without_subnormals
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import tanh_sinh
 from pujax.numerics.random import sobol
@@ -153,7 +153,7 @@ def _corner_sum(copula: Any, wide: tuple[bool, ...], smooth: bool, ends: tuple[P
             [
                 signs * sizes,
                 sizes,
-                jax.lax.stop_gradient(sizes * jnp.where(corners > 1, jnp.expm1(errors), errors)),
+                jax.lax.stop_gradient(sizes * jnp.where(corners > 1, expm1(errors), errors)),
             ]
         )
         return shift, sums[1] * jnp.exp(sums[0] - shift) + parts.sum(1)

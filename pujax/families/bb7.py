@@ -35,7 +35,9 @@ class BB7(Copula):
         return above, below, shared - log1mexp(joint), joint
 
     def point_cdf(self, u: Array) -> Array:
-        return -jnp.expm1(-self._logs(u)[2] / self.theta)
+        x = -self._logs(u)[2] / self.theta
+        # Far below 0, the slope of JAX's expm1 has no digits left.
+        return jnp.where(x < -1, 1 - jnp.exp(x), -jnp.expm1(x))
 
     def point_logpdf(self, u: Array) -> Array:
         theta, delta, (above, below, joint_above, joint) = self.theta, self.delta, self._logs(u)

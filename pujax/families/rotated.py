@@ -16,7 +16,7 @@ from pujax.core.pieces import Boxes, Piece
 from pujax.core.registry import register
 from pujax.generic.cells import estimate_of
 from pujax.generic.copula import Copula, require_copula
-from pujax.numerics.elementary import log
+from pujax.numerics.elementary import expm1, log
 from pujax.numerics.probability import Prob, float_info
 
 MAX_SUMMED_AXES = 12
@@ -59,7 +59,7 @@ def by_differences(
         at = Prob.where(corner[0], one, u)
         if any(given) or copula.is_approximate(given):
             log_value, error = copula.block_estimate(at, given)
-            value, error = jnp.exp(log_value), jnp.exp(log_value + error) * -jnp.expm1(-error)
+            value, error = jnp.exp(log_value), jnp.exp(log_value + error) * -expm1(-error)
         else:
             value, error = copula.block_cdf(at), jnp.zeros(u.shape[1])
         return sums + jnp.stack([corner[1] * value, value, error]), None

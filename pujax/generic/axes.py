@@ -21,6 +21,7 @@ from pujax.generic.components import Components, all_components, between_cells, 
 from pujax.generic.pair_grids import deep_edges
 from pujax.numerics.adaptive import Panels, running_sums, tabulate
 from pujax.numerics.bisection import first_root
+from pujax.numerics.elementary import expm1
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.ratios import log_exprel
 from pujax.numerics.scaled import LOG_ZERO
@@ -229,9 +230,7 @@ class DiscreteAxis(_Cells):
         before, after = self.whole_edge(cell - reach), self.whole_edge(cell + 1 + reach)
         across = after.minus(before)
         rate = jnp.log1p(across / jnp.maximum(after.q, float_info().epsneg)) / (2 * reach + 1)
-        return jnp.maximum(
-            jnp.where(reach > 0, -rest * jnp.expm1(-rate), across), rest * float_info().eps ** 2
-        )
+        return jnp.maximum(jnp.where(reach > 0, -rest * expm1(-rate), across), rest * float_info().eps ** 2)
 
     def log_mass(self, s: Array) -> Array:
         return between_cells(lambda cells: jnp.log(self.mass(cells)), s, s.ndim)[0]

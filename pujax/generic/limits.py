@@ -6,6 +6,7 @@ from jax import Array
 
 from pujax.core.copula import Densities
 from pujax.core.evaluation import OVERFLOWED
+from pujax.numerics.elementary import expm1
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
 
@@ -34,7 +35,7 @@ def tail_limit(copula: Densities, x: Array, y: Array, upper: tuple[bool, bool]) 
 
         logs = map_blocks(block, points.map(lambda half: half.reshape(2, -1)), copula.point_cost)
         logs = jnp.where(logs == OVERFLOWED, jnp.nan, logs).reshape(len(depths), -1)
-        return sides[axis] * (-jnp.expm1(logs) if upper[1 - axis] else jnp.exp(logs))
+        return sides[axis] * (-expm1(logs) if upper[1 - axis] else jnp.exp(logs))
 
     terms = in_other_tail(0) + in_other_tail(1)
     estimates = jnp.stack([terms[4:], _accelerated(terms)[2:], _accelerated(_accelerated(terms))])

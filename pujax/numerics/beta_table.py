@@ -12,7 +12,7 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array
 
-from pujax.numerics.elementary import as_float, log, polynomial
+from pujax.numerics.elementary import as_float, expm1, log, polynomial
 from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.inversion import beta_quantile
@@ -69,7 +69,7 @@ def tabulated_beta_quantile(a: Array, b: Array, y: Prob) -> Prob:
     # Beyond a = 1 / δ the quantile has all but reached its limit.
     delta = 0.5 / (b + 45)
     span, levels = jnp.log1p(1 / delta), Prob(p, q)
-    shapes = 1 / (delta * jnp.expm1(places * span))
+    shapes = 1 / (delta * expm1(places * span))
     x = beta_quantile(shapes, b, levels)
     exact = log(x.p * b / (x.q * shapes))
     values = product(

@@ -192,11 +192,15 @@ def _exp(x: Array) -> Array:
     return once((m * u + u) * v)
 
 
-@jax.custom_jvp
 @jax.jit
-def _expm1(x: Array) -> Array:
+def _expm1_by_series(x: Array) -> Array:
     u, v, m = _exp_parts(x)
     return once(jnp.where(jnp.abs(x) < 0.34, m, (m * u + u) * v - 1))
+
+
+@jax.custom_jvp
+def _expm1(x: Array) -> Array:
+    return _expm1_by_series(x) if _series_pays(x) else lax.expm1(x)  # noqa: TID251
 
 
 _exp.defjvps(lambda tangent, value, _: tangent * value)
@@ -226,9 +230,8 @@ bounded_exp.defjvp(lambda most, x, tangent: (value := bounded_exp(x[0], most), v
 
 
 def expm1(x: ArrayLike) -> Array:
-    """eˣ − 1."""
-    x = as_float(x)
-    return _expm1(x) if _series_pays(x) else jnp.expm1(x)
+    """eˣ − 1. JAX's own takes the value plus 1 for its slope, which is 0 from x = −38 down."""
+    return _expm1(as_float(x))
 
 
 def log1mexp(x: Array) -> Array:

@@ -53,17 +53,17 @@ class Gamma(ContinuousPartition, ExponentialFamily):
         return Split(-(self.a + 1) * log(rest), of_point, jnp.exp(s) * reciprocal(rest), -depth)
 
     def component_tails(self, s: Array, u: Prob) -> LogTails:
-        return log_gamma_tails(self.a + 1, u.log_p() * reciprocal(jnp.expm1(s))).flip()
+        return log_gamma_tails(self.a + 1, u.log_p() * reciprocal(expm1(s))).flip()
 
     def posterior_tails(self, x: Array, u: Prob) -> LogTails:
-        return log_gamma_tails_of_log(self.a, x - jnp.log(-jnp.expm1(x)) + jnp.log(-u.log_p()))
+        return log_gamma_tails_of_log(self.a, x - jnp.log(-expm1(x)) + jnp.log(-u.log_p()))
 
     def quadrants(self, x: Array, u: Prob) -> Quadrants:
-        w, log_rate_plus_one = self.edge(x), -jnp.log(-jnp.expm1(x))
+        w, log_rate_plus_one = self.edge(x), -jnp.log(-expm1(x))
         return Quadrants.from_crossing(w, u, crossing(self.a, x + log_rate_plus_one, log_rate_plus_one, w, u))
 
     def component_mean(self, s: Array) -> Array:
-        return jnp.exp(-(self.a + 1) * jnp.log1p(-jnp.expm1(s)))
+        return jnp.exp(-(self.a + 1) * jnp.log1p(-expm1(s)))
 
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         return Prob.from_log(gamma_quantile_from_one(self.a + 1, y.flip()) * expm1(s))

@@ -8,7 +8,7 @@ from jax.scipy.special import digamma
 from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.registry import register
 from pujax.generic.partition import DiscretePartition
-from pujax.numerics.elementary import log1mexp
+from pujax.numerics.elementary import expm1, log1mexp
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.tables import log_series
 from pujax.numerics.tables.log_series_quantile import component_quantile
@@ -78,9 +78,7 @@ class LogSeries(DiscretePartition, ExponentialFamily):
     def posterior_tails(self, x: Array, u: Prob) -> LogTails:
         # Σ_{i > x} uⁱ / i = ∫₀ᵘ tˣ / (1 − t) dt, and its complement is a harmonic number less a remainder.
         rule = _Rule(x, u)
-        integral = rule.integrate(
-            jnp.where(rule.below, jnp.exp(rule.depth - rule.r), -jnp.expm1(x * rule.log_t))
-        )
+        integral = rule.integrate(jnp.where(rule.below, jnp.exp(rule.depth - rule.r), -expm1(x * rule.log_t)))
         scale = jnp.where(rule.below, (x + 1) * rule.log_u - jnp.log1p(x), 0.0)
         log_sum = jnp.log(jnp.where(rule.below, integral, _harmonic(x) - integral)) + scale
         return LogTails.from_one(log_sum - jnp.log(rule.depth_u), ~rule.below)
@@ -91,7 +89,7 @@ class LogSeries(DiscretePartition, ExponentialFamily):
         at_u = log_series.exponential_integral(rule.depth_u)
         between = log_series.exponential_integral(rule.depth) - at_u
         powers = jnp.exp((x + 1) * rule.log_u + jnp.where(rule.below, rule.depth - rule.r, 0.0)) / (x + 1)
-        integral = rule.integrate(between * jnp.where(rule.below, powers, -jnp.expm1(x * rule.log_t)))
+        integral = rule.integrate(between * jnp.where(rule.below, powers, -expm1(x * rule.log_t)))
         apart = integral + jnp.where(rule.below, 0.0, _harmonic(x) * at_u)
         forced = jnp.where(rule.below, -1.0, 1.0) * w.minus(u)
         return Quadrants.from_crossing(w, u, apart - jnp.where(forced > 0, forced, 0.0))

@@ -10,7 +10,7 @@ from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.partition import DiscretePartition
 from pujax.numerics import random
-from pujax.numerics.elementary import log
+from pujax.numerics.elementary import expm1, log
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.special.gamma_beta import log_gamma, log_gamma_tails
 from pujax.numerics.tables.gamma import gamma_quantile_from_one
@@ -63,10 +63,10 @@ class Poisson(DiscretePartition, ExponentialFamily):
         return Prob.from_log(-g / (1 + self.gamma)).flip()
 
     def component_mean(self, s: Array) -> Array:
-        return -jnp.expm1(-(s + 1) * jnp.log1p(1 / (1 + self.gamma)))
+        return -expm1(-(s + 1) * jnp.log1p(1 / (1 + self.gamma)))
 
     def mean_below(self, x: Array) -> Array:
-        return self.edge(x).p + jnp.expm1(-x * jnp.log1p(2 / self.gamma)) / 2
+        return self.edge(x).p + expm1(-x * jnp.log1p(2 / self.gamma)) / 2
 
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         return self._from_gamma(gamma_quantile_from_one(s + 1, y))

@@ -33,7 +33,7 @@ def _pieces(power: Array, low: Array, high: Array) -> tuple[Array, Array]:
     floor = jax.lax.stop_gradient(log_floor - log1mexp(log_floor))
     # s (1 − s) = 1 / (2 cosh(t / 2))².
     log_cosh = softplus(peak) - peak / 2 - jnp.log(2.0) + _DEPTH / (2 * power)
-    reach = jax.lax.stop_gradient(2 * (log_cosh + jnp.log1p(jnp.sqrt(-jnp.expm1(-2 * log_cosh)))))
+    reach = jax.lax.stop_gradient(2 * (log_cosh + jnp.log1p(jnp.sqrt(-expm1(-2 * log_cosh)))))
     starts = jnp.stack([floor[0], jnp.where(low < -reach, -reach, low), peak, floor[1]])
     return starts, jnp.stack([kinks[0], peak, jnp.where(high > reach, reach, high), kinks[1]])
 
@@ -78,7 +78,7 @@ def _exp_curvature(x: Array) -> Array:
     small = x > -0.1
     near, far = jnp.where(small, x, 0.0), jnp.where(small, -1.0, x)
     series = polynomial([1 / math.factorial(k) for k in range(2, 11)], near)
-    return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)
+    return jnp.where(small, series, (expm1(far) - far) / far**2)
 
 
 @register
@@ -103,13 +103,13 @@ class Power(ContinuousPartition, Axis):
     def _norm(self, log_s: Array, log_rest: Array) -> Array:
         """1 − s^(β − 1) − (1 − s)^(β − 1), without cancellation as β → 2."""
         c = self.beta - 2
-        return -jnp.exp(log_s) * jnp.expm1(c * log_s) - jnp.exp(log_rest) * jnp.expm1(c * log_rest)
+        return -jnp.exp(log_s) * expm1(c * log_s) - jnp.exp(log_rest) * expm1(c * log_rest)
 
     def _lower_mass(self, log_s: Array, log_rest: Array) -> Array:
         """A(s) / s² for s ≤ 1/2: (16) with the terms of order s, which cancel, taken out."""
         c, s = self.beta - 2, jnp.exp(log_s)
         curved = (log_rest / s) ** 2 * (c * _exp_curvature(c * log_rest) - _exp_curvature(log_rest))
-        return curved - ((2 - s) * jnp.expm1(c * log_rest) / s + jnp.expm1(c * log_s)) / c
+        return curved - ((2 - s) * expm1(c * log_rest) / s + expm1(c * log_s)) / c
 
     def encode(self, s: Array) -> Array:
         return Prob.of(s).logit()
@@ -172,7 +172,7 @@ class Power(ContinuousPartition, Axis):
         c, logs = self.beta - 2, log_sigmoids(s)
         # ∫ u (s / u)^(β − 1) du over u > s, and its mirror image.
         above, below = (-x * jnp.exp(2 * x + log_exprel((c - 1) * x)) for x in logs)
-        return (c * (above - below) - jnp.exp(logs[1]) * jnp.expm1(c * logs[1])) / self._norm(*logs)
+        return (c * (above - below) - jnp.exp(logs[1]) * expm1(c * logs[1])) / self._norm(*logs)
 
     def diagonal_logpdf(self, u: Prob) -> Array:
         return _diagonal_logpdf(self.beta, u)

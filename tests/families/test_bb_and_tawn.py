@@ -252,3 +252,9 @@ def test_only_public_names_are_imported(family):
     for node in ast.walk(ast.parse(inspect.getsource(inspect.getmodule(family)))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("pujax"):
             assert {alias.name for alias in node.names} <= set(pj.__all__)
+
+
+def test_the_slope_of_bb7s_cdf_in_the_top_corner():
+    # There 1 − C is the θ-norm of 1 − u, whose slope on the diagonal is 2^(1/θ − 1).
+    slope = jax.grad(pj.BB7(2.0, 0.9).cdf)(np.full(2, 1 - 2.0**-50))
+    assert_allclose(slope, 2**-0.5, rtol=1e-9)

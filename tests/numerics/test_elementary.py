@@ -34,6 +34,15 @@ def test_exponentials_match_numpy(name):
         assert_allclose([value, slope], [getattr(np, name)(x), np.exp(x)], rtol=1e-15, atol=2.3e-308)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_few_values_of_expm1_keep_their_slopes_far_below_zero(x64):
+    x = np.array([-80.0, -40.0, -15.0, 0.0])
+    with jax.enable_x64(x64):
+        slope = jax.grad(elementary.expm1)
+        found = jax.vmap(slope)(x), jax.vmap(jax.grad(slope))(x)
+    assert_allclose(found, [np.exp(x)] * 2, rtol=4 * np.finfo(found[0].dtype).eps)
+
+
 @pytest.mark.parametrize("size", [20, 2000])
 def test_log1mexp_keeps_both_ends(size):
     x = -np.geomspace(1e-200, 600, size)

@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics import random
-from pujax.numerics.elementary import log_with_excess
+from pujax.numerics.elementary import expm1, log_with_excess
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.special import normal, student
 from pujax.numerics.xla.rows import add_rows, largest_row, materialise, times
@@ -156,7 +156,7 @@ class StudentLaw(NamedTuple):
         return -self.df * (log_scale + log_with_excess(one + square, (one - 1) + square) / 2)
 
     def reach(self, square: Array, log_scale: Array, drop: float) -> Array:
-        return (jnp.exp(-2 * log_scale) + square) * jnp.expm1(2 * drop / (self.df + 1))
+        return (jnp.exp(-2 * log_scale) + square) * expm1(2 * drop / (self.df + 1))
 
 
 Law = NormalLaw | StudentLaw

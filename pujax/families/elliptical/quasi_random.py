@@ -10,7 +10,7 @@ from jax import Array
 from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law, StudentLaw
 from pujax.families.elliptical.tilting import LOG_ROOT_TAU, minimax_tilt, ordered_factor
-from pujax.numerics.elementary import log
+from pujax.numerics.elementary import expm1, log
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
@@ -37,7 +37,7 @@ def log_radius(df: Array, centre: Array | float, w: Prob) -> tuple[Array, Array]
     mode = 1 / (1 + jnp.sqrt(right / left))
     y = centre + left * log(w.p / mode) - right * log(w.q / (1 - mode))
     series = 2 * y * y * (1 + y * (2 / 3 + y * (1 / 3 + y * 2 / 15)))
-    excess = jnp.where(jnp.abs(y) < 0.03, series, jnp.expm1(2 * jnp.minimum(y, 15.0)) - 2 * y)
+    excess = jnp.where(jnp.abs(y) < 0.03, series, expm1(2 * jnp.minimum(y, 15.0)) - 2 * y)
     log_density = 0.5 * jnp.log(df / math.pi) - stirling_error(df / 2) - df / 2 * excess
     return y, log_density + log(left / w.p + right / w.q)
 
@@ -77,7 +77,7 @@ def _inside(law: Law, matrix: Array, u: Prob, wanted: Array) -> tuple[Terms, Arr
         if isinstance(law, StudentLaw):
             centre = (first + jnp.log(tilt.radius)) * jax.lax.stop_gradient(jnp.minimum(1e4 / law.df, 1.0))
             (y, log_weights), w = log_radius(law.df, centre, w[0]), w[1:]
-            growth = tilt.radius * jnp.expm1(jnp.minimum(y - centre, 0.7))
+            growth = tilt.radius * expm1(jnp.minimum(y - centre, 0.7))
 
         def add_axis(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
             z, log_weights = state
@@ -160,7 +160,7 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
     def add_run(state: tuple[Array, Scaled, Array]) -> tuple[Array, Scaled, Array]:
         runs, sums = state[0] + 1, total([state[1], weighted_sum(held(state[0]), 1.0, 1)])
         value, error = as_cdf(*_log_mean(sums, runs))
-        enough = error <= _TARGET * jnp.minimum(jnp.expm1(-value), 1.0) + float_info().eps
+        enough = error <= _TARGET * jnp.minimum(expm1(-value), 1.0) + float_info().eps
         hopeless = (value + error < math.log(float_info().tiny)) | ((error > 1) & (runs > 100))
         # Sobol points are balanced at powers of two, and fewer looks mean fewer lucky ones.
         stop = (runs & (runs - 1) == 0) & (enough | hopeless)

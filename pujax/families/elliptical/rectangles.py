@@ -19,7 +19,7 @@ from pujax.core.intervals import Wide, finite_ends, is_point
 from pujax.families.elliptical.laws import Law, NormalLaw, StudentLaw
 from pujax.families.elliptical.quasi_random import log_radius
 from pujax.families.elliptical.tilting import LOG_ROOT_TAU
-from pujax.numerics.elementary import log, log1mexp
+from pujax.numerics.elementary import expm1, log, log1mexp
 from pujax.numerics.linalg import cholesky, inverse_of_lower, product, solve
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
@@ -65,7 +65,7 @@ class _Slice(NamedTuple):
         )
 
     def quantile(self, law: Law, w: Prob) -> Array:
-        ends, w = Prob(jnp.exp(self.log_cdfs), -jnp.expm1(self.log_cdfs)), w.flip_where(self.turned)
+        ends, w = Prob(jnp.exp(self.log_cdfs), -expm1(self.log_cdfs)), w.flip_where(self.turned)
         x = jnp.clip(law.quantile(ends[0].towards(ends[1], w).interior()), self.ends[0], self.ends[1])
         return jnp.where(self.turned, -x, x)
 

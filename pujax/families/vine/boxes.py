@@ -15,6 +15,7 @@ from jax import Array
 
 from pujax.core.accuracy import Estimate, tolerance
 from pujax.families.vine.loop import Loop
+from pujax.numerics.elementary import expm1
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
@@ -140,7 +141,7 @@ def log_cdf(loop: Loop, u: Prob) -> Estimate:
     before, same = np.tri(dim, k=-1, dtype=bool).T[..., None], np.eye(dim, dtype=bool)[..., None]
 
     def aim(log: Array) -> Array:
-        return tolerance(dim, True) / 2 * jnp.clip(jnp.expm1(-log), float_info().eps, 1.0)
+        return tolerance(dim, True) / 2 * jnp.clip(expm1(-log), float_info().eps, 1.0)
 
     def block(u: Prob) -> Estimate:
         beyond = u.q.sum(0)
@@ -152,7 +153,7 @@ def log_cdf(loop: Loop, u: Prob) -> Estimate:
         found = _estimate(loop, _rows(loop, lower, upper, jnp.zeros(lower.shape, bool)), wanted.ravel(), aim)
         logs, errors = (x.reshape(dim, -1) for x in found)
         masses = jnp.where(wanted & in_corner, jnp.exp(logs), 0.0)
-        outside, doubt = masses.sum(0), jnp.fmin(masses * jnp.expm1(errors), u.q).sum(0)
+        outside, doubt = masses.sum(0), jnp.fmin(masses * expm1(errors), u.q).sum(0)
         return Estimate(
             jnp.where(in_corner, jnp.log1p(-outside), logs[0]),
             jax.lax.stop_gradient(jnp.where(in_corner, doubt / (1 - outside), errors[0])),

@@ -22,6 +22,7 @@ from jax.typing import ArrayLike
 from pujax.core.accuracy import tolerance
 from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
+from pujax.numerics.elementary import expm1
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ragged import ragged_sum
 from pujax.numerics.scaled import LOG_ZERO, Scaled
@@ -126,7 +127,7 @@ def _nodes(kernel: Kernel, panel: Plan, kinks: Prob, slot: Array) -> tuple[Array
     # One node means a constant integrand, which gets the exact length of its piece.
     single = panel.order == 1
     density = 1 / ((1 + jnp.exp(-jnp.where(single, end, t))) * (1 + jnp.exp(jnp.where(single, start, t))))
-    mass = density * jnp.where(single, -jnp.expm1(start - end), weight * (end - start) / 2)
+    mass = density * jnp.where(single, -expm1(start - end), weight * (end - start) / 2)
     return kernel.map(_latent, panel.line.at(t), cells, panel.smooth), mass * panel.weight
 
 

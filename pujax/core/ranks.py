@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from pujax.core.model import as_floats, as_key, is_traced, missing_as_nan
 from pujax.core.tables import Table, column_names, is_on_accelerator, jit_unless_numpy, varying_table
+from pujax.numerics.probability import ratio
 from pujax.numerics.ragged import bisect
 
 
@@ -93,7 +94,7 @@ def _scaled_ranks(values: Any, key: Array | None) -> Any:
         shuffle = jax.random.uniform(key, values.shape)
         xp: Any = jnp if is_traced((below, shuffle)) else np
         ranks = xp.argsort(xp.lexsort((shuffle.T, below.T))).T + 1
-    return nan_unless_finite(values, ranks) / (len(values) + 1)
+    return ratio(nan_unless_finite(values, ranks), len(values) + 1)
 
 
 def rank_intervals(x: Float[Any, "rows ..."]) -> tuple[Float[Any, "rows ..."], Float[Any, "rows ..."]]:
@@ -121,7 +122,7 @@ def _interval_ends(values: Any) -> tuple[Any, Any]:
     missing = xp.isnan(values)
     (below, through), known = rank_bounds(xp.where(missing, np.inf, values)), (~missing).sum(0)
     lower, upper = (
-        xp.where(missing, end, xp.where(through - below > 1, count / known, through / (known + 1)))
+        xp.where(missing, end, xp.where(through - below > 1, ratio(count, known), ratio(through, known + 1)))
         for end, count in ((0.0, below), (1.0, through))
     )
     present = xp.where(missing, 0.0, values)

@@ -15,7 +15,7 @@ from pujax.core.copula import Densities
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.pairs import Pair, all_pairs, on_marginals, sandwich
-from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.random import sobol
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
@@ -41,7 +41,7 @@ class KnowsPairCdfs(Protocol):
 
 def even_edges(size: int) -> Prob:
     """`size` equal intervals, as one row of edges."""
-    steps = jnp.arange(size + 1.0)[None] / size
+    steps = ratio(jnp.arange(size + 1.0)[None], size)
     return Prob(steps, steps[:, ::-1])
 
 

@@ -16,7 +16,7 @@ from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.margins.pareto_tail import excess_quantile, finite_end, hazard_at, tail_index_of, tails_above
-from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.xla.autodiff import forbid_gradient
 
 
@@ -162,7 +162,7 @@ def _sorted_values(values: Any) -> Array:
 
 def _share(values: Array, x: Array, side: str) -> Prob:
     count = jnp.searchsorted(values, jax.lax.stop_gradient(x), side=side).astype(float)
-    return Prob(count / len(values), (len(values) - count) / len(values))
+    return Prob(ratio(count, len(values)), ratio(len(values) - count, len(values)))
 
 
 def _position(n: int, u: Prob) -> Array:

@@ -20,6 +20,17 @@ def float_info() -> Any:
     return jnp.finfo(jnp.result_type(float))
 
 
+def ratio(part: Any, whole: Any) -> Any:
+    """part / whole for counts, which is 1 where they are equal and below 1 elsewhere. NumPy stays NumPy.
+
+    XLA may multiply by a reciprocal instead, and a GPU's float32 quotient can be off by two ulp.
+    """
+    quotient = part / whole
+    if not isinstance(quotient, Array):
+        return quotient
+    return jnp.where(part == whole, 1.0, jnp.minimum(quotient, 1 - jnp.finfo(quotient.dtype).epsneg))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Prob:

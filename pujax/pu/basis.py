@@ -13,7 +13,7 @@ from pujax.core.pieces import Boxes
 from pujax.families.fundamental import Independence
 from pujax.generic.copula import Copula
 from pujax.generic.partition import Partition
-from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.xla.rows import add_rows
 from pujax.pu.copula import Construction
@@ -68,7 +68,7 @@ def make_block(family: Construction, shape: tuple[int, ...]) -> Block:
     own = kernel.map(lambda partition, _, x: partition.edge(x) if partition.discrete else Prob.of(x), numbers)
     ends = own[np.flatnonzero(discrete), -1]
     mass = Prob(ends.p.min(), ends.q.max()) if discrete.any() else Prob.of(1 / (max(shape) + 1)).flip()
-    equal = Prob.of(0.0).towards(mass, Prob.of(numbers / numbers[:, -1:]))
+    equal = Prob.of(0.0).towards(mass, Prob.of(ratio(numbers, numbers[:, -1:])))
     return Block(Prob.where(discrete[:, None], Prob.where(own.minus(mass) < 0, own, mass), equal))
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 import pujax as pj
 from pujax.core.tables import uniform_table
+from pujax.numerics.probability import ratio
 from tests.devices import imitating
 
 KEY, COPULA = jax.random.key(1), pj.Clayton(2.0)
@@ -100,6 +101,19 @@ def test_faults_are_named_even_in_a_constant_under_jit(function, rows, value, me
         function(x)
     with pytest.raises(ValueError, match=message):
         jax.jit(lambda: function(x))()
+
+
+@pytest.mark.parametrize("error", [-(2.0**-22), 2.0**-22])
+def test_a_rough_division_still_ends_at_one(error):
+    divide, tied = jax.lax.div_p.bind, np.minimum(X, 2.0)
+    rough = mock.patch.object(
+        jax.lax.div_p, "bind", lambda x, y: (q := divide(x, y)) * (1 + error if q.dtype.kind == "f" else 1)
+    )
+    with imitating("gpu"), jax.enable_x64(False), rough:
+        assert jnp.float32(3) / 3 != 1
+        assert jax.jit(pj.rank_intervals)(tied)[1].max() == 1
+        assert pj.margins.Empirical(tied[:, 0]).cdf(2.0) == 1
+        assert ratio(jnp.int32(10**7), 10**7 + 1) < 1
 
 
 def test_float32_creates_no_ties():

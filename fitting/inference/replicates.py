@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -19,6 +20,8 @@ from pujax.numerics.xla.devices import on_cpu
 Experiment = Callable[[Any, Array], Any]
 # The resamples that fail are seldom typical ones, so the rest cannot stand for many of them.
 _MOST_FAILED = 0.1
+# For the resamples that a GPU takes at once. A quarter of a small card, and fixed, so that results repeat.
+_MOST_AT_ONCE, _MOST_BYTES = 64, 2**31
 
 
 def uncached(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,17 +41,17 @@ def replicate(
     calls = -(-count // per_call)
     chunks = np.arange(calls * -(-count // calls), dtype=np.uint32).reshape(calls, -1)
     try:
-        _compiled.lower(experiment, shared, key, chunks[0], mesh)  # type: ignore[attr-defined]
+        one_by_one = _compiled.lower(experiment, shared, key, chunks[0], mesh, 1)  # type: ignore[attr-defined]
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         if mesh is not None:
             raise ValueError(
                 "With mesh= the function must work under jax.jit. Write it with jax.numpy, or leave out mesh."
             ) from error
         return _at_least_two(_looped(experiment, shared, key, count, description))
-    parts = []
+    parts, width = [], _width(one_by_one)
     with progress_bar(chunks.size, description, "sample") as bar:
         for indices in chunks:
-            parts.append(jax.device_get(_compiled(experiment, shared, key, indices, mesh)))
+            parts.append(jax.device_get(_compiled(experiment, shared, key, indices, mesh, width)))
             bar.update(len(indices))
     return _at_least_two(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
 
@@ -83,17 +86,33 @@ def drop_failures(replicates: Any) -> tuple[Any, int]:
     return jax.tree.map(lambda leaf: leaf[~failed], replicates), count
 
 
+def _width(one_by_one: Any) -> int:
+    """How many resamples to take at once, from the lowered program that takes them in turn.
+
+    A CPU is fastest on one, in its cache. A GPU needs many, but each fills whole blocks of its own, and only
+    the compiler knows how many.
+    """
+    if on_cpu() or (memory := one_by_one.lowered.compile().memory_analysis()) is None:
+        return 1
+    return int(np.clip(_MOST_BYTES // max(memory.temp_size_in_bytes, 1), 1, _MOST_AT_ONCE))
+
+
 @eqx.filter_jit
-def _compiled(experiment: Experiment, shared: Any, key: Array, indices: Any, mesh: Mesh | None) -> Any:
+def _compiled(
+    experiment: Experiment, shared: Any, key: Array, indices: Any, mesh: Mesh | None, width: int
+) -> Any:
     arrays, rest = eqx.partition(shared, eqx.is_array)
-    # A CPU is fastest on one sample at a time, in its cache; a GPU needs many at once.
-    width = None if on_cpu() else min(64, len(indices))
 
     def on_device(common: tuple[Any, Array], own: Array) -> Any:
         def one(index: Array) -> Any:
             return experiment(eqx.combine(common[0], rest), random.fold_in(common[1], index))
 
-        return jax.lax.map(one, own, batch_size=width)
+        if width == 1:
+            return jax.lax.map(one, own)
+        # Equal batches, since a shorter last one would be compiled by itself.
+        count = -(-len(own) // width)
+        batches = jax.lax.map(jax.vmap(one), jnp.resize(own, (count, -(-len(own) // count))))
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: len(own)], batches)
 
     return sharding.map_rows(on_device, mesh)((arrays, key), indices)
 

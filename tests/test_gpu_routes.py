@@ -10,8 +10,8 @@ import pujax as pj
 from fitting.inference.risk_intervals import bootstrap_risk
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.gamma_beta import log_beta_tails, log_gamma_tails
-from tests.catalogue import M2, STORM_FLOOD
-from tests.devices import imitating
+from tests.catalogue import CATALOGUE, M2, STORM_FLOOD
+from tests.devices import imitating, racing_sums
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(3)
@@ -42,6 +42,24 @@ def test_a_key_gives_the_same_scenarios_and_a_model_the_same_values():
 
     for on_cpu, on_gpu in zip(as_on("cpu", work), as_on("gpu", work), strict=True):
         assert_allclose(on_gpu, on_cpu, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "copula",
+    [
+        CATALOGUE["vine"].build,
+        CATALOGUE["gamma-gaussian-3"].build,
+        lambda: pj.PUCopula(pj.Binomial(3), CATALOGUE["empirical"].build()),
+    ],
+    ids=["vine", "quasi-random", "lattice"],
+)
+def test_sums_by_index_have_a_fixed_order(copula):
+    model = copula()
+    u, cdf = np.array([[0.3, 0.6, 0.5], [0.9, 0.95, 0.99]])[:, : model.dim], jax.jit(type(model).cdf)
+    with imitating("gpu"):
+        assert not racing_sums(cdf.lower(model, u).as_text())
+        found = cdf(model, u)
+    assert_allclose(found, as_on("cpu", lambda: model.cdf(u))[0], rtol=1e-9)
 
 
 def test_incomplete_functions_of_fixed_depth():

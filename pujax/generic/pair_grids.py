@@ -17,6 +17,7 @@ from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.pairs import Pair, all_pairs, on_marginals, sandwich
 from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.random import sobol
+from pujax.numerics.scatter import add_at
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
 
@@ -131,7 +132,7 @@ def _of_boxes(boxes: Boxes, edges: Prob) -> Table:
 def _of_atoms(atoms: Atoms, edges: Prob) -> Table:
     inner, points = jax.lax.stop_gradient((edges.p[:, 1:-1] * (1 + 2 * float_info().eps), atoms.points.p))
     cells, size = jax.vmap(jnp.searchsorted)(inner, points), edges.shape[1] - 1
-    return lambda pair: jnp.zeros((size, size)).at[pair.of(cells)].add(atoms.weights)
+    return lambda pair: add_at(jnp.zeros((size, size)), pair.of(cells), atoms.weights)
 
 
 def _of_segments(segments: Segments, edges: Prob) -> Table:

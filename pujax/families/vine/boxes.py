@@ -19,6 +19,7 @@ from pujax.numerics.elementary import expm1
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
+from pujax.numerics.scatter import add_at
 from pujax.numerics.xla.blocks import block_elements, map_blocks
 
 # Independent scrambles of the Sobol points, whose spread gives the error.
@@ -67,11 +68,11 @@ def _sums(loop: Loop, rows: _Rows, draws: Array, shift: Array) -> tuple[Array, A
         noise = sobol.in_copies(dim, _COPIES * rows.seed[row] + index % _COPIES, index // _COPIES)
         _, log, error = loop(rows.ends[:, row], rows.start[row[0]], rows.is_point[:, row], noise)
         weights = jnp.exp(jnp.minimum(log - shift[row], 0.4 * np.log(float_info().max)))
-        log, error, weights = (jnp.where(counts, x, 0.0) for x in (log, error, weights))
-        by_copy = jnp.zeros((_COPIES, n)).at[index % _COPIES, row].add(weights)
-        return by_copy, jnp.zeros(n).at[row].add(log), jnp.zeros(n).at[row].add(error)
+        terms = tuple(jnp.where(counts, x, 0.0) for x in (weights, log, error))
+        return add_at((jnp.zeros((_COPIES, n)),) * 3, (index % _COPIES, row), terms)
 
-    return sum_of_steps(batch, jnp.maximum((totals + gaps).sum() // width, 1))
+    by_copy, logs, errors = sum_of_steps(batch, jnp.maximum((totals + gaps).sum() // width, 1))
+    return by_copy, logs.sum(0), errors.sum(0)
 
 
 def _power_below(x: Array, least: int, most: int) -> Array:

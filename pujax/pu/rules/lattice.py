@@ -10,6 +10,7 @@ from jax import Array
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
+from pujax.numerics.scatter import add_at
 from pujax.pu.intervals import overlaps
 from pujax.pu.kernels import Kernel, Rule, Term
 from pujax.pu.rectangles import patch_masses
@@ -35,8 +36,8 @@ def _masses(kernel: Kernel, piece: Atoms | Boxes | Grid | LowRankGrid) -> Array:
     shape, cuts = kernel.lattice_shape, _cuts(kernel)
     match piece:
         case Atoms():
-            return (
-                jnp.zeros(shape).at[tuple(kernel.latents(piece.points).astype(jnp.int32))].add(piece.weights)
+            return add_at(
+                jnp.zeros(shape), tuple(kernel.latents(piece.points).astype(jnp.int32)), piece.weights
             )
         case Boxes():
             return _outer_sum(

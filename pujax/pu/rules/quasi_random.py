@@ -21,6 +21,7 @@ from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
+from pujax.numerics.scatter import add_at
 from pujax.numerics.xla.autodiff import forbid_gradient, tangent_of
 from pujax.numerics.xla.rows import materialise
 from pujax.pu.kernels import Kernel, Rule, Term
@@ -162,9 +163,7 @@ def term(kernel: Kernel, patches: Patches, live: Array | None = None, guided: bo
             part, run = _next_runs(weights, live, state)
             new = sums_of(held_kernel, held_patches, point, state, part, run)
             shift = state.sums.shift.at[part].max(new.shift)
-            sums = jax.tree.map(
-                lambda x, more: x.at[part].add(more), state.sums.at_shift(shift), new.at_shift(shift[part])
-            )
+            sums = add_at(state.sums.at_shift(shift), (part,), new.at_shift(shift[part]))
             return state._replace(sums=sums._replace(shift=shift), runs=state.runs.at[part].add(1))
 
         def result(patches: Patches, state: _State, more: Array | float = 0.0) -> tuple[Any, Array]:

@@ -23,6 +23,7 @@ QUICK_COMPILER = (
 
 def pytest_addoption(parser):
     parser.addoption("--default-compiler", action="store_true", help="compile as a user's process does")
+    parser.addoption("--gpu-routes", action="store_true", help="take a GPU's routes, on any device")
     parser.addoption(
         "--random-models", type=int, default=3, help="how many random models to hold to the laws"
     )
@@ -34,6 +35,8 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
         # The options that pujax gives its own programs would turn the optimiser on again.
         mock.patch.object(compiling, "compiler_options", return_value={}).start()
+    if config.getoption("--gpu-routes"):
+        mock.patch.object(jax, "default_backend", lambda: "gpu").start()
     # Neither changes a value: one drops source lines from programs, the other collects garbage less often.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 20, 100)

@@ -6,16 +6,16 @@ from unittest import mock
 
 import jax
 
+# Part of the key of JAX's caches, which otherwise do not record the backend that a program was written for.
+_imitated = jax.make_user_context(None)
+
 
 @contextlib.contextmanager
 def imitating(backend):
-    """Traced programs do not record the backend that they were written for, so none may enter or leave."""
-    jax.clear_caches()
-    try:
-        with mock.patch.object(jax, "default_backend", return_value=backend):
-            yield
-    finally:
-        jax.clear_caches()
+    """In this thread only, as JAX's own settings are."""
+    usual = jax.default_backend
+    with _imitated(backend), mock.patch.object(jax, "default_backend", lambda: _imitated.value or usual()):
+        yield
 
 
 def racing_sums(stablehlo):

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import pujax as pj
 from fitting.core.parameters import Parameters
+from pujax.numerics.xla.devices import on_cpu
 from tests.catalogue import every_model
+from tests.devices import imitating
 
 N_POINTS, N_DRAWS = 8, 20_000
 
@@ -88,11 +90,12 @@ def test_jit_and_vmap_change_nothing(entry):
 
 
 def assert_lowers_for_cuda(build, n):
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), imitating("gpu"):
         copula = build()
         parameters, optimizer, density = Parameters(copula), optax.adam(0.1), copula.has_density
 
         def everything(parameters, key, u):
+            assert not on_cpu()
             free = parameters.start()
             model = parameters.model(free)
             results = model.sample(key, n), model.cdf(u), model.logpdf(u) if density else None

@@ -109,7 +109,8 @@ def test_a_rough_division_still_ends_at_one(error):
     rough = mock.patch.object(
         jax.lax.div_p, "bind", lambda x, y: (q := divide(x, y)) * (1 + error if q.dtype.kind == "f" else 1)
     )
-    with imitating("gpu"), jax.enable_x64(False), rough:
+    # A backend of its own, so that no other test shares these programs.
+    with imitating(f"gpu off by {error}"), jax.enable_x64(False), rough:
         assert jnp.float32(3) / 3 != 1
         assert jax.jit(pj.rank_intervals)(tied)[1].max() == 1
         assert pj.margins.Empirical(tied[:, 0]).cdf(2.0) == 1

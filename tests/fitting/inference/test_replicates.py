@@ -23,13 +23,15 @@ def median(scale, key):
 @pytest.mark.parametrize(("samples", "programs"), [(1, 1), (20, 2), (1000, 2)])
 def test_a_gpu_keeps_within_its_memory_and_changes_no_result(samples, programs):
     most, scale = samples * 8 * SIZE, jnp.asarray(2.0)
+    # A new function, so that an earlier case has compiled nothing for this one.
+    experiment = replicates.uncached(median)
     with (
         imitating("gpu"),
         mock.patch.object(replicates, "_MOST_BYTES", most),
         mock.patch.object(replicates, "_compiled", wraps=replicates._compiled) as run,
     ):
         with compilations() as compiled:
-            found, _ = replicates.replicate(median, scale, KEY, COUNT, None, "Medians")
+            found, _ = replicates.replicate(experiment, scale, KEY, COUNT, None, "Medians")
         memory = run.lower(*run.call_args.args).lowered.compile().memory_analysis().temp_size_in_bytes
     assert sum("_compiled" in name for name in compiled) == programs
     assert run.call_args.args[-1] == 1 if programs == 1 else memory <= most

@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+PYTEST_OPTIONS := -n 2 --dist loadgroup --require-extras
+PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 
-.PHONY: demo test test-slow test-compiled test-newest lint docs pictures notebooks bench
+.PHONY: demo test test-slow test-compiled test-gpu-routes test-newest lint docs pictures notebooks bench
 
 demo: $(VENV)/.with-plot
 	$(BIN)/pujax fit --example storm-flood --model negative-binomial --driver matrix
@@ -18,6 +19,12 @@ test-slow: $(VENV)/.with-dev
 test-compiled: $(VENV)/.with-dev
 	$(PYTEST) --default-compiler -m default_compiler
 
+# The quick entries of the catalogue, and a few with integrals. Lowering takes these routes anyway.
+GPU_MODELS := not slow or [gaussian-3] or [gamma-upper] or [gamma-gaussian] or [poisson-matrix]
+
+test-gpu-routes: $(VENV)/.with-test
+	$(PYTEST) --gpu-routes tests/test_contract.py -k "not cuda and ($(GPU_MODELS))"
+
 # The newest Python on the PATH, or NEWEST=..., with whatever JAX is newest for it, in an environment of its own.
 NEWEST ?= $(shell for v in $$(seq 20 -1 11); do python3.$$v -c '' 2>/dev/null && echo python3.$$v && break; done)
 
@@ -25,7 +32,7 @@ test-newest:
 	$(NEWEST) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[test]"
 	.venv-newest/bin/python -c 'import sys, jax; print("Python", sys.version.split()[0], "with JAX", jax.__version__)'
-	.venv-newest/bin/pytest -n 2 --dist loadgroup -m "not slow and not default_compiler"
+	.venv-newest/bin/pytest $(PYTEST_OPTIONS) -m "not slow and not default_compiler"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

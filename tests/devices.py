@@ -14,7 +14,8 @@ _imitated = jax.make_user_context(None)
 def imitating(backend):
     """In this thread only, as JAX's own settings are."""
     usual = jax.default_backend
-    with _imitated(backend), mock.patch.object(jax, "default_backend", lambda: _imitated.value or usual()):
+    asked = mock.patch.object(jax, "default_backend", side_effect=lambda: _imitated.value or usual())
+    with _imitated(backend), asked:
         yield
 
 

@@ -4,12 +4,14 @@ import itertools
 from functools import cache
 from inspect import signature
 
-import mpmath as mp
 import numpy as np
 from scipy import integrate, special, stats
 from scipy.optimize import elementwise
 
 import pujax as pj
+from tests.extras import optional
+
+mp = optional("mpmath")
 
 
 class Axis:

@@ -8,10 +8,13 @@ import re
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+
+from tests.extras import ABSENT, optional
+
+plt = optional("matplotlib.pyplot")
 
 ROOT = Path(__file__).parents[1]
 CACHE_SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
@@ -21,10 +24,12 @@ NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 @pytest.fixture(autouse=True)
 def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("Agg")
+    if can_plot := "matplotlib" not in ABSENT:
+        plt.switch_backend("Agg")
     settings = {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
     yield
-    plt.close("all")
+    if can_plot:
+        plt.close("all")
     # One example turns the disk cache on.
     for name, value in settings.items():
         jax.config.update(name, value)

@@ -3,8 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -12,6 +10,10 @@ import fitting
 import pujax as pj
 from pujax import margins
 from tests.catalogue import every_model
+from tests.extras import optional
+
+pd = optional("pandas")
+pl = optional("polars")
 
 KEY = jax.random.key(0)
 X = np.array([[1, 2], [9999, 5], [2, 3], [3, 1], [4, 7], [6, 4]])
@@ -26,7 +28,7 @@ TABLES = {
     "masked constant": [[np.ma.masked if x == 9999 else x for x in row] for row in X.tolist()],
     "masked Table": pj.Table(np.ma.array(X, mask=HIDDEN), ("a", "b")),
     "pandas": pd.DataFrame(X, dtype="Int64").mask(HIDDEN),
-    "pandas objects": pd.DataFrame(np.where(HIDDEN, pd.NA, X.astype(object))),
+    "pandas objects": pd.DataFrame(X, dtype=object).mask(HIDDEN, pd.NA),
     "polars": pl.DataFrame({"a": [1, None, 2, 3, 4, 6], "b": X[:, 1]}),
 }
 TAKE_TABLES = [

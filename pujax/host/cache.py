@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 
@@ -19,9 +18,11 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
     """
     current = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if folder is None:
-        folder = current or os.environ.get(
-            "PUJAX_CACHE_DIR", platformdirs.user_cache_dir("pujax", appauthor=False)
-        )
+        folder = current or os.environ.get("PUJAX_CACHE_DIR")
+        if folder is None:
+            import platformdirs
+
+            folder = platformdirs.user_cache_dir("pujax", appauthor=False)
         if not folder:
             return None
     elif not isinstance(folder, str | os.PathLike) or not os.fspath(folder):

@@ -3,9 +3,7 @@
 import itertools
 
 import jax
-import mpmath as mp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
@@ -13,7 +11,11 @@ from scipy import integrate, special, stats
 import pujax as pj
 from pujax.core.intervals import Wide, interval_logliks
 from pujax.core.ranks import rank_intervals
+from tests.extras import optional
 from tests.own_models import OwnClayton
+
+mp = optional("mpmath")
+pd = optional("pandas")
 
 slow = pytest.mark.slow
 _compiled = jax.jit(interval_logliks, static_argnums=3)

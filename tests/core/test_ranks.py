@@ -2,13 +2,15 @@ import itertools
 
 import jax
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pujax as pj
+from tests.extras import optional
+
+pd = optional("pandas")
+pl = optional("polars")
 
 TIED = np.random.default_rng(0).integers(0, 6, (30, 3)).astype(float)
 

@@ -1,12 +1,14 @@
 """The Archimedean families against their generators, differentiated in high precision."""
 
 import jax
-import mpmath as mp
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import pujax as pj
+from tests.extras import optional
+
+mp = optional("mpmath")
 
 GENERATORS = {
     pj.Clayton: (

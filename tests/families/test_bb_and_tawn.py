@@ -7,7 +7,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,6 +14,9 @@ from scipy import integrate, stats
 
 import fitting
 import pujax as pj
+from tests.extras import optional
+
+mp = optional("mpmath")
 
 
 def bb1(u, v, theta, delta):
@@ -210,12 +212,12 @@ def test_tail_dependence(family, parameters, limits):
 
 @families
 @pytest.mark.parametrize("upper", list(itertools.product((False, True), repeat=2)))
-@mp.workdps(200)
 def test_tail_function_is_the_limit_in_each_corner(family, upper):
-    parameters, t, sides = PARAMETERS[family][0], mp.mpf(10) ** -60, (0.5, 2.0)
-    u, v = (1 - t * side if top else t * side for side, top in zip(sides, upper, strict=True))
-    below = CDFS[family](u, v, *map(mp.mpf, parameters))
-    mass = [[below, u - below], [v - below, 1 - u - v + below]][upper[0]][upper[1]]
+    with mp.workdps(200):
+        parameters, t, sides = PARAMETERS[family][0], mp.mpf(10) ** -60, (0.5, 2.0)
+        u, v = (1 - t * side if top else t * side for side, top in zip(sides, upper, strict=True))
+        below = CDFS[family](u, v, *map(mp.mpf, parameters))
+        mass = [[below, u - below], [v - below, 1 - u - v + below]][upper[0]][upper[1]]
     assert_allclose(family(*parameters).tail_function(*jnp.array(sides), upper), float(mass / t), atol=1e-13)
 
 

@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
 
 import pujax as pj
+from tests.extras import optional
+
+mp = optional("mpmath")
 
 KEY = jax.random.key(0)
 POINTS = np.array([[0.3, 0.6], [1e-10, 2e-10], [1e-8, 0.4], [0.7, 1e-12], [0.9, 0.95]])

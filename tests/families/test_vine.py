@@ -6,20 +6,22 @@ import weakref
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pujax as pj
-from benchmarks.vines import FAMILIES, random_vine
 from pujax.core.intervals import interval_logliks
 from pujax.families.archimedean.series import SeriesArchimedean
 from pujax.families.vine import structure
 from pujax.numerics.probability import Prob
 from pujax.pu.copula import Construction
+from tests.extras import optional
 from tests.own_models import FGM
+
+mpmath, vines = optional("mpmath"), optional("benchmarks.vines")
+FAMILIES, random_vine = vines.FAMILIES, vines.random_vine
 
 CORR = np.array([[1, 0.6, 0.3, 0.5], [0.6, 1, 0.4, 0.2], [0.3, 0.4, 1, -0.2], [0.5, 0.2, -0.2, 1]])
 EDGES = [(0, 2), (2, 3), (1, 3), (0, 3, 2), (2, 1, 3), (1, 0, 2, 3)]

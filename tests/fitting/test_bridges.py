@@ -2,16 +2,20 @@
 
 import jax
 import numpy as np
-import numpyro
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from numpyro.infer.util import log_density
-from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
 
 import fitting
 import pujax as pj
+from tests.extras import optional
+
+numpyro = optional("numpyro")
+pd = optional("pandas")
+log_density = optional("numpyro.infer.util").log_density
+NotFittedError = optional("sklearn.exceptions").NotFittedError
+GridSearchCV = optional("sklearn.model_selection").GridSearchCV
+KFold = optional("sklearn.model_selection").KFold
+TimeSeriesSplit = optional("sklearn.model_selection").TimeSeriesSplit
 
 U = np.asarray(pj.Clayton(2.0).sample(jax.random.key(0), 120))
 ROWS = np.arange(len(U))

@@ -18,6 +18,7 @@ from click.testing import CliRunner
 import fitting
 import pujax as pj
 from fitting.cli import main, recipes, sample
+from tests.extras import needs
 
 STORM = pj.datasets.storm_flood()
 slow = pytest.mark.slow
@@ -162,6 +163,7 @@ def test_a_rejected_lognormal_gives_way_and_the_report_says_why(folder):
 
 
 @slow
+@needs("matplotlib")
 def test_the_page_stands_alone_and_names_stay_text(folder):
     names = ["<script>alert(1)</script>", "$\\frac{$ 風災"]
     command = f"risk {heavy_table(folder, ','.join(names))} --margins lognormal --draws 1e5 --levels 0.9,0.99"
@@ -285,6 +287,7 @@ def test_the_binomial_m_is_the_best_whole_number():
 
 
 @slow
+@needs("matplotlib")
 def test_plots(folder):
     run("fit --example storm-flood --model gumbel --plot fit.png")
     run("risk joint.json --draws 1e5 --levels 0.9,0.99 --plot risk.svg")

@@ -3,11 +3,13 @@
 import io
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from fitting import read_table
 from fitting.reader.doubts import doubtful_columns
+
+# It writes all these tables.
+pd = pytest.importorskip("pandas")
 
 RNG = np.random.default_rng(4)
 X = RNG.lognormal(3, 0.8, (12, 3)).round(2)

@@ -3,12 +3,14 @@ import io
 import random
 
 import numpy as np
-import openpyxl
-import pandas as pd
 import pytest
 
 from fitting import read_table
 from fitting.reader import sheet
+from tests.extras import ABSENT, optional
+
+openpyxl = optional("openpyxl")
+pd = optional("pandas")
 
 LOSSES = np.array(
     [[1234.5, 20.25], [87.0, 3100.75], [15000.25, 640.0], [0.5, 12.5], [2200.0, 1999.99], [431.75, 58.1]]
@@ -34,6 +36,8 @@ def read(data, **options):
 
 
 def workbook(**sheets):
+    if "openpyxl" in ABSENT:
+        return openpyxl  # The stand-in, which skips the test that reads it.
     book = openpyxl.Workbook()
     book.remove(book.active)
     for title, rows in sheets.items():

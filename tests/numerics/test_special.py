@@ -1,6 +1,5 @@
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +7,9 @@ from scipy import special as sp
 
 from pujax.numerics.probability import Prob
 from pujax.numerics.special import gamma_beta as special
+from tests.extras import optional
+
+mp = optional("mpmath")
 
 N = 600
 

@@ -1,5 +1,4 @@
 import jax
-import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -7,6 +6,9 @@ from scipy import special, stats
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.normal import log_normal_tails, normal_quantile, normal_tails
 from pujax.numerics.special.student import student_logpdf, student_quantile, student_tails
+from tests.extras import optional
+
+mp = optional("mpmath")
 
 LEVELS = np.r_[10.0 ** -np.linspace(1, 30, 30), np.linspace(0.1, 0.5, 9)]
 

@@ -6,11 +6,13 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pujax as pj
+from tests.extras import optional
+
+Figure = optional("matplotlib.figure").Figure
 
 DATA = pj.Table(np.random.default_rng(0).lognormal(size=(30, 3)), ("cost in $ and $", "b", "c"))
 RANKS = stats.rankdata(DATA.values, axis=0) / 31

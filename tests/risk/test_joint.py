@@ -2,13 +2,15 @@ import pickle
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pujax as pj
 from pujax import margins
+from tests.extras import optional
+
+pd = optional("pandas")
 
 KEY = jax.random.key(0)
 CORR = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])

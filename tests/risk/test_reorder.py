@@ -1,12 +1,14 @@
 import jax
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
 import pujax as pj
+from tests.extras import optional
+
+pd = optional("pandas")
+pl = optional("polars")
 
 KEY, COPULA = jax.random.key(1), pj.Clayton(2.0)
 X = np.random.default_rng(0).lognormal(size=(500, 2)).round(1)

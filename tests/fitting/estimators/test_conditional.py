@@ -4,13 +4,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import fitting
 import pujax as pj
+from tests.extras import optional
+
+pd = optional("pandas")
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, 2000)

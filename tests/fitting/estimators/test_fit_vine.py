@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-import pyvinecopulib as pv
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -11,7 +10,10 @@ import fitting
 import pujax as pj
 from fitting.estimators.vine import splines
 from fitting.estimators.vine.batch import Batch
+from tests.extras import optional
 from tests.own_models import FGM
+
+pv = optional("pyvinecopulib")
 
 KEY = jax.random.key(0)
 FEW = [pj.Independence, pj.Gaussian, pj.Clayton]

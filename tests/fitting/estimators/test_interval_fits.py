@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
@@ -13,6 +12,9 @@ from fitting import fit
 from fitting.core.likelihood import summed_loglik
 from fitting.core.rows import checked_rows
 from pujax.core.ranks import rank_intervals
+from tests.extras import optional
+
+pd = optional("pandas")
 
 KEY, slow = jax.random.key(0), pytest.mark.slow
 

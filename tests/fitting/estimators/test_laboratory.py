@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
@@ -14,6 +13,9 @@ from scipy import linalg, optimize, stats
 import fitting
 import pujax as pj
 from tests.catalogue import CATALOGUE
+from tests.extras import optional
+
+optimistix = optional("optimistix")
 
 U = np.asarray(pj.pseudo_observations(pj.Gumbel(1.6).sample(jax.random.key(0), 400)))
 FLAT = pj.MatrixCopula(pj.Binomial(4), np.zeros((4, 4)))

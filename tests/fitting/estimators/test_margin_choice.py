@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -13,6 +12,9 @@ import pujax as pj
 from fitting.estimators.default_margins import default_margins
 from fitting.estimators.margins import family_name
 from pujax.core.model import group_alike
+from tests.extras import optional
+
+pd = optional("pandas")
 
 LEVELS = (np.arange(2000) + 0.5) / 2000
 LOGNORMAL = stats.lognorm(1).ppf(LEVELS)

@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -9,6 +8,9 @@ import fitting
 import pujax as pj
 from fitting.estimators.margin_tails import fit_pareto_tail
 from pujax import margins
+from tests.extras import optional
+
+pd = optional("pandas")
 
 
 def draws(law, n=2000):

@@ -3,12 +3,14 @@ import pickle
 import jax
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import pujax as pj
 from fitting import FitWarning, Status, fit
+from tests.extras import optional
+
+pd = optional("pandas")
 
 A = np.array([[1, 2, 3, 4, 5], [1, 3, 2, 4, 5]]).T / 6
 FALLING = np.array([[1, 2, 3, 4, 5, 6], [5, 6, 3, 4, 1, 2]]).T / 7

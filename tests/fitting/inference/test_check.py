@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -9,6 +8,10 @@ import fitting
 import pujax as pj
 from fitting.inference.check import check_fit
 from pujax.margins import Empirical, LogNormal, Normal, ZeroInflated
+from tests.extras import optional
+
+pd = optional("pandas")
+pyplot = optional("matplotlib.pyplot")
 
 KEY = jax.random.key(0)
 JOINT = pj.Joint(pj.Independence(2), LogNormal(0.0, 1.0))
@@ -75,7 +78,6 @@ def test_a_light_tail_is_found_in_its_column():
     assert check.findings[0] in check.summary()
     assert "<b>" not in check.summary().html
 
-    pyplot = pytest.importorskip("matplotlib.pyplot")
     figure = check.plot()
     figure.canvas.draw()
     assert [ax.get_title() for ax in figure.axes] == ["total", "fire", r"<b>\$a\$"]

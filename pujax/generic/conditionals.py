@@ -33,8 +33,7 @@ from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows
 from pujax.numerics.xla.compiling import Effort
-from pujax.numerics.xla.fusion import apart
-from pujax.numerics.xla.sizes import in_chunks, stack_draws
+from pujax.numerics.xla.sizes import for_blocks, in_chunks, stack_draws
 
 # Searches run in asinh(logit u / _BEND), where halving a bracket soon comes back from the far tails.
 _BEND = 8.0
@@ -85,7 +84,9 @@ class Conditionals(Densities):
         """
         key, n = as_key(key), as_count(n, "n", least=0)
         axes, levels = _read_given(self.dim, given)
-        draws = stack_draws(lambda *block: _sample_conditional(self, key, *block, axes, levels), n, self.dim)
+        draws = stack_draws(
+            lambda *blocks: _sample_conditional(self, key, *blocks, axes, levels), n, self.dim
+        )
         return require_draws(self, axes, draws)
 
     @property
@@ -198,28 +199,25 @@ def _read_given(dim: int, given: Mapping[int, Any]) -> tuple[tuple[int, ...], li
     return tuple(sorted(values)), [values[axis] for axis in sorted(values)]
 
 
-def draw_effort(model: Any, key: Array, index: Array, size: int, *_: Any) -> Effort:
+def draw_effort(model: Any, key: Array, indices: Array, size: int, *_: Any) -> Effort:
     """Some samplers search for roots, and a block of 4,096 draws may be one of many."""
     return Effort.SOME if size <= 4096 and size * model.dim <= 2**13 else Effort.FULL
 
 
 @partial(compiled, effort=draw_effort, static_argnums=(3, 4))
+@for_blocks
 def _sample_conditional(
     copula: Conditionals, key: Array, index: Array, size: int, axes: tuple[int, ...], levels: list[Array]
 ) -> Array:
     held = jnp.stack(levels)[:, None]
     valid = ((held > 0) & (held < 1)).all()
-
-    def block() -> Array:
-        values = jnp.broadcast_to(jnp.where(valid, held, 0.5), (len(axes), size))
-        # XLA would go round in circles, and say so, trying to move a family's formulas before the broadcast.
-        draws = values = jax.lax.optimization_barrier(values)
-        if len(axes) < copula.dim:
-            draws = copula.draw_given(random.fold_in(key, index), axes, Prob.of(values)).p
-            draws = jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg).at[np.array(axes)].set(values)
-        return nan_unless_valid(copula, draws * jnp.where(valid, 1.0, jnp.nan))
-
-    return apart(block).T
+    values = jnp.broadcast_to(jnp.where(valid, held, 0.5), (len(axes), size))
+    # XLA would go round in circles, and say so, trying to move a family's formulas before the broadcast.
+    draws = values = jax.lax.optimization_barrier(values)
+    if len(axes) < copula.dim:
+        draws = copula.draw_given(random.fold_in(key, index), axes, Prob.of(values)).p
+        draws = jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg).at[np.array(axes)].set(values)
+    return nan_unless_valid(copula, draws * jnp.where(valid, 1.0, jnp.nan))
 
 
 def require_draws(copula: Conditionals, axes: tuple[int, ...], draws: Array) -> Array:

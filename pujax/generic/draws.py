@@ -20,8 +20,7 @@ from pujax.numerics import random
 from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
-from pujax.numerics.xla.fusion import apart
-from pujax.numerics.xla.sizes import stack_draws
+from pujax.numerics.xla.sizes import for_blocks, stack_draws
 
 
 class Draws(Conditionals):
@@ -34,9 +33,7 @@ class Draws(Conditionals):
         (1000, 2)
         """
         key, n = as_key(key), as_count(n, "n", least=0)
-        draws = stack_draws(
-            lambda index, size: _sample(self, key, index, size, bool(qmc)), n, self.dim, bool(qmc)
-        )
+        draws = stack_draws(lambda *blocks: _sample(self, key, *blocks, bool(qmc)), n, self.dim, bool(qmc))
         if all(is_built_in(type(part)) for _, part in walk(self)):
             return draws
         fault = (
@@ -68,11 +65,7 @@ def draw_block(copula: Draws, key: Array, index: Array, size: int, qmc: bool) ->
 
 
 @partial(compiled, effort=draw_effort, static_argnums=(3, 4))
+@for_blocks
 def _sample(copula: Draws, key: Array, index: Array, size: int, qmc: bool) -> Array:
-    def block() -> Array:
-        inside = jnp.clip(
-            draw_block(copula, key, index, size, qmc).p, float_info().tiny, 1 - float_info().epsneg
-        )
-        return nan_unless_valid(copula, inside)
-
-    return apart(block).T
+    draws = draw_block(copula, key, index, size, qmc).p
+    return nan_unless_valid(copula, jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg))

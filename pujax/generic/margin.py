@@ -29,7 +29,7 @@ from pujax.numerics.bisection import first_root
 from pujax.numerics.elementary import is_positive, is_subnormal
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import pointwise
-from pujax.numerics.xla.sizes import in_chunks, stack_draws
+from pujax.numerics.xla.sizes import for_blocks, in_chunks, stack_draws
 
 
 class Margin(Model):
@@ -78,7 +78,7 @@ class Margin(Model):
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, " n"]:
         """`n` independent draws."""
         key, n = as_key(key), as_count(n, "n", least=0)
-        return stack_draws(lambda index, size: _sample(self, key, index, size), n, 1) if n else jnp.zeros(0)
+        return stack_draws(lambda *blocks: _sample(self, key, *blocks), n, 1) if n else jnp.zeros(0)
 
     def point_cdf(self, x: Float[Array, ""]) -> Float[Array, ""]:
         """P(X ≤ x) for one x strictly inside the support."""
@@ -186,6 +186,7 @@ def _quantile(margin: Margin, u: Prob) -> Array:
 
 
 @partial(compiled, effort=lambda *arguments: effort_for((), arguments[-1]), static_argnums=3)
+@for_blocks
 def _sample(margin: Margin, key: Array, index: Array, size: int) -> Array:
     return _quantile(margin, random.uniform(random.fold_in(key, index), (size,)))
 

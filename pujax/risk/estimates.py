@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import is_traced
+from pujax.numerics.xla.sizes import is_on_host
 from pujax.risk.plan import Plan
-from pujax.risk.sweep import Brackets, Kept, Sums, Tally
+from pujax.risk.sweep import Brackets, Kept, Store, Sums, Tally
 
 
 class Estimates(NamedTuple):
@@ -30,29 +31,66 @@ class Estimates(NamedTuple):
     found: Array
 
 
-def estimate(plan: Plan, tally: Tally, kept: Kept, brackets: Brackets, ranks: Any, tail: Any) -> Estimates:
+def estimate(plan: Plan, tally: Tally, store: Store, brackets: Brackets, ranks: Any, tail: Any) -> Estimates:
     """`ranks` and `tail` are as in `Ranks`."""
-    if is_traced((tally, kept, brackets)):
-        with jax.default_matmul_precision("highest"):
-            return _compiled(jnp, plan, tally, kept, brackets, ranks, tail)
+    given = tally, store._replace(parts=[]), brackets, ranks, tail
+    xp: ModuleType = jnp if is_traced(given) else np
     # A missed bracket gives 0 / 0, and is reported through `found`.
-    with np.errstate(all="ignore"):
-        tally, kept, brackets = jax.device_get((tally, kept, brackets))
-        return _all_levels(np, plan, tally, kept, brackets, ranks, tail)
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+        found, ties = (
+            _compiled(xp, plan, *given) if xp is jnp else _all_levels(xp, plan, *jax.device_get(given))
+        )
+    if not plan.shapes.keeps_columns:
+        return found
+    near = [
+        (partial(_kept_shares, np) if xp is np and is_on_host(part.shares) else _shares_on_device)(
+            part, brackets, found.var, ties
+        )
+        for part in store.parts
+    ]
+    # One sum over all blocks is the same for any number of devices.
+    total = xp.concatenate(near, 1)[:, : plan.blocks].sum(1)
+    return found._replace(contributions=found.contributions + total / tail[:, None])
+
+
+def _each_level(xp: ModuleType, function: Callable[..., Any], *per_level: Any) -> Any:
+    if xp is jnp:
+        return jax.lax.map(lambda level: function(*level), per_level)
+    count = len(jax.tree.leaves(per_level)[0])
+    rows = [function(*jax.tree.map(itemgetter(level), per_level)) for level in range(count)]
+    return jax.tree.map(lambda *each: np.stack(each), *rows)
+
+
+def _kept_shares(xp: ModuleType, kept: Kept, brackets: Brackets, var: Array, ties: Array) -> Array:
+    """The sums (levels, blocks, dim) over the kept scenarios in each tail. Those at the VaR weigh `ties`."""
+    totals = xp.asarray(kept.totals)[:, None]
+    shares = xp.where(totals < np.inf, xp.asarray(kept.shares), 0)
+
+    def of_level(bracket: Brackets, var: Array, ties: Array) -> Array:
+        weights = xp.where(totals == var, ties, 1) * _from_var(totals, var, bracket)
+        return (shares * weights).sum(-1)
+
+    return _each_level(xp, of_level, brackets, var, ties)
+
+
+def _from_var(totals: Array, var: Array, bracket: Brackets) -> Array:
+    """Which kept scenarios are in the tail. The tally holds those outside the bracket."""
+    return (totals > bracket.low) & (totals < bracket.high) & (totals >= var)
+
+
+_shares_on_device = jax.jit(partial(_kept_shares, jnp))
 
 
 def _all_levels(
-    xp: ModuleType, plan: Plan, tally: Tally, kept: Kept, brackets: Brackets, ranks: Any, tail: Any
-) -> Estimates:
+    xp: ModuleType, plan: Plan, tally: Tally, kept: Store, brackets: Brackets, ranks: Any, tail: Any
+) -> tuple[Estimates, Array]:
+    """The contributions lack the kept scenarios. Also the weight of each scenario at the VaR."""
     ordered = xp.sort(_constant(kept.totals), axis=None)
     sums = jax.tree.map(lambda x: xp.moveaxis(x, 2, 0), tally.sums)
-    per_level, one_level = (sums, brackets, ranks.T, tail), partial(_one_level, xp, plan, kept, ordered)
-    if xp is jnp:
-        results = jax.lax.map(lambda level: one_level(*level), per_level)
-    else:
-        rows = [one_level(*jax.tree.map(itemgetter(level), per_level)) for level in range(len(tail))]
-        results = Estimates(*map(xp.stack, zip(*rows, strict=True)))
-    return results._replace(found=results.found & (tally.overflows == 0))
+    results, ties = _each_level(
+        xp, partial(_one_level, xp, plan, kept, ordered), sums, brackets, ranks.T, tail
+    )
+    return results._replace(found=results.found & (tally.overflows == 0)), ties
 
 
 _compiled = jax.jit(_all_levels, static_argnums=(0, 1))
@@ -61,13 +99,13 @@ _compiled = jax.jit(_all_levels, static_argnums=(0, 1))
 def _one_level(
     xp: ModuleType,
     plan: Plan,
-    kept: Kept,
+    kept: Store,
     ordered: Array,
     sums: Sums,
     bracket: Brackets,
     ranks: Array,
     tail: Array,
-) -> Estimates:
+) -> tuple[Estimates, Array]:
     (before, var, after), found = _order_statistics(xp, plan.n - ranks, sums.size.sum(0), ordered, bracket)
     beyond, ties = _around(xp, var, plan, kept, sums, bracket)
     # The scenarios at the VaR share equally what the tail still lacks.
@@ -89,7 +127,7 @@ def _one_level(
         excess_se = xp.sqrt(spread / (plan.n - 1))
     slope = (after - before) / (ranks[2] - ranks[0]) * plan.n
     var_se, es_se = _constant(share_se * slope), _constant(excess_se * (plan.n / tail))
-    return Estimates(var + moving / ties.size.sum(), es, var_se, es_se, contributions, found)
+    return Estimates(var + moving / ties.size.sum(), es, var_se, es_se, contributions, found), weight
 
 
 def _order_statistics(
@@ -105,8 +143,11 @@ def _order_statistics(
     return values, xp.all((later >= above) & (depth < inside + on_low))
 
 
-def _around(xp: ModuleType, var: Array, plan: Plan, kept: Kept, sums: Sums, bracket: Brackets) -> list[Sums]:
-    """The sums beyond the VaR and on it, measured from the VaR. All but the shares are per scramble."""
+def _around(xp: ModuleType, var: Array, plan: Plan, kept: Store, sums: Sums, bracket: Brackets) -> list[Sums]:
+    """The sums beyond the VaR and on it, measured from the VaR. All but the shares are per scramble.
+
+    The shares are those of the tally alone.
+    """
     shift = var - bracket.guess
     tallied = Sums(
         sums.size,
@@ -115,10 +156,10 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Kept, sums: Sums, brac
         sums.shares.sum(0).T,
     )
     on_high, on_low = var == bracket.high, var == bracket.low
-    inside = (kept.totals > bracket.low) & (kept.totals < bracket.high) & (kept.totals >= var)
+    inside = _from_var(kept.totals, var, bracket)
     if xp is np:
         chosen = np.flatnonzero(inside)
-        kept, inside = Kept(*(x.take(chosen, -1) for x in kept)), inside[chosen]
+        kept, inside = Store(kept.totals[chosen], kept.scrambles[chosen], []), inside[chosen]
 
     def by_scramble(x: Array) -> Array:
         if not plan.shapes.qmc:
@@ -130,10 +171,7 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Kept, sums: Sums, brac
 
     def side(sets: list[Any], members: Array) -> Sums:
         excess = xp.where(members, kept.totals - var, 0.0)
-        shares: Array | float = 0.0
-        if plan.shapes.keeps_columns:
-            shares = kept.shares @ members.astype(kept.shares.dtype)
-        near = (by_scramble(members.astype(np.int32)), by_scramble(excess), by_scramble(excess**2), shares)
+        near = (by_scramble(members.astype(np.int32)), by_scramble(excess), by_scramble(excess**2), 0.0)
         return Sums(*((far * xp.array(sets)).sum(-1) + part for far, part in zip(tallied, near, strict=True)))
 
     return [

@@ -44,7 +44,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows
 from pujax.numerics.xla.compiling import Effort
 from pujax.numerics.xla.fusion import apart
-from pujax.numerics.xla.sizes import in_chunks, stack_draws
+from pujax.numerics.xla.sizes import for_blocks, in_chunks, stack_draws
 from pujax.risk.atoms import LEAST_POOL, draw_given_box
 
 
@@ -84,9 +84,7 @@ class Joint(Model):
     def sample(self, key: PRNGKeyArray, n: int, *, qmc: bool = False) -> Float[Array, "n dim"]:
         """`n` scenarios of shape (n, dim). `qmc=True` uses scrambled Sobol points."""
         joint, key, n = self.stacked(), as_key(key), as_count(n, "n", least=0)
-        return stack_draws(
-            lambda index, size: _sample(joint, key, index, size, bool(qmc)), n, self.dim, bool(qmc)
-        )
+        return stack_draws(lambda *blocks: _sample(joint, key, *blocks, bool(qmc)), n, self.dim, bool(qmc))
 
     def logpdf(
         self, x: Float[Any, "*batch dim"], *, return_error: bool = False
@@ -146,7 +144,7 @@ class Joint(Model):
         joint, key, n = self.stacked(), as_key(key), as_count(n, "n", least=0)
         in_box = len(axes) > 1 and any(_may_be_atom(self.margins[axis], losses[axis]) for axis in axes)
         draws = stack_draws(
-            lambda *block: _sample_given(joint, key, *block, axes, in_box, fixed, held), n, self.dim
+            lambda *blocks: _sample_given(joint, key, *blocks, axes, in_box, fixed, held), n, self.dim
         )
         return require_draws(self.copula, axes, draws)
 
@@ -284,8 +282,9 @@ def _with_margins(copula: Copula, log: Array, error: Array | None, densities: Ar
 
 
 @partial(compiled, effort=draw_effort, static_argnums=(3, 4))
+@for_blocks
 def _sample(joint: StackedJoint, key: Array, index: Array, size: int, qmc: bool) -> Array:
-    return apart(lambda: joint.draw(key, index, size, qmc)).T
+    return joint.draw(key, index, size, qmc)
 
 
 @partial(compiled, effort=lambda joint, x, *_: effort_for(joint, x.size, True), static_argnums=(2, 3))
@@ -331,6 +330,7 @@ def _may_be_atom(margin: Margin, loss: Array) -> bool:
 
 
 @partial(compiled, effort=draw_effort, static_argnums=(3, 4, 5))
+@for_blocks
 def _sample_given(
     joint: StackedJoint,
     key: Array,
@@ -342,7 +342,7 @@ def _sample_given(
     held: Array,
 ) -> Array:
     if len(axes) == joint.dim:
-        return jnp.broadcast_to(held, (size, joint.dim))
+        return jnp.broadcast_to(held[:, None], (joint.dim, size))
     fixed = in_working_precision(fixed)
     start, end = fixed.map(lambda margin, loss: margin.atom(loss), held[:, None])
     held = held * jnp.where(fixed.map(_is_possible, held).all(), 1.0, jnp.nan)
@@ -353,4 +353,4 @@ def _sample_given(
         losses = joint.losses(draw_given_box(joint.copula, draw_key, axes, values, size))
     else:
         losses = joint.losses(joint.copula.draw_given(draw_key, axes, values))
-    return jnp.where(jnp.isnan(held[0]), jnp.nan, losses.at[np.array(axes)].set(held[:, None])).T
+    return jnp.where(jnp.isnan(held[0]), jnp.nan, losses.at[np.array(axes)].set(held[:, None]))

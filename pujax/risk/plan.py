@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.sizes import blocks_at_once, draw_layout, power_above
 from pujax.risk.sample import rank_and_tail
 
@@ -18,8 +19,8 @@ SCRAMBLES = 16
 CAUTION = 25.0
 # A simulation with at most this many values is kept whole, and needs no pilot.
 _SMALL = 2**22
-# Above this many kept values, a second pass finds the contributions in place of stored columns.
-_MOST_KEPT = 2**25
+# Above this many places for kept values, a second pass finds the contributions in place of stored columns.
+_MOST_KEPT = 2**28
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,10 @@ def make_plan(n: int, dim: int, levels: np.ndarray, qmc: bool, caution: float) -
     bracketed = _covered(pilot[0], pilot[2])
     chance = (bracketed + _deviation(bracketed, caution)) / pilot_size
     capacity = min(size, power_above(math.ceil(chance * size + _deviation(chance * size, caution))))
+    # On a CPU, where the pass would take minutes in any case, memory counts for more.
+    most_kept = _MOST_KEPT // (4 if on_cpu() else 1)
     shapes = replace(
-        whole, capacity=capacity, keeps_all=False, keeps_columns=bool(chance * n * dim <= _MOST_KEPT)
+        whole, capacity=capacity, keeps_all=False, keeps_columns=blocks * capacity * dim <= most_kept
     )
     return Plan(n, blocks, pilot_blocks, shapes), Ranks(wanted, pilot, tail)
 

@@ -114,7 +114,7 @@ def _bracket(pilot: Array, ranks: np.ndarray) -> Brackets:
 def _pass(
     simulation: Simulation, plan: Plan, brackets: Brackets, ranks: np.ndarray, tail: np.ndarray
 ) -> tuple[Estimates, Array]:
-    tally, kept = sweep(simulation, plan, brackets)
+    tally, store = sweep(simulation, plan, brackets)
     failures, mean = tally.not_finite, tally.total / plan.n
     if is_traced(failures):
         mean = mean * jnp.where(failures > 0, jnp.nan, 1.0)
@@ -123,4 +123,4 @@ def _pass(
             f"The aggregate loss is NaN or infinite in {int(failures):,} of {plan.n:,} scenarios. "
             f"Check that aggregate is defined for all losses and no margin overflows {tally.total.dtype}."
         )
-    return estimate(plan, tally, kept, brackets, ranks, tail), mean
+    return estimate(plan, tally, store, brackets, ranks, tail), mean

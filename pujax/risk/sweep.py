@@ -58,6 +58,14 @@ class Kept(NamedTuple):
     shares: Array
 
 
+class Store(NamedTuple):
+    """All kept totals and their scrambles in a row, and the `parts` that they came in, block by block."""
+
+    totals: Array
+    scrambles: Array
+    parts: list[Kept]
+
+
 class Tally(NamedTuple):
     """`sums` has the axes (scramble, set, level); the sets lie above `high`, on it, and on `low`."""
 
@@ -85,35 +93,36 @@ def _steps(simulation: Simulation, blocks: int) -> np.ndarray:
     return np.arange(-(-blocks // (device_count(simulation.mesh) * simulation.shapes.group)), dtype=np.int32)
 
 
-def sweep(simulation: Simulation, plan: Plan, brackets: Brackets) -> tuple[Tally, Kept]:
+def sweep(simulation: Simulation, plan: Plan, brackets: Brackets) -> tuple[Tally, Store]:
     """Run every block, and add them up."""
     steps, scrambles = _steps(simulation, plan.blocks), plan.shapes.scrambles
     if is_outermost():
-        tally, kept = _on_host(simulation, plan, brackets, steps)
+        tally, store = _from_python(simulation, plan, brackets, steps)
     else:
         tally, kept = jax.lax.map(lambda step: _step(simulation, brackets, step)[:2], steps)
         tally, kept = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: plan.blocks], (tally, kept))
-        kept = _joined(kept)
+        store = Store(kept.totals.ravel(), kept.scrambles.ravel(), [kept])
     sums = jax.tree.map(lambda x: x.reshape(-1, scrambles, *x.shape[1:]).sum(0), tally.sums)
-    return Tally(sums, *(x.sum() for x in tally[1:])), kept
+    return Tally(sums, *(x.sum() for x in tally[1:])), store
 
 
-def _on_host(simulation: Simulation, plan: Plan, brackets: Brackets, steps: np.ndarray) -> tuple[Tally, Kept]:
-    tallies, stores = [], []
+def _from_python(
+    simulation: Simulation, plan: Plan, brackets: Brackets, steps: np.ndarray
+) -> tuple[Tally, Store]:
+    """The columns of the kept scenarios stay on the device."""
+    # An unused place, so that the store is never empty.
+    tallies, parts, rows = [], [], [(np.full(1, np.inf, brackets.low.dtype), np.zeros(1, np.int32))]
     with progress_bar(plan.n, "Simulating", "scenario") as bar:
         # The devices work on the next step while this one is fetched.
-        for results in one_ahead(_step(simulation, brackets, step)[:2] for step in steps):
-            tally, kept = jax.device_get(results)
-            kept = _joined(kept)
-            used = kept.totals < np.inf
+        for tally, kept in one_ahead(_step(simulation, brackets, step)[:2] for step in steps):
+            tally, totals, scrambles = jax.device_get((tally, kept.totals, kept.scrambles))
+            used = totals < np.inf
             tallies.append(tally)
-            stores.append(kept if used.all() else Kept(*(x[..., used] for x in kept)))
-            bar.update(plan.n * len(stores) // len(steps) - plan.n * (len(stores) - 1) // len(steps))
-    # An unused place, so that the store is never empty.
-    unused = jax.tree.map(lambda x: np.zeros_like(x[..., :1]), kept)
-    stores.append(unused._replace(totals=unused.totals + np.inf))
-    tally = jax.tree.map(lambda *parts: np.concatenate(parts)[: plan.blocks], *tallies)
-    return tally, jax.tree.map(lambda *parts: np.concatenate(parts, -1), *stores)
+            rows.append((totals[used], scrambles[used]))
+            parts.append(kept)
+            bar.update(plan.n * len(parts) // len(steps) - plan.n * (len(parts) - 1) // len(steps))
+    tally = jax.tree.map(lambda *each: np.concatenate(each)[: plan.blocks], *tallies)
+    return tally, Store(*map(np.concatenate, zip(*rows, strict=True)), parts)
 
 
 def _step(simulation: Simulation, brackets: Brackets, step: Any) -> tuple[Tally, Kept, Array]:
@@ -129,14 +138,15 @@ def _effort(_: Simulation, rest: Simulation, *__: Any) -> Effort:
 def compiled_step(arrays: Simulation, rest: Simulation, brackets: Brackets, step: Array) -> Any:
     def on_device(shared: tuple[Simulation, Brackets, Array], device: Array) -> tuple[Tally, Kept, Array]:
         arrays, brackets, step = shared
-        keep = _keep_all if rest.shapes.keeps_all else _keep_bracketed
+        simulation = eqx.combine(arrays, rest)
+        keep, dim = _keep_all if rest.shapes.keeps_all else _keep_bracketed, simulation.joint.dim
 
         def run(block: Array) -> tuple[Tally, Kept, Array]:
-            return keep(eqx.combine(arrays, rest), brackets, block)
+            return keep(simulation, brackets, block)
 
         first = (step * device_count(rest.mesh) + device) * rest.shapes.group
         blocks = first + np.arange(rest.shapes.group, dtype=np.int32)
-        return map_group(jax.checkpoint(run, prevent_cse=False), blocks)
+        return map_group(jax.checkpoint(run, prevent_cse=False), blocks, rest.shapes.block_size * dim)
 
     results = map_devices(on_device, rest.mesh)((arrays, brackets, step))
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), results)
@@ -215,8 +225,3 @@ def _keep_bracketed(simulation: Simulation, brackets: Brackets, block: Array) ->
         _sums(totals, shares, brackets), total, not_finite, (running[-1] > capacity).astype(jnp.int32)
     )
     return tally, kept, jax.lax.stop_gradient(totals)
-
-
-def _joined(kept: Kept) -> Kept:
-    """Merge the first axis into the axis of scenarios."""
-    return jax.tree.map(lambda x: x.swapaxes(0, -2).reshape(*x.shape[1:-1], len(x) * x.shape[-1]), kept)

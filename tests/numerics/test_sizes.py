@@ -35,8 +35,12 @@ def test_padding_wastes_little_of_large_work():
 
 @pytest.mark.parametrize("n", [0, 5, 100_003])
 def test_stacked_draws_are_in_order(n):
-    def block(index, size):
-        return (index * size + jnp.arange(size))[:, None] * jnp.array([1.0, 2.0, 3.0])
+    @sizes.for_blocks
+    def numbered(steps, _, index, size):
+        return (index * size + jnp.arange(size)) * steps[:, None]
+
+    def block(indices, size):
+        return numbered(jnp.array([1.0, 2.0, 3.0]), KEY, indices, size)
 
     for draws in (sizes.stack_draws(block, n, 3), jax.jit(lambda: sizes.stack_draws(block, n, 3))()):
         assert_array_equal(draws, np.outer(np.arange(n), [1, 2, 3]))

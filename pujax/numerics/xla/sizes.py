@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -13,10 +14,13 @@ from jax import Array
 from pujax.numerics.xla.blocks import block_elements
 from pujax.numerics.xla.compiling import is_outermost
 from pujax.numerics.xla.devices import on_cpu
+from pujax.numerics.xla.fusion import apart
 
-_LEAST, _ONE_CHUNK = 16, 4096
+_LEAST, _ONE_CHUNK, _MOST_TURNS = 16, 4096, 16
 # Part of the random stream's definition. A larger block would leave the cache, and be paged in at each call.
 _MOST_DRAWN_VALUES = 2**19
+# So many values travel from a GPU and back in far less time than a program takes to compile.
+_MOST_FETCHED = 2**16
 
 
 def power_above(n: int) -> int:
@@ -42,19 +46,26 @@ def draw_layout(n: int, dim: int, qmc: bool = False) -> tuple[int, int]:
     return -(-n // size), size
 
 
+def _side_by_side(count: int, values: int) -> int:
+    return min(power_above(count), max(1, block_elements() // values))
+
+
 def blocks_at_once(count: int, values: int, in_turn: int = 1) -> int:
     """How many of `count` blocks of so many values a device takes in one call; a CPU at most `in_turn`."""
     if on_cpu():
         return max(1, min(in_turn, power_above(count) // 32))
-    return min(power_above(count), max(1, block_elements() // values))
+    width = _side_by_side(count, values)
+    # A GPU finishes one row of blocks sooner than Python asks for the next.
+    return width * max(1, min(_MOST_TURNS, power_above(count) // (8 * width)))
 
 
-def map_group(function: Callable[[Array], Any], indices: Array) -> Any:
+def map_group(function: Callable[[Array], Any], indices: Array, values: int) -> Any:
     """`function` of each of those blocks, stacked: side by side on a GPU, and in turn in a CPU's cache."""
     if len(indices) == 1:
         return jax.tree.map(lambda x: x[None], function(indices[0]))
     if not on_cpu():
-        return jax.vmap(function)(indices)
+        rows = jax.lax.map(jax.vmap(function), indices.reshape(-1, _side_by_side(len(indices), values)))
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), rows)
     # With two blocks in each pass, one's kernels fill the cores while the other's serial parts run.
     return jax.lax.scan(lambda _, index: (None, function(index)), None, indices, unroll=2)[1]
 
@@ -67,9 +78,9 @@ def shared_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _is_on_host(x: Any) -> bool:
-    """NumPy pads and joins such arrays, where JAX would compile a small program for each size."""
-    return not isinstance(x, Array) or (on_cpu() and not x.committed)
+def is_on_host(x: Any) -> bool:
+    """Whether NumPy should pad, cut and join `x`. JAX compiles a small program for each size."""
+    return not isinstance(x, Array) or (not x.committed and (on_cpu() or x.size <= _MOST_FETCHED))
 
 
 def one_ahead(results: Iterable[Any]) -> Iterator[Any]:
@@ -77,14 +88,19 @@ def one_ahead(results: Iterable[Any]) -> Iterator[Any]:
     return (result for result, _ in itertools.pairwise(itertools.chain(results, [None])))
 
 
+@partial(jax.jit, static_argnums=1)
+def _joined_on_device(parts: list[Any], shape: tuple[int, ...]) -> Any:
+    whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[: math.prod(shape)], *parts)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), whole)
+
+
 def _joined(parts: Iterator[Any], shape: tuple[int, ...]) -> Any:
     """Pytrees joined on their first axis, which is then cut to fill `shape`."""
     n, first = math.prod(shape), next(parts)
     if (len(jax.tree.leaves(first)[0]),) == shape:
         return first
-    if not all(map(_is_on_host, jax.tree.leaves(first))):
-        whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n], first, *parts)
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), whole)
+    if not all(map(is_on_host, jax.tree.leaves(first))):
+        return _joined_on_device([first, *parts], shape)
     whole, size = (
         jax.tree.map(lambda x: shared_array((n, *x.shape[1:]), x.dtype), first),
         len(jax.tree.leaves(first)[0]),
@@ -95,12 +111,22 @@ def _joined(parts: Iterator[Any], shape: tuple[int, ...]) -> Any:
     return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), whole))
 
 
-def pad_rows(x: Any, size: int) -> Any:
-    """`x` with its last row repeated until there are `size`."""
+def pad_rows(x: Any, size: int, repeated: int = -1) -> Any:
+    """`x` with one of its rows repeated at the end until there are `size`."""
     if len(x) == size:
         return x
-    xp: Any = np if _is_on_host(x) else jnp
-    return xp.concatenate([xp.asarray(x), xp.repeat(xp.asarray(x)[-1:], size - len(x), axis=0)])
+    return (
+        _padded(np, np.asarray(x), size, repeated)
+        if is_on_host(x)
+        else _padded_on_device(jnp, x, size, repeated)
+    )
+
+
+def _padded(xp: Any, x: Any, size: int, repeated: Any) -> Any:
+    return xp.concatenate([x, xp.broadcast_to(x[repeated], (size - len(x), *x.shape[1:]))])
+
+
+_padded_on_device = jax.jit(_padded, static_argnums=(0, 2))
 
 
 def in_chunks(
@@ -121,7 +147,7 @@ def in_chunks(
         size = padded_size(n, whole)
     elif not size:
         size = _chunk_size(n, most, 8) if on_cpu() else min(most, padded_size(n, n))
-    rows = jax.tree.map(lambda x: (np.asarray(x) if _is_on_host(x) else x).reshape(n, *own), points)
+    rows = jax.tree.map(lambda x: (np.asarray(x) if is_on_host(x) else x).reshape(n, *own), points)
 
     def chunk(start: int) -> Any:
         return function(jax.tree.map(lambda x: pad_rows(x[start : start + size], size), rows))
@@ -129,8 +155,23 @@ def in_chunks(
     return _joined(map(chunk, range(0, n, size)), shape)
 
 
-def stack_draws(block: Callable[[Any, int], Array], n: int, dim: int, qmc: bool = False) -> Array:
-    """`n` rows, where the compiled `block(index, size)` makes a run of them of shape (size, dim)."""
+def for_blocks(draw: Callable[..., Array]) -> Callable[..., Array]:
+    """From `draw(model, key, index, size, …)` of shape (dim, size), the rows of many such blocks."""
+
+    @wraps(draw)
+    def of_group(model: Any, key: Array, indices: Array, size: int, *rest: Any) -> Array:
+        def rows(index: Array) -> Array:
+            columns = apart(lambda: draw(model, key, index, size, *rest))
+            # Inside the kernel of a transpose, a long formula takes a GPU three times as long.
+            return (columns if on_cpu() else jax.lax.optimization_barrier(columns)).T
+
+        return jax.lax.collapse(map_group(rows, indices, size * getattr(model, "dim", 1)), 0, 2)
+
+    return of_group
+
+
+def stack_draws(blocks: Callable[[Any, int], Array], n: int, dim: int, qmc: bool = False) -> Array:
+    """`n` rows, where the compiled `blocks(indices, size)` makes `size` rows for each index."""
     if n == 0:
         return jnp.zeros((0, dim))
     count, size = draw_layout(n, dim, qmc)
@@ -138,9 +179,7 @@ def stack_draws(block: Callable[[Any, int], Array], n: int, dim: int, qmc: bool 
     indices = np.arange(-(-count // group) * group, dtype=np.uint32).reshape(-1, group)
 
     def rows(own: Any) -> Array:
-        if group == 1:
-            return block(own[0], size)
-        return jax.lax.collapse(map_group(lambda index: block(index, size), own), 0, 2)
+        return blocks(own, size)
 
     if is_outermost():
         return _joined(map(rows, indices), (n,))

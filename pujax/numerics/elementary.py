@@ -142,7 +142,8 @@ def log_with_excess(x: Array, excess: Array) -> Array:
     near = jnp.abs(excess) < 0.5
     chosen = jnp.where(near, 1 + excess, x)
     logarithm = _log_by_xla(chosen) if x.dtype == jnp.float64 else jnp.log(chosen)
-    return logarithm + jnp.where(near, (excess - (chosen - 1)) / chosen, 0.0)
+    # That term is below one ulp of x, so 2 − x will do for 1 / x.
+    return logarithm + jnp.where(near, (excess - (chosen - 1)) * (2 - chosen), 0.0)
 
 
 @log_with_excess.defjvp

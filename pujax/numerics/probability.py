@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, log_with_excess
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import once, stored
 
 
@@ -52,6 +53,9 @@ class Prob:
 
     @staticmethod
     def from_log(log_p: Array) -> Prob:
+        if not on_cpu():
+            # A GPU's one kernel drops the half that nothing uses.
+            return Prob(exp(log_p), -expm1(log_p))
         log_p = stored(log_p)
         # One kernel finds the smaller half, where two would each take an exponential.
         is_low = log_p < -0.69

@@ -15,8 +15,16 @@ from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, exp, log, polynomial
 from pujax.numerics.probability import Prob
-from pujax.numerics.tables.octaves import Octaves, chebyshev_offsets, fitting_matrix, locate_tail, look_up
+from pujax.numerics.tables.octaves import (
+    Octaves,
+    chebyshev_offsets,
+    fitting_matrix,
+    locate_tail,
+    look_up,
+    tabulated_draws,
+)
 from pujax.numerics.tables.surfaces import Surface, mills_ratio, monomials, solve_upper_tail, sum_over_y
+from pujax.numerics.xla.autodiff import with_forward_partials
 from pujax.numerics.xla.fusion import once, stored
 
 # On the scale log(s + 1/16) the far tails, which change fastest near s = 0, are as smooth as the centre.
@@ -85,10 +93,15 @@ def _draw_table(terms: int, across: int) -> np.ndarray:
 
 @jax.jit
 def one_shape_draws(a: Array, y: Prob) -> Array:
-    """The gamma quantile for one shape a ≥ 1, where neither half of `y` is below 2⁻⁶⁴.
+    """The gamma quantile for one shape a ≥ 1, where neither half of `y` is below 2⁻⁶⁴."""
+    # Going backwards through a table would scatter every draw's derivative into it.
+    return with_forward_partials(lambda a, p, q: tabulated_draws(partial(_of_one_shape, a), Prob(p, q)))(
+        a, y.p, y.q
+    )
 
-    One long polynomial for each tail needs no look-up, and those take longer than all its terms.
-    """
+
+def _of_one_shape(a: Array, y: Prob) -> Array:
+    """One long polynomial for each tail."""
     spread, upper = 1 / jnp.sqrt(a), y.q < y.p
     layer, offset = _SCORE.cells.locate(spread + _SHIFT)
     table = as_float(_draw_table(*((30, 7) if a.dtype == jnp.float64 else (12, 4))))[layer]

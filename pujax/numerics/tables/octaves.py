@@ -17,7 +17,7 @@ from pujax.numerics.elementary import as_float, log, polynomial
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.fusion import stored
 
-_WORTH_A_TABLE = 8192
+_WORTH_A_TABLE, _WORTH_A_TABLE_OF_DRAWS = 2**13, 2**16
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,9 @@ class Octaves:
         inverse_width = lax.bitcast_convert_type((2 * bias + self.bits - exponent) << info.nmant, x.dtype)
         cell = jnp.clip(number.astype(jnp.int32) - self._number(self.low, bias), 0, self.size - 1)
         return cell, (x - edge) * inverse_width
+
+
+_DRAWN_TAILS = Octaves(2.0**-64, 0.5, 4)
 
 
 def depth_cells(bits: int) -> Octaves:
@@ -114,11 +117,28 @@ def tabulated(quantile: Callable[[Prob], Array], y: Prob) -> Array:
     cells = depth_cells(4)
     offsets = chebyshev_offsets(8 if y.p.dtype == jnp.float64 else 4)
     depths = cells.points(offsets)
-    tail, rest = np.exp(-depths), -np.expm1(-depths)
+    return _interpolated(quantile, np.exp(-depths), -np.expm1(-depths), *locate_tail(cells, y))
+
+
+def tabulated_draws(quantile: Callable[[Prob], Array], y: Prob) -> Array:
+    """`tabulated` where neither half of `y` is below 2⁻⁶⁴, with a relative error, and with no logarithm.
+
+    The cells divide the tail probability itself, so the quantile may grow like a small power of it.
+    """
+    if y.p.size < _WORTH_A_TABLE_OF_DRAWS:
+        return quantile(y)
+    tails = _DRAWN_TAILS.points(chebyshev_offsets(6 if y.p.dtype == jnp.float64 else 3))
+    upper = y.q < y.p
+    cell, offset = _DRAWN_TAILS.locate(jnp.where(upper, y.q, y.p))
+    return _interpolated(quantile, tails, 1 - tails, jnp.where(upper, cell + len(tails), cell), offset)
+
+
+def _interpolated(
+    quantile: Callable[[Prob], Array], tail: np.ndarray, rest: np.ndarray, row: Array, offset: Array
+) -> Array:
+    """From `quantile` at the cells' Chebyshev nodes, given by their `tail` and `rest`, on both sides."""
     values = quantile(Prob(as_float(np.stack([tail, rest])), as_float(np.stack([rest, tail]))))
-    fit = as_float(fitting_matrix(offsets))
-    level = values[..., :1]
+    fit, level = as_float(fitting_matrix(chebyshev_offsets(tail.shape[1]))), values[..., :1]
     table = jnp.matmul(values - level, fit, precision="highest")
-    row, offset = locate_tail(cells, y)
-    coefficients = look_up(table.at[..., :1].add(level).reshape(-1, len(offsets)), row)
+    coefficients = look_up(table.at[..., :1].add(level).reshape(-1, len(fit)), row)
     return stored(polynomial(coefficients, offset - 0.5))

@@ -12,6 +12,7 @@ from pujax.core.tables import (
     column_names,
     describe_column,
     finite_table,
+    is_on_accelerator,
     require_column_order,
     require_row_order,
     uniform_table,
@@ -22,10 +23,10 @@ _HEAVY_SHARE, _HEAVY_COUNT = 0.1, 8
 _MOST_SCANNED_ROWS = 20_000
 
 
-def checked_intervals(upper: Any, lower: Any) -> tuple[Any, Any]:
+def checked_intervals(upper: Any, lower: Any, keep_on_device: bool = False) -> tuple[Any, Any]:
     """Both ends as probabilities, with `None` for `lower` if there is no interval. Traced faults give NaN."""
     if lower is None:
-        return uniform_table(upper), None
+        return uniform_table(upper, keep_on_device=keep_on_device), None
     high, low = finite_table(upper, "u", min_rows=2, min_columns=2), finite_table(lower, "lower")
     high, low = _in_order(upper, lower, high, low, "u")
     xp: Any = jnp if is_traced(high) else np
@@ -92,10 +93,10 @@ def wide_of(intervals: np.ndarray, missing: Any = False) -> Wide:
 
 def tied_shares(x: Any) -> np.ndarray:
     """For each column, the share of its commonest value if that makes it heavily tied, and otherwise 0."""
-    values = np.asarray(missing_as_nan(x))
+    values = x if is_on_accelerator(x) else np.asarray(missing_as_nan(x))
     if len(values) > _MOST_SCANNED_ROWS:
         values = values[np.random.default_rng(0).choice(len(values), _MOST_SCANNED_ROWS, replace=False)]
-    known = [column[~np.isnan(column)] for column in values.T]
+    known = [column[~np.isnan(column)] for column in np.asarray(values).T]
     counts = np.array([np.unique(column, return_counts=True)[1].max(initial=0) for column in known])
     shares = counts / np.maximum(list(map(len, known)), 1)
     return np.where((counts >= _HEAVY_COUNT) & (shares >= _HEAVY_SHARE), shares, 0.0)

@@ -1,5 +1,6 @@
 """The checked rows of a fit, with their weights and intervals."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from pujax.core.intervals import LEAST_POINTS, Wide, is_point, log_widths
 from pujax.core.model import as_floats, is_traced, walk
 from pujax.core.tables import column_names, require_column_order, require_row_order, varying_table
 from pujax.numerics.probability import Prob
-from pujax.numerics.xla.sizes import padded_size
+from pujax.numerics.xla.sizes import is_on_host, pad_rows, padded_size
 from pujax.pu.spans import Span
 
 # Quasi-random points for one row, and their coordinates for all rows together.
@@ -50,19 +51,18 @@ class Rows(NamedTuple):
         ends = Prob.of(self.lower.T), Prob.of(self.values.T)
         return log_widths(*ends, is_point(*ends, self.wide)).sum(0)
 
-    def _at(self, index: np.ndarray, weights: np.ndarray) -> "Rows":
-        chosen = jax.tree.map(lambda x: np.asarray(x)[index], self._replace(weights=None))
-        return jax.device_put(chosen._replace(weights=weights.astype(self.values.dtype)))
-
     def padded(self, coarse_until: int) -> "Rows":
         """With rows of no weight added up to a usual size, so that similar data share their programs."""
         if is_traced(self):
             return self
         n, size = len(self.values), padded_size(len(self.values), coarse_until)
-        weights = np.zeros(size, self.values.dtype)
-        weights[:n] = 1.0 if self.weights is None else self.weights
+        xp: Any = np if is_on_host(self.values) else jnp
+        weights = xp.ones(n, self.values.dtype) if self.weights is None else xp.asarray(self.weights)
         # The copies are of a row that counts, which cannot be an impossible one.
-        return self._at(np.r_[np.arange(n), np.full(size - n, weights.argmax())], weights)
+        rows = jax.tree.map(
+            partial(pad_rows, size=size, repeated=weights.argmax()), self._replace(weights=None)
+        )
+        return jax.device_put(rows._replace(weights=xp.pad(weights, (0, size - n))))
 
     def merged(self, is_sampled: bool = False) -> "Rows":
         """With equal rows of intervals as one, of their summed weight.
@@ -75,7 +75,8 @@ class Rows(NamedTuple):
         _, first, group, counts = np.unique(ends, True, True, True, axis=0)
         copies = np.ceil(counts / counts.mean()).astype(int) if is_sampled else 1
         weights = np.bincount(group.ravel(), self.weights) / copies
-        rows = self._at(np.repeat(first, copies), np.repeat(weights, copies))
+        rows = jax.tree.map(lambda x: np.asarray(x)[np.repeat(first, copies)], self)
+        rows = jax.device_put(rows._replace(weights=np.repeat(weights, copies).astype(self.values.dtype)))
         return (
             rows._replace(wide=_with_enough_points(self.wide, np.repeat(counts / copies, copies)))
             if is_sampled
@@ -128,7 +129,7 @@ def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = Non
     is_copula = isinstance(model, Copula)
     name, copula = ("u", model) if is_copula else ("x", model.copula)
     if is_copula:
-        values, low = checked_intervals(data, lower)
+        values, low = checked_intervals(data, lower, keep_on_device=True)
     else:
         values, low = (
             (varying_table(data, name, min_columns=2), None) if lower is None else checked_losses(data, lower)

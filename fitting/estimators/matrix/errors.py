@@ -24,7 +24,7 @@ def _terms(problem: Problem, free: Any) -> list[Any]:
 
     def by_row(rows: Rows) -> np.ndarray:
         return np.asarray(
-            profile.program(dataclasses.replace(problem, rows=rows), free).by_row(solution.free)
+            profile.program(dataclasses.replace(problem, rows=rows), free).densities.by_row(solution.free)
         )
 
     moves = (problem.rows.nudged(end, step) for end in range(problem.rows.n_ends))

@@ -114,7 +114,7 @@ def make_problem(
     lower: Any = None,
 ) -> Problem:
     """`held` names the fields of the `PUCopula` whose parameters stay as they are."""
-    n, dim = checked_intervals(u, lower)[0].shape
+    n, dim = checked_intervals(u, lower, keep_on_device=True)[0].shape
     if isinstance(partitions, list | tuple) and len(partitions) != dim:
         raise ValueError(
             f"u has {dim} columns, but there are {len(partitions)} partitions. Give one, or one each."

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fitting.core.solution import Solution, Status, Tolerances
+from fitting.estimators.matrix import products
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers import interior
 from fitting.solvers.objective import Envelope, difference_step
@@ -24,10 +25,15 @@ from pujax.numerics.xla.compiling import small_jit, tuned_jit
 from pujax.pu import basis
 
 
-def is_affordable(problem: Problem) -> bool:
-    """A Newton step costs rows × unknowns² and more, so large problems take gradient steps instead."""
+def _fits_a_table(problem: Problem) -> bool:
+    """With a density for each unknown and row, a Newton step costs rows × unknowns² and more."""
     n, unknowns = len(problem.rows.values), problem.n_sides * problem.n_entries
-    return problem.rank is None and (n + unknowns) * unknowns**2 <= 3e9 and n * unknowns <= 2e7
+    return (n + unknowns) * unknowns**2 <= 3e9 and n * unknowns <= 2e7
+
+
+def is_affordable(problem: Problem) -> bool:
+    """Whether Newton steps pay. Other problems take gradient steps."""
+    return problem.rank is None and (_fits_a_table(problem) or products.suits(problem))
 
 
 def _side_constraints(problem: Problem, margins: list[Array]) -> Array:
@@ -55,14 +61,20 @@ def _log_basis(problem: Problem, family: PUCopula, block: basis.Block) -> Array:
         return map_blocks(of_block, problem.points, problem.table_cost(family))
 
 
+def _table(problem: Problem, families: tuple[PUCopula, ...], blocks: list[basis.Block]) -> interior.Table:
+    logs = jnp.stack([_log_basis(problem, *pair) for pair in zip(families, blocks, strict=True)])
+    shift, densities = normalise(logs.reshape(-1, logs.shape[-1]), 0)
+    densities = jnp.pad(densities.reshape(logs.shape), ((0, 0), (0, 1), (0, 0)))
+    return interior.Table(densities.reshape(-1, len(shift)), shift, problem.shares)
+
+
 @partial(tuned_jit, effort=lambda problem, _: problem.effort)
 def program(problem: Problem, free: Array) -> interior.Program:
     """Unknowns, side after side: the ratios and tail weights times the side's weight, and that weight."""
     families, width = problem.families(free), problem.n_entries + problem.n_tails + 1
     blocks, count = [basis.make_block(family, problem.shape) for family in families], len(families)
-    logs = jnp.stack([_log_basis(problem, *pair) for pair in zip(families, blocks, strict=True)])
-    shift, densities = normalise(logs.reshape(-1, logs.shape[-1]), 0)
-    densities = jnp.pad(densities.reshape(logs.shape), ((0, 0), (0, 1), (0, 0))).reshape(count * width, -1)
+    is_factored = products.suits(problem) and not _fits_a_table(problem)
+    densities = (products.factored if is_factored else _table)(problem, families, blocks)
     within = jax.scipy.linalg.block_diag(*(_side_constraints(problem, problem.margins(b)) for b in blocks))
     constraints = jnp.concatenate([within, jnp.tile(jnp.eye(1, width, width - 1), count)])
     links = None
@@ -72,9 +84,7 @@ def program(problem: Problem, free: Array) -> interior.Program:
         links = jax.tree.map(lambda *parts: jnp.concatenate(parts), *moved)
     start = jnp.ones(width).at[problem.n_entries : -1].divide(max(problem.n_tails, 1))
     targets = jnp.zeros(len(constraints)).at[-1].set(1.0)
-    return interior.Program(
-        densities, shift, problem.shares, links, constraints, targets, jnp.tile(start, count) / count
-    )
+    return interior.Program(densities, links, constraints, targets, jnp.tile(start, count) / count)
 
 
 @small_jit
@@ -102,7 +112,7 @@ def _as_roots(problem: Problem, free: Array, convex: interior.Program, x: Array)
         side.weight * jnp.concatenate([side.ratios.ravel(), side.tails, jnp.ones(1)])
         for side in problem.sides(free, roots)
     ]
-    return roots, convex.by_row(jnp.concatenate(exact))
+    return roots, convex.densities.by_row(jnp.concatenate(exact))
 
 
 def _best_matrix(problem: Problem, free: Array, max_steps: int | None = None) -> Found:

@@ -1,11 +1,14 @@
 """The blocks and loops that a GPU gets, run on whatever device there is, give the answers of a CPU's."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+import fitting
 import pujax as pj
 from fitting.inference.risk_intervals import bootstrap_risk
 from pujax.numerics.probability import Prob
@@ -69,3 +72,33 @@ def test_incomplete_functions_of_fixed_depth():
     gamma, _, beta, _ = as_on("gpu", lambda: (log_gamma_tails(a, x), log_beta_tails(a, 2 * a, Prob.of(y))))
     assert_allclose(np.exp(gamma), special.gammainc(a, x), rtol=1e-10)
     assert_allclose(np.exp(beta), special.betainc(a, 2 * a, y), rtol=1e-10)
+
+
+def test_a_vine_in_rounds_has_the_values_and_slopes_of_one_step_at_a_time():
+    families = [pj.Gaussian(0.4), pj.Rotated(pj.Clayton(0.9), (True, False)), pj.Tawn(1.6, 0.4, 0.9)]
+    edges = [(i, i + k, *range(i + 1, i + k)) for k in range(1, 6) for i in range(6 - k)]
+    vine = pj.Vine({edge: families[k * k % 5 % 3] for k, edge in enumerate(edges) if k != 7})
+    u = np.random.default_rng(0).uniform(0.02, 0.98, (16, 6))
+
+    def everything(vine):
+        slopes = jax.grad(lambda vine: vine.logpdf(u).sum())(vine)
+        return vine.logpdf(u), slopes, vine.rosenblatt(u), vine.inverse_rosenblatt(u)
+
+    work = partial(jax.jit(everything), vine)
+    for on_cpu, on_gpu in zip(as_on("cpu", work), as_on("gpu", work), strict=True):
+        assert_allclose(on_gpu, on_cpu, rtol=1e-9, atol=1e-12)
+
+
+def test_a_vine_is_chosen_alike_from_columns_on_the_device():
+    bent = pj.Mixture([pj.Gaussian(0.8), pj.Gaussian(-0.8)], [0.5, 0.5])
+    vine = pj.Vine({(0, 1): pj.Clayton(2.0), (1, 2): bent, (0, 2, 1): pj.Frank(-3.0)})
+    u = np.asarray(vine.sample(KEY, 700))
+    families = [pj.Clayton, pj.Frank, pj.MatrixCopula(pj.BSpline(5), np.zeros((5, 5)))]
+
+    def work():
+        result = fitting.fit_vine(u, key=KEY, families=families)
+        assert any(isinstance(pair, pj.MatrixCopula) for pair in result.copula.copulas)
+        return result.loglik, result.copula
+
+    for on_cpu, on_gpu in zip(as_on("cpu", work), as_on("gpu", work), strict=True):
+        assert_allclose(on_gpu, on_cpu, rtol=1e-6, atol=1e-8)

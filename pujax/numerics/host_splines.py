@@ -1,6 +1,7 @@
 """B-splines on equally spaced knots, in NumPy: compiling them, or importing SciPy's, outlasts a small fit.
 
-Values at points (…, n) have the shape (…, m, n), with one row for each of the m splines.
+Values at points (…, n) have the shape (…, m, n), with one row for each of the m splines. Those of
+`densities` may be traced too.
 """
 
 import numpy as np

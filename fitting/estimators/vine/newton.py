@@ -18,21 +18,24 @@ from fitting.estimators.vine.batch import Batch, PairFit
 from fitting.estimators.vine.families import Family, Flip
 from pujax import Copula
 from pujax.core.evaluation import plain_logs
+from pujax.core.tables import jit_unless_numpy
 from pujax.families.vine.pairs import turned
 from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob, float_info
-from pujax.numerics.xla.blocks import block_elements
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
-from pujax.numerics.xla.sizes import one_ahead
+from pujax.numerics.xla.devices import on_cpu
+from pujax.numerics.xla.sizes import one_ahead, padded_size
 
-_TILE = 512
 _MOST_STEPS, _LONGEST_MOVE = 60, 2.0
 # In log-likelihood: a tenth of a standard error from the maximum, before the last step is taken.
 _LEAST_GAIN = 0.005
 
 
-def _tiles_at_once(has_intervals: bool) -> int:
-    return block_elements() // (128 if has_intervals else 32) // _TILE
+def _layout(n_rows: int, has_intervals: bool) -> tuple[int, int]:
+    """The number of tiles in a call, and their rows. A GPU's are long, so that few calls feed it."""
+    if on_cpu():
+        return (4 if has_intervals else 16), 512
+    return 8, 4096 if has_intervals else min(padded_size(max(n_rows, 4096), 2**14), 2**17)
 
 
 @tuned_jit
@@ -55,7 +58,7 @@ def _tile_sums(build: Any, points: Array, ends: Array, weights: Array) -> Array:
         return jax.vmap(at)(near)
 
     with without_subnormals():
-        return jax.lax.map(of_tile, (points, ends, weights))
+        return (partial(jax.lax.map, of_tile) if on_cpu() else jax.vmap(of_tile))((points, ends, weights))
 
 
 _build = small_jit(lambda build, x: build(x))
@@ -67,44 +70,59 @@ def _stencil(size: int) -> np.ndarray:
     return np.vstack([np.zeros((1, size)), axes, -axes, *(a + b for a, b in itertools.combinations(axes, 2))])
 
 
-def prepare(family: Family, has_intervals: bool) -> None:
+def prepare(family: Family, n_rows: int, has_intervals: bool) -> None:
     """Start to compile on another core."""
-    count, dtype = _tiles_at_once(has_intervals), float_info().dtype
-    shapes = (count, *_stencil(family.size).shape), (count, 1 + has_intervals, 2, 2, _TILE), (count, _TILE)
+    (count, rows), dtype = _layout(n_rows, has_intervals), float_info().dtype
+    shapes = (count, *_stencil(family.size).shape), (count, 1 + has_intervals, 2, 2, rows), (count, rows)
     _tile_sums.prepare(family.build, *(np.zeros(shape, dtype) for shape in shapes))
+
+
+def _cut(ends: Any, counts: Any, rows: int) -> list[tuple[Any, Any]]:
+    """Tiles of the observations, each with the number of times that its rows count."""
+    xp, n, dtype = ends.__array_namespace__(), ends.shape[-1], float_info().dtype
+    ends = xp.concatenate([ends, ends[..., :1].repeat(-n % rows, -1)], -1, dtype=dtype)
+    weights = xp.concatenate([xp.broadcast_to(counts, n), xp.zeros(-n % rows)], dtype=dtype).reshape(-1, rows)
+    return list(zip(xp.split(ends, len(weights), -1), weights, strict=True))
+
+
+_cut_on_device = jax.jit(_cut, static_argnums=2)
+
+
+@jit_unless_numpy
+def _stacked(*tiles: Any) -> Any:
+    return tiles[0].__array_namespace__().stack(tiles)
 
 
 class Tiles:
     """The batch's observations under each rotation that is asked for, cut up once for all families."""
 
     def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-        self.known: dict[tuple[int, Flip], list[tuple[np.ndarray, np.ndarray]]] = {}
+        self.batch, (self.at_once, self.rows) = batch, _layout(batch.n_rows, batch.has_intervals)
+        self.known: dict[tuple[int, Flip], list[tuple[Any, Any]]] = {}
 
-    def of(self, pair: int, flip: Flip) -> list[tuple[np.ndarray, np.ndarray]]:
+    def of(self, pair: int, flip: Flip) -> list[tuple[Any, Any]]:
         if (pair, flip) not in self.known:
             ends = self.batch.observed(pair, flip)
-            counts: np.ndarray = np.ones(self.batch.n_rows)
-            if self.batch.has_intervals:
-                # Discrete data repeat their rows.
-                ends, counts = np.unique(ends, return_counts=True, axis=-1)
-            spare, dtype = -len(counts) % _TILE, float_info().dtype
-            ends = np.concatenate([ends, ends[..., :1].repeat(spare, -1)], -1, dtype=dtype)
-            weights = np.concatenate([counts, np.zeros(spare)], dtype=dtype).reshape(-1, _TILE)
-            self.known[pair, flip] = list(zip(np.split(ends, len(weights), -1), weights, strict=True))
+            # Discrete data repeat their rows.
+            distinct = (
+                np.unique(ends, return_counts=True, axis=-1) if self.batch.has_intervals else (ends, 1.0)
+            )
+            self.known[pair, flip] = (_cut_on_device if isinstance(ends, Array) else _cut)(
+                *distinct, self.rows
+            )
         return self.known[pair, flip]
 
     def logliks(self, family: Family, problems: list[tuple[int, Flip]], points: np.ndarray) -> np.ndarray:
         """At each problem's `points` (problems, stencil, size)."""
         work = [(k, *tile) for k, problem in enumerate(problems) for tile in self.of(*problem)]
-        size, points = _tiles_at_once(self.batch.has_intervals), points.astype(float_info().dtype)
+        size, points = self.at_once, points.astype(float_info().dtype)
 
         def calls() -> Iterator[Array]:
             for start in range(0, len(work), size):
                 owners, *data = zip(
                     *(work[min(k, len(work) - 1)] for k in range(start, start + size)), strict=True
                 )
-                yield _tile_sums(family.build, points[list(owners)], *map(np.stack, data))
+                yield _tile_sums(family.build, points[list(owners)], *(_stacked(*each) for each in data))
 
         totals = np.zeros(points.shape[:2])
         sums = np.concatenate([np.asarray(one) for one in one_ahead(calls())])

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,16 +16,18 @@ from fitting.estimators.vine.batch import Batch, PairFit
 from fitting.estimators.vine.families import Families, every_turn
 from fitting.estimators.vine.splines import fit_splines
 from pujax import AccuracyWarning, Copula, Independence, Vine
+from pujax.core.tables import jit_unless_numpy
 from pujax.families.vine.eager import conditional_levels
 from pujax.families.vine.pairs import turned
 from pujax.families.vine.structure import Edge, possible_joins, spanning_tree
 from pujax.host.progress import progress_bar
 from pujax.numerics.probability import float_info
+from pujax.numerics.xla.devices import on_cpu
 
 # The search ends after this many trees in a row that chance could explain.
 _PATIENCE = 2
 # The rows of a column (ends, 2, rows) by (axis, *given), as in `Batch`.
-_Columns = dict[Edge, np.ndarray]
+_Columns = dict[Edge, Any]
 
 
 class ChosenPair(NamedTuple):
@@ -44,18 +46,24 @@ def _inputs(edge: Edge) -> list[Edge]:
     return [(axis, *edge[2:]) for axis in edge[:2]]
 
 
+@jit_unless_numpy
+def _moments(column: Any) -> Any:
+    xp, line = column.__array_namespace__(), column[0, 0] - 0.5
+    centred = xp.stack([line - line.mean(), line**2 - (line**2).mean()])
+    return centred / xp.maximum(xp.linalg.norm(centred, axis=1, keepdims=True), 1e-18)
+
+
+@jit_unless_numpy
+def _strength(first: Any, second: Any) -> Any:
+    return ((first[:, None] * second).sum(-1) ** 2 * np.array([[1.0, 0.5], [0.5, 0.5]])).sum()
+
+
 def _strongest_tree(nodes: list[Edge], columns: _Columns) -> list[Edge]:
     """Dependence is Spearman's ρ², plus the like of squared ranks, which shows what is not monotone."""
-
-    @functools.cache
-    def moments(name: Edge) -> np.ndarray:
-        line = columns[name][0, 0] - 0.5
-        centred = np.stack([line - line.mean(), line**2 - (line**2).mean()])
-        return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-100)
+    moments = functools.cache(lambda name: _moments(columns[name]))
 
     def strength(edge: Edge) -> float:
-        first, second = map(moments, _inputs(edge))
-        return float(((first @ second.T) ** 2 * [[1.0, 0.5], [0.5, 0.5]]).sum())
+        return float(_strength(*map(moments, _inputs(edge))))
 
     return spanning_tree(sorted(possible_joins(nodes), key=lambda join: -strength(join.edge)), len(nodes))
 
@@ -63,7 +71,7 @@ def _strongest_tree(nodes: list[Edge], columns: _Columns) -> list[Edge]:
 def _fit_one_by_one(template: Copula, batch: Batch) -> None:
     for pair in range(len(batch.values)):
         for flip in every_turn(template):
-            ends = batch.observed(pair, flip)[:, 0].mT
+            ends = np.asarray(batch.observed(pair, flip))[:, 0].mT
             # `fit` takes no 1 − u beside u, so a level that rounds to an end is moved inside.
             ends = np.clip(ends, float_info().tiny, 1 - float_info().eps)
             with warnings.catch_warnings():
@@ -76,9 +84,14 @@ def _fit_one_by_one(template: Copula, batch: Batch) -> None:
             batch.offer(pair, PairFit(build, loglik, found.n_parameters, Status(found.status)))
 
 
+@jit_unless_numpy
+def _side_by_side(first: Any, second: Any) -> Any:
+    return first.__array_namespace__().stack([first, second], 2)
+
+
 def _fit_tree(tree: list[Edge], columns: _Columns, families: Families) -> tuple[list[ChosenPair], float]:
     """The best pairs, and by how much they beat independence in all."""
-    batch = Batch(np.stack([np.stack([columns[name] for name in _inputs(edge)], 2) for edge in tree]))
+    batch = Batch([_side_by_side(*(columns[name] for name in _inputs(edge))) for edge in tree])
     independent = batch.independent()
     for pair in range(len(tree) if families.independence else 0):
         batch.offer(pair, PairFit(Independence, independent[pair], 0))
@@ -111,7 +124,7 @@ def _following(pairs: dict[Edge, ChosenPair], columns: _Columns, n: int) -> _Col
     for (edge, own), function in functions.items():
         both = [columns[name] for name in _inputs(edge)]
         name = (edge[own], *sorted((edge[1 - own], *edge[2:])))
-        levels[name] = function(both[1 - own][0], both[own])
+        levels[name] = function(both[1 - own], both[own])
     return levels
 
 
@@ -119,9 +132,12 @@ def search(ends: np.ndarray, families: Families, depth: int | None) -> Iterator[
     """The pairs of each tree. `ends` (ends, rows, dim) has the points, and then any lower and upper ends."""
     dim, weak = ends.shape[-1], 0
     columns: _Columns = {(axis,): np.stack([ends[..., axis], 1 - ends[..., axis]], 1) for axis in range(dim)}
+    if len(ends) == 1 and not on_cpu():
+        # Intervals stay on the host, which merges their equal rows.
+        columns = jax.device_put(columns)
     nodes, count = list(columns), min(depth or dim, dim - 1)
     for family in families.small:
-        newton.prepare(family, len(ends) > 1)
+        newton.prepare(family, ends.shape[1], len(ends) > 1)
     with (
         progress_bar(count * (2 * dim - count - 1) // 2, "Fitting pairs", "pair") as bar,
         jax.debug_nans(False),

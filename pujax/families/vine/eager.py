@@ -17,6 +17,7 @@ from jax import Array
 
 from pujax.core.accuracy import Estimate
 from pujax.core.evaluation import plain_logs
+from pujax.core.tables import jit_unless_numpy
 from pujax.families.fundamental import Independence
 from pujax.families.vine import steps
 from pujax.families.vine.pairs import (
@@ -171,19 +172,25 @@ def draws(from_uniforms: Callable[[Prob], Array], key: Array, n: int, dim: int, 
     return jax.device_put(found)
 
 
-def conditional_levels(pair: Copula, swap: bool, n: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """The pair's cdf at x (ends, 2, n) when its first axis, or with `swap` its second, is at `given` (2, n).
+@jit_unless_numpy
+def _as_rows(x: Any, given: Any) -> Prob:
+    xp = x.__array_namespace__()
+    return Prob(*xp.stack(xp.broadcast_arrays(given[0], x), -1, dtype=float_info().dtype).swapaxes(0, 1))
 
-    The function takes `given` and x. They hold p and 1 − p, as does its result.
+
+@jit_unless_numpy
+def _as_levels(like: Any, found: Prob) -> Any:
+    xp = like.__array_namespace__()
+    return xp.stack([xp.asarray(found.p)[..., 1], xp.asarray(found.q)[..., 1]], 1, dtype=like.dtype)
+
+
+def conditional_levels(pair: Copula, swap: bool, n: int) -> Callable[[Any, Any], Any]:
+    """The pair's cdf at x (ends, 2, n) when its first axis, or with `swap` its second, is at `given[0]`.
+
+    The function takes `given` and x, on the host or on a GPU. They hold p and 1 − p, as does its result.
     """
     if not takes(pair):
         return lambda _, x: x
     plan = steps.plan(((1, 0) if swap else (0, 1),), (takes(pair),), (Role.POINT,) * 2, "levels", False)
     run = Stepper([pair], plan, with_complements=True).for_rows(n)
-
-    def levels(given: np.ndarray, x: np.ndarray) -> np.ndarray:
-        halves = np.stack(np.broadcast_arrays(given, x), -1, dtype=float_info().dtype).swapaxes(0, 1)
-        found = run(Prob(*halves))
-        return np.stack([np.asarray(found.p)[..., 1], np.asarray(found.q)[..., 1]], 1, dtype=float)
-
-    return levels
+    return lambda given, x: _as_levels(x, run(_as_rows(x, given)))

@@ -1,6 +1,7 @@
-"""A plan's steps inside a program: one loop with a branch for each family, however many pairs there are."""
+"""A plan's steps inside a program: one loop that holds each family once, however many pairs there are."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -20,11 +21,12 @@ from pujax.families.vine.pairs import (
     quick_form,
     rounding_error,
 )
-from pujax.families.vine.steps import OF_PAIRS, Op, Plan, Step
+from pujax.families.vine.steps import OF_PAIRS, Op, Plan, Step, in_rounds
 from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.devices import on_cpu
 
 
 class Outcome(NamedTuple):
@@ -109,13 +111,7 @@ class Loop:
         self, inputs: Prob, which: Any = 0, is_point: Array | None = None, noise: Prob | None = None
     ) -> Outcome:
         """`is_point` and `noise` have a row for each axis, and are needed if any is an interval."""
-        n, rounding = inputs.shape[1], float(float_info().eps) * any(self.rounds)
-        branches = [
-            partial(_between, rounding)
-            if op is Op.BETWEEN
-            else partial(_branch, op, swap, self.with_error, self.groups[g], self.rounds[g])
-            for op, swap, g in self.branches
-        ]
+        branches = self._branches()
         # A gradient keeps only each step's inputs.
         switch = jax.checkpoint(lambda branch, at: jax.lax.switch(branch, branches, at), prevent_cse=False)
 
@@ -132,11 +128,64 @@ class Loop:
                 rows = jax.lax.dynamic_update_index_in_dim(rows, half, row, 0)
             return (rows, state[1] + found.log, state[2] + found.error), None
 
+        return self._scan(advance, inputs, jnp.asarray(self.table)[which], which)
+
+    def _branches(self) -> list[Callable[[_Operands], Outcome]]:
+        return [
+            partial(_between, float(float_info().eps) * any(self.rounds))
+            if op is Op.BETWEEN
+            else partial(_branch, op, swap, self.with_error, self.groups[g], self.rounds[g])
+            for op, swap, g in self.branches
+        ]
+
+    def _scan(self, advance: Callable[..., Any], inputs: Prob, codes: Any, which: Any = 0) -> Outcome:
+        n = inputs.shape[1]
         rows = jnp.stack([inputs.p, inputs.q], 1).reshape(-1, n)
-        start = jnp.pad(rows, ((0, 2 * self.slots - len(rows)), (0, 0))), jnp.zeros(n), jnp.zeros(n)
-        rows, total, error = jax.lax.scan(advance, start, jnp.asarray(self.table)[which])[0]  # type: ignore[arg-type]
+        rows = jnp.pad(rows, ((0, 2 * self.slots - len(rows)), (0, 0)), constant_values=0.5)
+        rows, total, error = jax.lax.scan(advance, (rows, jnp.zeros(n), jnp.zeros(n)), codes)[0]
         outputs = 2 * jnp.asarray(self.outputs)[which]
         return Outcome(Prob(rows[outputs], rows[outputs + 1]), total, error)
+
+
+class _Rounds(Loop):
+    """A plan of points for a GPU, which would wait at a branch. A pass takes a few steps of each kind."""
+
+    def __init__(self, pairs: Sequence[Copula], plan: Plan, with_error: bool) -> None:
+        super().__init__(pairs, [plan], with_error)
+        plan, numbers = in_rounds(plan, self.table[0, :, 0].tolist())
+        # A lane with no step reads the ½ of one more slot, and writes past the end.
+        self.slots, self.outputs = plan.slots + 1, np.array([plan.outputs], np.int32)
+        idle, lanes = [0, 2 * plan.slots, 2 * plan.slots, 2 * self.slots], defaultdict(list)
+        for number, (branch, member, _, *rows) in zip(numbers, map(self._encode, plan.steps), strict=True):
+            lanes[branch, number].append([member, *rows])
+        self.codes = []
+        for branch in self.branches.values():
+            rounds = [lanes[branch, number] for number in range(numbers[-1] + 1)]
+            width = max(map(len, rounds))
+            self.codes.append(np.array([own + [idle] * (width - len(own)) for own in rounds], np.int32))
+
+    def of_block(self, inputs: Prob) -> Outcome:
+        branches = [jax.vmap(jax.checkpoint(one, prevent_cse=False)) for one in self._branches()]
+
+        def advance(state: tuple[Array, Array, Array], codes: list[Array]) -> tuple[tuple[Array, ...], None]:
+            (rows, total, error), places, values = state, [jnp.zeros(0, jnp.int32)], [state[0][:0]]
+            for (op, *_), branch, code in zip(self.branches, branches, codes, strict=True):
+                member, a, b, out = code.T
+                first, second = (Prob(rows[row], rows[row ^ 1]) for row in (a, b))
+                is_step = out < len(rows)
+                found = branch(_Operands(first, second, member, is_step, first))
+                total += jnp.where(is_step[:, None], found.log, 0.0).sum(0)
+                error += jnp.where(is_step[:, None], found.error, 0.0).sum(0)
+                if op is not Op.DENSITY:
+                    places += [out, out ^ 1]
+                    values += [found.values.p, found.values.q]
+            # Places past the end are numbered apart, since XLA is slow unless all are known to differ.
+            place = jnp.concatenate(places)
+            place += (place >= len(rows)) * (2 * jnp.arange(len(place), dtype=jnp.int32))
+            rows = rows.at[place].set(jnp.concatenate(values), mode="drop", unique_indices=True)
+            return (rows, total, error), None
+
+        return self._scan(advance, inputs, self.codes)
 
 
 def point_cost(plan: Plan) -> int:
@@ -146,5 +195,7 @@ def point_cost(plan: Plan) -> int:
 
 def run(pairs: Sequence[Copula], plan: Plan, inputs: Prob, with_error: bool = False) -> Outcome:
     """A plan in which no axis is an interval."""
-    loop = Loop(pairs, [plan], with_error)
-    return map_blocks(lambda block: loop(block), inputs, point_cost(plan))
+    if on_cpu() or not plan.steps:
+        return map_blocks(Loop(pairs, [plan], with_error), inputs, point_cost(plan))
+    # Long blocks make up for a pass's many launches.
+    return map_blocks(_Rounds(pairs, plan, with_error).of_block, inputs, point_cost(plan) // 2)

@@ -28,7 +28,7 @@ from pujax.numerics import random
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.compiling import is_outermost, small_jit, tuned_jit
-from pujax.numerics.xla.sizes import power_above
+from pujax.numerics.xla.sizes import is_on_host, power_above
 
 _RANKED_DRAWS, _TAIL_DRAWS = 2**16, 2**10
 _LEAST_POOL, _LEAST_EFFECTIVE_SIZE = 2**16, 500
@@ -330,8 +330,8 @@ def _is_plain(vine: Vine, points: Array) -> bool:
     """Whether to step from Python. The cube's surface, NaN and integrals need the generic methods."""
     if not (is_outermost() and points.size and _is_exact(vine)):
         return False
-    values = np.asarray(points)
-    return bool(values.min() >= float_info().tiny and values.max() < 1)
+    values = np.asarray(points) if is_on_host(points) else points
+    return bool((values.min() >= float_info().tiny) & (values.max() < 1))
 
 
 @eager.remembered

@@ -6,7 +6,8 @@ of each axis differs.
 
 import enum
 import functools
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from pujax.families.vine.structure import Edge, peel
@@ -176,3 +177,27 @@ def plan(
         steps, outputs, len(roles) * (2 if {Role.EITHER, Role.INTERVAL} & set(roles) else 1)
     )
     return Plan(kept, slots, tuple(outputs), tuple(chains))
+
+
+def in_rounds(plan: Plan, kinds: Sequence[Hashable]) -> tuple[Plan, list[int]]:
+    """A plan of points, reordered, and the round of each step. No step needs another of its own round.
+
+    The steps of each of the `kinds` are spread evenly, so that a few lanes for each kind serve all rounds.
+    """
+    dim, renamed = len(plan.order), []
+    latest, depth = dict(enumerate(range(dim))), [0] * dim
+    for step in plan.steps:
+        renamed.append(new := step._replace(a=latest[step.a], b=latest[step.b], out=len(depth)))
+        latest[step.out] = new.out
+        depth.append(1 + max(depth[new.a], depth[new.b]))
+    lanes = {kind: -(-count // max(depth)) for kind, count in Counter(kinds).items()}
+    ready, taken = [0] * dim, Counter[tuple[int, Hashable]]()
+    for step, kind in zip(renamed, kinds, strict=True):
+        number = max(ready[step.a], ready[step.b])
+        while taken[number, kind] == lanes[kind]:
+            number += 1
+        taken[number, kind] += 1
+        ready.append(number + 1)
+    renamed.sort(key=lambda step: ready[step.out])
+    kept, slots, outputs = _compact(renamed, [latest[slot] for slot in plan.outputs], dim)
+    return Plan(kept, slots, tuple(outputs), plan.order), [ready[step.out] - 1 for step in renamed]

@@ -11,7 +11,17 @@ from jaxtyping import Float, PRNGKeyArray
 from pujax.core.model import as_floats, as_key, is_traced, missing_as_nan
 from pujax.core.tables import Table, column_names, is_on_accelerator, jit_unless_numpy, varying_table
 from pujax.numerics.probability import ratio
-from pujax.numerics.ragged import bisect
+
+
+def _column_bounds(column: Array) -> tuple[Array, Array]:
+    """Each run of equal values in the sorted column gives its ends to its members."""
+    n, places = len(column), jnp.arange(len(column))
+    ordered, order = jax.lax.sort_key_val(jax.lax.stop_gradient(column), places, is_stable=False)
+    starts = ordered != jnp.roll(ordered, 1)
+    below = jax.lax.cummax(jnp.where(starts, places, 0))
+    through = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), places + 1, n), reverse=True)
+    unsorted = places.at[order]
+    return unsorted.set(below, unique_indices=True), unsorted.set(through, unique_indices=True)
 
 
 def rank_bounds(values: Any) -> tuple[Any, Any]:
@@ -20,14 +30,8 @@ def rank_bounds(values: Any) -> tuple[Any, Any]:
     Concrete data is ranked by NumPy in float64, so that float32 cannot create ties.
     """
     if is_traced(values):
-
-        def bounds(column: Array) -> tuple[Array, Array]:
-            ordered = jnp.sort(column)
-            # A quotient of the search's 32-bit integers would be a float32 in either precision.
-            return bisect(ordered, column, "left").astype(int), bisect(ordered, column, "right").astype(int)
-
         # A GPU has its radix sort only along the last axis.
-        return jax.vmap(bounds, out_axes=1)(values.T)
+        return jax.vmap(_column_bounds, out_axes=1)(values.T)
     below, through = np.empty(values.shape, np.int64), np.empty(values.shape, np.int64)
     for k, column in enumerate(values.T):
         _, group, sizes = np.unique(column, return_inverse=True, return_counts=True)

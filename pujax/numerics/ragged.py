@@ -75,13 +75,8 @@ def ragged_sum(chunk_sum: Chunk, counts: Array, chunk: int, capacity: int, n: in
     return Scaled(shift, jnp.where(too_many, jnp.nan, value))
 
 
-def bisect(ordered: Array, x: Array, side: str) -> Array:
-    """`jnp.searchsorted`. On a GPU, its usual loop would launch a kernel for each halving."""
-    return jnp.searchsorted(ordered, x, side, method="scan" if on_cpu() else "scan_unrolled")
-
-
 def count_through(ordered: Array, x: Array) -> Array:
-    """How many of `ordered` are at most each x."""
-    if len(ordered) <= 256:
-        return jnp.searchsorted(ordered, x, side="right", method="compare_all")
-    return bisect(ordered, x, "right")
+    """How many of `ordered` are at most each x. On a GPU, a loop would launch a kernel for each halving."""
+    short = len(ordered) <= 256
+    method = "compare_all" if short else "scan" if on_cpu() else "scan_unrolled"
+    return jnp.searchsorted(ordered, x, side="right", method=method)

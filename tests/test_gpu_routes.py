@@ -65,6 +65,22 @@ def test_sums_by_index_have_a_fixed_order(copula):
     assert_allclose(found, as_on("cpu", lambda: model.cdf(u))[0], rtol=1e-9)
 
 
+def test_an_elliptical_cdf_takes_its_points_together():
+    corr = 0.5 + 0.5 * np.eye(dim := 5)
+    # These need different routes and numbers of runs.
+    u = np.array([[0.5], [1e-4], [0.999], [0.9]]) * np.ones(dim)
+
+    def work():
+        return jax.jit(jax.value_and_grad(lambda model: model.cdf(u).sum()))(pj.StudentT(corr, 4.0))
+
+    for on_cpu, on_gpu in zip(as_on("cpu", work), as_on("gpu", work), strict=True):
+        assert_allclose(on_gpu, on_cpu, rtol=1e-8, atol=1e-12)
+    (found,) = as_on("gpu", lambda: pj.Gaussian(corr).cdf(u))
+    z, weights = np.polynomial.hermite_e.hermegauss(200)
+    given_factor = special.ndtr(2**0.5 * special.ndtri(u[:, :1]) - z) ** dim
+    assert_allclose(found, given_factor @ weights / weights.sum(), rtol=3e-3)
+
+
 def test_incomplete_functions_of_fixed_depth():
     a, scores = np.geomspace(0.01, 1e5, 40)[:, None], np.linspace(-4, 4, 17)
     x = a * np.exp(scores / np.sqrt(a + 1))

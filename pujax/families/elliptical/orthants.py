@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law
-from pujax.families.elliptical.quasi_random import sampled_mass
+from pujax.families.elliptical.quasi_random import DRAWS_IN_A_RUN, sampled_mass
 from pujax.numerics.elementary import log
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
@@ -20,6 +20,7 @@ from pujax.numerics.ratios import exprel
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import hoisted, tangent_of
 from pujax.numerics.xla.blocks import map_blocks
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.rows import add_rows, materialise
 
 WEDGE_NODES = 32
@@ -159,8 +160,10 @@ def log_orthant_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
     """Its logarithm, with the error."""
     if len(matrix) == 2:
         return Estimate.exact(log(orthant_mass(law, matrix, u)))
-    opened = Prob(u.p, jnp.where(is_at_one(u), float_info().tiny, u.q)).map(jnp.transpose)
-
+    opened = Prob(u.p, jnp.where(is_at_one(u), float_info().tiny, u.q))
     at_point = _by_slices if len(matrix) == 3 else jax.checkpoint(sampled_mass, prevent_cse=False)
-    # One at a time, so that an easy point never waits for a hard one.
-    return jax.lax.map(partial(at_point, law, matrix), opened)
+    if on_cpu():
+        # One at a time, so that an easy point never waits for a hard one. That would leave a GPU idle.
+        return jax.lax.map(partial(at_point, law, matrix), opened.map(jnp.transpose))
+    cost = 2 * WEDGE_NODES * _SLICES if len(matrix) == 3 else (len(matrix) + 3) * DRAWS_IN_A_RUN
+    return map_blocks(jax.vmap(partial(at_point, law, matrix), 1), opened, cost)

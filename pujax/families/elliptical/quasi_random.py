@@ -21,6 +21,7 @@ from pujax.numerics.xla.autodiff import hoisted, tangent_of
 from pujax.numerics.xla.rows import add_rows, times
 
 _SCRAMBLES, _RUN, _MOST_RUNS = 16, 64, 2**11
+DRAWS_IN_A_RUN = _SCRAMBLES * _RUN
 # Well inside the tolerance, since the error is itself an estimate.
 _TARGET = 3e-3
 # The log-weight of a draw that breaks the limit of an axis that earlier ones fix.

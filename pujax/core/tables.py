@@ -6,14 +6,13 @@ from functools import partial, wraps
 from itertools import zip_longest
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from pujax.core.model import is_traced, missing_as_nan
-from pujax.numerics.xla.compiling import is_outermost
+from pujax.numerics.xla.compiling import is_outermost, tuned_jit
 from pujax.numerics.xla.devices import on_cpu
 
 
@@ -105,7 +104,7 @@ def is_on_accelerator(data: Any) -> bool:
 
 def jit_unless_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, compiled if its first argument is a JAX array. A GPU then runs its traced route."""
-    compiled = jax.jit(function)
+    compiled = tuned_jit(function)
 
     @wraps(function)
     def call(values: Any, *rest: Any) -> Any:
@@ -114,7 +113,7 @@ def jit_unless_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(tuned_jit, static_argnums=0)
 def _has_fault(is_faulty: Callable[[Any], Any], values: Array) -> Array:
     return is_faulty(values).any()
 

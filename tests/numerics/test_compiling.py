@@ -112,3 +112,12 @@ def test_a_small_fit_imports_no_library_that_it_does_not_use(tmp_path):
         f"print(type(pj.load({str(tmp_path / 'model.json')!r}).copula).__name__)"
     )
     assert run(code).split() == ["set()", "Gumbel"]
+
+
+def test_running_out_of_memory_says_what_to_change():
+    @compiling.tuned_jit
+    def too_large(_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB.")
+
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Ask for fewer draws"):
+        too_large(1.0)

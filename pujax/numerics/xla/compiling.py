@@ -32,6 +32,12 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
     | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2},
     Effort.FULL: {"xla_cpu_prefer_vector_width": 512},
 }
+# In JAX 0.11 this search has not ended after minutes on long rows, and it gains pujax's kernels nothing.
+_GPU_OPTIONS = {"xla_gpu_experimental_enable_fusion_autotuner": False}
+_TOO_LARGE = (
+    "This does not fit in the device's memory. Ask for fewer draws, points or batched fits in one call, "
+    "use aggregate_risk, which never holds all its scenarios, or run it under jax.default_device('cpu')."
+)
 # Part of the key of JAX's caches, so that a function is traced once for each value.
 _effort = jax.make_user_context(Effort.FULL)
 _thread = threading.local()
@@ -66,9 +72,9 @@ def known_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @cache
-def compiler_options(effort: Effort) -> dict[str, Any]:
-    """For a CPU."""
-    return known_options(_OPTIONS[effort])
+def compiler_options(effort: Effort | None) -> dict[str, Any]:
+    """For a CPU, or with no `effort` for a GPU."""
+    return known_options(_OPTIONS[effort] if effort else _GPU_OPTIONS)
 
 
 @contextlib.contextmanager
@@ -81,6 +87,10 @@ def _watched() -> Iterator[None]:
         _thread.started = False
         try:
             yield
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" in str(error):
+                error.add_note(_TOO_LARGE)
+            raise
         finally:
             _thread.waiting = None
 
@@ -116,11 +126,11 @@ def tuned_jit(
     nested = jitted(None)
 
     @cache
-    def for_cpu(level: Effort) -> Any:
+    def with_options(level: Effort | None) -> Any:
         return jitted(level, compiler_options=compiler_options(level))
 
     def outermost(level: Effort) -> Any:
-        return for_cpu(level) if on_cpu() else nested
+        return with_options(level if on_cpu() else None)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -99,4 +99,4 @@ def simulate_batch(
         risk = aggregate_risk(joint, seed, n, levels, aggregate=aggregate)
         return jax.numpy.stack([risk.var, risk.es])
 
-    return map_group(one, jax.numpy.arange(len(seeds)))
+    return map_group(one, jax.numpy.arange(len(seeds)), n * joints.dim)

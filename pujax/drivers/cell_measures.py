@@ -13,6 +13,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.measures import concordance, extrapolated
 from pujax.generic.pair_grids import differences, even_edges, pair_cdfs
 from pujax.generic.pairs import Pair, gram, over_pairs
+from pujax.numerics.scatter import add_at
 from pujax.numerics.xla.blocks import block_layout
 
 _TIED_GRID_SIZE = 32
@@ -84,7 +85,7 @@ def _between_tied_rows(patchwork: RankCells, pair: Pair) -> Array:
     masses, order = jnp.concatenate(parts), np.concatenate([rows.members for rows in groups])
     first, second = pair.of(patchwork.below[:, order])
     cell = ((first[:, None] == first) & (second[:, None] == second)).argmax(1)
-    together = jnp.zeros_like(masses).at[cell].add(masses)
+    together = add_at(jnp.zeros_like(masses), (cell,), masses)
     return (extrapolated(concordance, together) - extrapolated(concordance, masses)).sum()
 
 

@@ -14,7 +14,7 @@ from pujax.core.parameters import constant
 from pujax.core.pieces import Boxes, Patches, Piece
 from pujax.generic.cells import Part, add_parts, derivative_in_boxes
 from pujax.generic.copula import Copula
-from pujax.numerics.probability import Prob
+from pujax.numerics.probability import Prob, ratio
 from pujax.numerics.scaled import weighted_sum
 from pujax.numerics.tables.octaves import look_up
 from pujax.numerics.xla.compiling import favours_speed
@@ -53,7 +53,7 @@ class RankCells(Copula):
     def boxes(self, rows: Any = slice(None)) -> Boxes:
         def corner(ranks: Array) -> Prob:
             ranks = jax.lax.stop_gradient(ranks)[:, rows]
-            return Prob(ranks / self.n_rows, (self.n_rows - ranks) / self.n_rows)
+            return Prob(ratio(ranks, self.n_rows), ratio(self.n_rows - ranks, self.n_rows))
 
         start = corner(self.below)
         return Boxes(jnp.full(start.shape[1], 1 / self.n_rows), start, corner(self.through))

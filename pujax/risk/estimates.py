@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core.model import is_traced
+from pujax.numerics.xla.compiling import tuned_jit
 from pujax.numerics.xla.sizes import is_on_host
 from pujax.risk.plan import Plan
 from pujax.risk.sweep import Brackets, Kept, Store, Sums, Tally
@@ -42,12 +43,9 @@ def estimate(plan: Plan, tally: Tally, store: Store, brackets: Brackets, ranks: 
         )
     if not plan.shapes.keeps_columns:
         return found
-    near = [
-        (partial(_kept_shares, np) if xp is np and is_on_host(part.shares) else _shares_on_device)(
-            part, brackets, found.var, ties
-        )
-        for part in store.parts
-    ]
+    on_host = xp is np and is_on_host(store.parts[0].shares)
+    of_part = partial(_kept_shares, np) if on_host else partial(_shares_on_device, jnp)
+    near = [of_part(part, brackets, found.var, ties) for part in store.parts]
     # One sum over all blocks is the same for any number of devices.
     total = xp.concatenate(near, 1)[:, : plan.blocks].sum(1)
     return found._replace(contributions=found.contributions + total / tail[:, None])
@@ -68,17 +66,18 @@ def _kept_shares(xp: ModuleType, kept: Kept, brackets: Brackets, var: Array, tie
 
     def of_level(bracket: Brackets, var: Array, ties: Array) -> Array:
         weights = xp.where(totals == var, ties, 1) * _from_var(totals, var, bracket)
-        return (shares * weights).sum(-1)
+        return (shares @ weights.mT)[..., 0]
 
-    return _each_level(xp, of_level, brackets, var, ties)
+    with jax.default_matmul_precision("highest"):
+        return _each_level(xp, of_level, brackets, var, ties)
+
+
+_shares_on_device = tuned_jit(_kept_shares, static_argnums=0)
 
 
 def _from_var(totals: Array, var: Array, bracket: Brackets) -> Array:
     """Which kept scenarios are in the tail. The tally holds those outside the bracket."""
     return (totals > bracket.low) & (totals < bracket.high) & (totals >= var)
-
-
-_shares_on_device = jax.jit(partial(_kept_shares, jnp))
 
 
 def _all_levels(
@@ -107,6 +106,10 @@ def _one_level(
     tail: Array,
 ) -> tuple[Estimates, Array]:
     (before, var, after), found = _order_statistics(xp, plan.n - ranks, sums.size.sum(0), ordered, bracket)
+    if xp is np and not plan.shapes.qmc:
+        # With one scramble the order does not matter, so a slice holds all that this level needs.
+        near = ordered[slice(*np.searchsorted(ordered, [var, bracket.high]))]
+        kept = Store(near, kept.scrambles[: len(near)], [])
     beyond, ties = _around(xp, var, plan, kept, sums, bracket)
     # The scenarios at the VaR share equally what the tail still lacks.
     weight = (tail - beyond.size.sum()) / ties.size.sum()
@@ -164,10 +167,10 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Store, sums: Sums, bra
     def by_scramble(x: Array) -> Array:
         if not plan.shapes.qmc:
             return x.sum()[None]
-        count: Callable[..., Any] = (
-            partial(jnp.bincount, length=plan.shapes.scrambles) if xp is jnp else np.bincount
-        )
-        return count(kept.scrambles.ravel(), x.ravel(), minlength=plan.shapes.scrambles)
+        if xp is np:
+            return np.bincount(kept.scrambles, x, plan.shapes.scrambles)  # type: ignore[return-value]
+        # On a GPU a scatter's order, and so its last bits, would vary.
+        return jnp.where(kept.scrambles == np.arange(plan.shapes.scrambles)[:, None], x, 0).sum(1)
 
     def side(sets: list[Any], members: Array) -> Sums:
         excess = xp.where(members, kept.totals - var, 0.0)

@@ -72,7 +72,9 @@ def make_plan(n: int, dim: int, levels: np.ndarray, qmc: bool, caution: float) -
     scrambles = min(SCRAMBLES, n) if qmc else 1
     per_scramble, size = draw_layout(-(-n // scrambles), dim, qmc)
     blocks = per_scramble * scrambles
-    whole = Shapes(scrambles, size, blocks_at_once(blocks, size * dim, in_turn=8), size, True, True)
+    whole = Shapes(
+        scrambles, size, blocks_at_once(blocks, size * dim, in_turn=8 if on_cpu() else 16), size, True, True
+    )
     rank, tail = rank_and_tail(levels, n)
     # The order statistics two standard deviations to each side give the VaR's standard error.
     reach = np.ceil(2 * np.sqrt(n * levels * (1 - levels))).astype(int)
@@ -81,7 +83,7 @@ def make_plan(n: int, dim: int, levels: np.ndarray, qmc: bool, caution: float) -
         return Plan(n, blocks, 0, whole), Ranks(wanted, wanted, tail)
 
     # The pilot's size balances the work done twice against the scenarios kept.
-    pilot_blocks = min(blocks, math.ceil(4 * power_above(n) ** (2 / 3) / size))
+    pilot_blocks = min(blocks, math.ceil(4 * power_above(n) ** (2 / 3) / (size * whole.group)) * whole.group)
     pilot_size = whole.block_length(n, np.arange(pilot_blocks)).sum()
     share = wanted / n
     margin = _deviation(pilot_size * share * (1 - share), caution) * np.array([[-1], [0], [1]])

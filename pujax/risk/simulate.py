@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from pujax.core.model import as_count, as_floats, as_key, is_traced
+from pujax.core.tables import jit_unless_numpy
 from pujax.numerics.xla.sharding import device_count
 from pujax.risk.aggregation import Aggregate
 from pujax.risk.cautions import cautions
@@ -104,11 +105,11 @@ def _simulate(simulation: Simulation, plan: Plan, ranks: Ranks) -> tuple[Estimat
     return estimates, mean
 
 
-def _bracket(pilot: Array, ranks: np.ndarray) -> Brackets:
+@jit_unless_numpy
+def _bracket(pilot: Any, ranks: np.ndarray) -> Brackets:
     """Rank 0, and the rank after the last, leave a bracket open on that side."""
-    xp = jnp if is_traced(pilot) else np
-    ends = np.array([-np.inf, np.inf], pilot.dtype)
-    return Brackets(*xp.sort(xp.append(xp.asarray(pilot), ends))[ranks])
+    xp, ends = pilot.__array_namespace__(), np.array([-np.inf, np.inf], pilot.dtype)
+    return Brackets(*xp.sort(xp.append(pilot, ends))[ranks])
 
 
 def _pass(

@@ -14,6 +14,7 @@ from pujax.core.model import in_working_precision
 from pujax.host.progress import progress_bar
 from pujax.numerics import random
 from pujax.numerics.xla.compiling import Effort, is_outermost, tuned_jit
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import apart
 from pujax.numerics.xla.sharding import device_count, map_devices
 from pujax.numerics.xla.sizes import map_group, one_ahead
@@ -61,8 +62,8 @@ class Kept(NamedTuple):
 class Store(NamedTuple):
     """All kept totals and their scrambles in a row, and the `parts` that they came in, block by block."""
 
-    totals: Array
-    scrambles: Array
+    totals: Any
+    scrambles: Any
     parts: list[Kept]
 
 
@@ -82,7 +83,8 @@ def run_pilot(simulation: Simulation, plan: Plan, brackets: Brackets) -> Any:
     """
     steps = _steps(simulation, plan.pilot_blocks)
     if is_outermost():
-        return np.concatenate([_step(simulation, brackets, step)[2] for step in steps])[: plan.pilot_blocks]
+        parts = [_step(simulation, brackets, step)[2] for step in steps]
+        return (np if on_cpu() else jnp).concatenate(parts)[: plan.pilot_blocks]
     arrays, rest = eqx.partition(simulation, eqx.is_inexact_array)
     constant = eqx.combine(jax.lax.stop_gradient(arrays), rest)
     totals = jax.lax.map(lambda step: _step(constant, brackets, step)[2], steps)
@@ -122,7 +124,8 @@ def _from_python(
             parts.append(kept)
             bar.update(plan.n * len(parts) // len(steps) - plan.n * (len(parts) - 1) // len(steps))
     tally = jax.tree.map(lambda *each: np.concatenate(each)[: plan.blocks], *tallies)
-    return tally, Store(*map(np.concatenate, zip(*rows, strict=True)), parts)
+    totals, scrambles = map(np.concatenate, zip(*rows, strict=True))
+    return tally, Store(totals, scrambles, parts)
 
 
 def _step(simulation: Simulation, brackets: Brackets, step: Any) -> tuple[Tally, Kept, Array]:
@@ -153,7 +156,9 @@ def compiled_step(arrays: Simulation, rest: Simulation, brackets: Brackets, step
 
 
 def _sum(x: Array) -> Array:
-    """Along the last axis. XLA compiles four kernels for a long sum, and none for this product."""
+    """Along the last axis. For a CPU, XLA compiles four kernels for a long sum, and none for this product."""
+    if not on_cpu():
+        return x.astype(float).sum(-1)
     return jnp.matmul(x.astype(float), jnp.ones(x.shape[-1]), precision="highest")
 
 

@@ -77,14 +77,23 @@ def test_a_traced_table_has_the_values_and_the_gradient_of_its_function():
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_gamma_draws_of_one_shape(x64):
-    tails = np.geomspace(2.0**-64, 0.5, 200)
+@pytest.mark.parametrize("count", [200, 2**15], ids=["few", "from a table"])
+def test_gamma_draws_of_one_shape(x64, count):
+    tails = np.geomspace(2.0**-64, 0.5, count)
     with jax.enable_x64(x64):
         y = Prob(jnp.asarray(np.r_[tails, 1 - tails], float), jnp.asarray(np.r_[1 - tails, tails], float))
         for a in (1.0, 1.03, 2.5, 11.0, 300.0):
             low, high = np.split(np.asarray(gamma_table.one_shape_draws(jnp.asarray(a, float), y), float), 2)
             found = np.r_[sp.gammainc(a, low), sp.gammaincc(a, high)]
             assert_allclose(found, np.r_[tails, tails], rtol=2e-9 if x64 else 2e-3)
+
+
+def test_many_gamma_draws_have_the_slope_of_the_quantile_in_its_shape():
+    y = Prob.of(np.linspace(0.001, 0.999, 2**16))
+    slope = jax.grad(lambda a: gamma_table.one_shape_draws(a, y).mean())(jnp.asarray(3.0))
+    assert_allclose(
+        slope, (sp.gammaincinv(3.001, y.p) - sp.gammaincinv(2.999, y.p)).mean() / 0.002, rtol=1e-6
+    )
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from pujax.numerics.elementary import as_float, log, polynomial
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import stored
 
 _WORTH_A_TABLE, _WORTH_A_TABLE_OF_DRAWS = 2**13, 2**16
@@ -84,6 +85,9 @@ def fitting_matrix(offsets: np.ndarray) -> np.ndarray:
 
 def look_up(table: Array, row: Array) -> Sequence[Array]:
     """The entries of each row of a two-dimensional `table`, as one array per column."""
+    if not on_cpu():
+        # A GPU reads a whole row in a few wide loads.
+        return jnp.unstack(table.at[row.astype(jnp.uint32)].get(mode="clip"), axis=-1)
     width, flat = table.shape[1], table.reshape(-1)
     # Scalar gathers fuse with the arithmetic around them, which one gather of whole rows does not.
     # One visible bound lets LLVM drop the clamp that XLA puts on every single read.
@@ -130,7 +134,11 @@ def tabulated_draws(quantile: Callable[[Prob], Array], y: Prob) -> Array:
     tails = _DRAWN_TAILS.points(chebyshev_offsets(6 if y.p.dtype == jnp.float64 else 3))
     upper = y.q < y.p
     cell, offset = _DRAWN_TAILS.locate(jnp.where(upper, y.q, y.p))
-    return _interpolated(quantile, tails, 1 - tails, jnp.where(upper, cell + len(tails), cell), offset)
+    place = jnp.where(upper, cell + len(tails), cell), offset
+    # A GPU stores the row in any case, and would then make the random bits again for the offset.
+    return _interpolated(
+        quantile, tails, 1 - tails, *(place if on_cpu() else lax.optimization_barrier(place))
+    )
 
 
 def _interpolated(

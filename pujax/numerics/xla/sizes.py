@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from pujax.numerics.xla.blocks import block_elements
-from pujax.numerics.xla.compiling import is_outermost
+from pujax.numerics.xla.compiling import is_outermost, small_jit
 from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import apart
 
-_LEAST, _ONE_CHUNK, _MOST_TURNS = 16, 4096, 16
+_LEAST, _ONE_CHUNK = 16, 4096
 # Part of the random stream's definition. A larger block would leave the cache, and be paged in at each call.
 _MOST_DRAWN_VALUES = 2**19
 # So many values travel from a GPU and back in far less time than a program takes to compile.
@@ -47,16 +47,13 @@ def draw_layout(n: int, dim: int, qmc: bool = False) -> tuple[int, int]:
 
 
 def _side_by_side(count: int, values: int) -> int:
-    return min(power_above(count), max(1, block_elements() // values))
+    return 1 if on_cpu() else min(power_above(count), max(1, block_elements() // values))
 
 
 def blocks_at_once(count: int, values: int, in_turn: int = 1) -> int:
-    """How many of `count` blocks of so many values a device takes in one call; a CPU at most `in_turn`."""
-    if on_cpu():
-        return max(1, min(in_turn, power_above(count) // 32))
+    """How many of `count` blocks of so many values a device takes in one call, in at most `in_turn` turns."""
     width = _side_by_side(count, values)
-    # A GPU finishes one row of blocks sooner than Python asks for the next.
-    return width * max(1, min(_MOST_TURNS, power_above(count) // (8 * width)))
+    return width * max(1, min(in_turn, power_above(count) // (32 * width)))
 
 
 def map_group(function: Callable[[Array], Any], indices: Array, values: int) -> Any:
@@ -64,7 +61,9 @@ def map_group(function: Callable[[Array], Any], indices: Array, values: int) -> 
     if len(indices) == 1:
         return jax.tree.map(lambda x: x[None], function(indices[0]))
     if not on_cpu():
-        rows = jax.lax.map(jax.vmap(function), indices.reshape(-1, _side_by_side(len(indices), values)))
+        if (width := _side_by_side(len(indices), values)) == len(indices):
+            return jax.vmap(function)(indices)
+        rows = jax.lax.map(jax.vmap(function), indices.reshape(-1, width))
         return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), rows)
     # With two blocks in each pass, one's kernels fill the cores while the other's serial parts run.
     return jax.lax.scan(lambda _, index: (None, function(index)), None, indices, unroll=2)[1]
@@ -88,7 +87,7 @@ def one_ahead(results: Iterable[Any]) -> Iterator[Any]:
     return (result for result, _ in itertools.pairwise(itertools.chain(results, [None])))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(small_jit, static_argnums=1)
 def _joined_on_device(parts: list[Any], shape: tuple[int, ...]) -> Any:
     whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[: math.prod(shape)], *parts)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), whole)
@@ -126,7 +125,7 @@ def _padded(xp: Any, x: Any, size: int, repeated: Any) -> Any:
     return xp.concatenate([x, xp.broadcast_to(x[repeated], (size - len(x), *x.shape[1:]))])
 
 
-_padded_on_device = jax.jit(_padded, static_argnums=(0, 2))
+_padded_on_device = small_jit(_padded, static_argnums=(0, 2))
 
 
 def in_chunks(
@@ -155,31 +154,43 @@ def in_chunks(
     return _joined(map(chunk, range(0, n, size)), shape)
 
 
+@partial(small_jit, static_argnums=1)
+def _rows_on_device(parts: list[Array], n: int) -> Array:
+    """The first `n` rows of blocks (count, dim, size), in one pass.
+
+    A transpose would take two, and a formula that XLA moves into its kernel takes three times as long.
+    """
+    block, row = jnp.divmod(jnp.arange(n, dtype=jnp.uint32), parts[0].shape[-1])
+    return jnp.concatenate(parts).at[block, ..., row].get(mode="promise_in_bounds")
+
+
 def for_blocks(draw: Callable[..., Array]) -> Callable[..., Array]:
-    """From `draw(model, key, index, size, …)` of shape (dim, size), the rows of many such blocks."""
+    """For `stack_draws`, from `draw(model, key, index, size, …)` of shape (dim, size)."""
 
     @wraps(draw)
     def of_group(model: Any, key: Array, indices: Array, size: int, *rest: Any) -> Array:
-        def rows(index: Array) -> Array:
-            columns = apart(lambda: draw(model, key, index, size, *rest))
-            # Inside the kernel of a transpose, a long formula takes a GPU three times as long.
-            return (columns if on_cpu() else jax.lax.optimization_barrier(columns)).T
+        def block(index: Array) -> Array:
+            return apart(lambda: draw(model, key, index, size, *rest))
 
-        return jax.lax.collapse(map_group(rows, indices, size * getattr(model, "dim", 1)), 0, 2)
+        blocks = map_group(block, indices, size * getattr(model, "dim", 1))
+        # A GPU turns the blocks while it joins them.
+        return jax.lax.collapse(jnp.moveaxis(blocks, -1, 1), 0, 2) if on_cpu() else blocks
 
     return of_group
 
 
 def stack_draws(blocks: Callable[[Any, int], Array], n: int, dim: int, qmc: bool = False) -> Array:
-    """`n` rows, where the compiled `blocks(indices, size)` makes `size` rows for each index."""
+    """`n` rows, where `blocks(indices, size)` is a compiled function of `for_blocks`."""
     if n == 0:
         return jnp.zeros((0, dim))
     count, size = draw_layout(n, dim, qmc)
     group = blocks_at_once(count, size * dim)
     indices = np.arange(-(-count // group) * group, dtype=np.uint32).reshape(-1, group)
+    if is_outermost() and not on_cpu() and n * dim > _MOST_FETCHED:
+        return _rows_on_device([blocks(own, size) for own in indices], n)
 
     def rows(own: Any) -> Array:
-        return blocks(own, size)
+        return blocks(own, size) if on_cpu() else _rows_on_device([blocks(own, size)], group * size)
 
     if is_outermost():
         return _joined(map(rows, indices), (n,))

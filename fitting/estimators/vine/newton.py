@@ -85,7 +85,7 @@ def _cut(ends: Any, counts: Any, rows: int) -> list[tuple[Any, Any]]:
     return list(zip(xp.split(ends, len(weights), -1), weights, strict=True))
 
 
-_cut_on_device = jax.jit(_cut, static_argnums=2)
+_cut_on_device = small_jit(_cut, static_argnums=2)
 
 
 @jit_unless_numpy
@@ -102,14 +102,12 @@ class Tiles:
 
     def of(self, pair: int, flip: Flip) -> list[tuple[Any, Any]]:
         if (pair, flip) not in self.known:
-            ends = self.batch.observed(pair, flip)
-            # Discrete data repeat their rows.
-            distinct = (
-                np.unique(ends, return_counts=True, axis=-1) if self.batch.has_intervals else (ends, 1.0)
-            )
-            self.known[pair, flip] = (_cut_on_device if isinstance(ends, Array) else _cut)(
-                *distinct, self.rows
-            )
+            ends, counts = self.batch.observed(pair, flip), np.ones(1, int)
+            if self.batch.has_intervals:
+                # Discrete data repeat their rows.
+                ends, counts = np.unique(ends, return_counts=True, axis=-1)
+            cut = _cut_on_device if isinstance(ends, Array) else _cut
+            self.known[pair, flip] = cut(ends, counts, self.rows)
         return self.known[pair, flip]
 
     def logliks(self, family: Family, problems: list[tuple[int, Flip]], points: np.ndarray) -> np.ndarray:

@@ -235,9 +235,11 @@ def solve(program: Program, max_steps: int) -> tuple[Solution, Array]:
         # Both gradients have the product 1 with the x at which they were taken.
         value = program.penalty(at.x) - (mean + correction[0] + (correction[1] * at.x).sum())
         onward = jax.lax.cond(gap <= wanted, lambda: at, lambda: _step(program, at, reduced))
+        best, least = select(is_exact & (gap < state.least), (at, gap), (state.best, state.least))
         return _State(
             onward,
-            *select(is_exact & (gap < state.least), (at, gap), (state.best, state.least)),
+            best,
+            least,
             select(is_exact, (state.steps, gap), state.checked),
             correction,
             state.steps + 1,

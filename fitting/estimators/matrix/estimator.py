@@ -15,6 +15,7 @@ from fitting.core.intervals import warn_of_ties
 from fitting.core.likelihood import loglik_error
 from fitting.core.parameters import Parameters
 from fitting.core.result import MATERIAL_ERROR, FitResult
+from fitting.core.solution import Status
 from fitting.estimators.matrix import complexity, descent, profile, tuning
 from fitting.estimators.matrix.errors import ProfileErrors
 from fitting.estimators.matrix.layout import make_problem
@@ -123,7 +124,11 @@ def _solve(given: Problem, settings: _Settings, padded: Problem | None = None) -
     """Its `by_row` has the rows of `given.padded()`, which may be passed in."""
     (optimizer, max_steps, key), free, problem = settings, given.parameters.start(), padded or given.padded()
     if optimizer is None and profile.is_affordable(given):
-        return profile.solve(problem, free, max_steps)
+        found = profile.solve(problem, free, max_steps)
+        # Components as sharp as a bin is wide can keep binned steps from settling.
+        is_final = max_steps or is_traced(found) or not profile.is_binned(problem)
+        if is_final or found.solution.status <= Status.BOUNDARY:
+            return found
     start, max_steps = (free, descent.first_roots(problem, free, key)), max_steps or 5000
     if sample := _sample_size(given):
         pilot, _, at_edge = descent.solve(given.thinned(sample, key), start, optimizer, max_steps)

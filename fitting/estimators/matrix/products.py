@@ -17,7 +17,7 @@ from fitting.estimators.matrix.problem import Problem
 from pujax import PUCopula
 from pujax.numerics.elementary import exp, log, without_subnormals
 from pujax.numerics.linalg import product
-from pujax.numerics.probability import Prob
+from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import normalise
 from pujax.numerics.scaling import outer
 from pujax.numerics.special.normal import normal_quantile, normal_tails
@@ -148,31 +148,35 @@ def _kept_rows(problem: Problem, families: tuple[PUCopula, ...]) -> _Rows:
         return peaks, scales.reshape(logs.shape), shift
 
     with without_subnormals():
-        found = map_blocks(of_block, problem.points, problem.table_cost(families[0]) // 4)
-    return _Rows(problem.points, *found, problem.shares)
+        peaks, scales, shift = map_blocks(of_block, problem.points, problem.table_cost(families[0]) // 4)
+    return _Rows(problem.points, peaks, scales, shift, problem.shares)
 
 
 def _grid(problem: Problem, families: tuple[PUCopula, ...], masses: Array, rows: _Rows) -> Grid:
     """Bins of equal width in the normal score, which resolves both tails."""
-    bins = 256 if max(problem.shape) <= 24 else 512
-    scores = jnp.clip(normal_quantile(rows.points), -_LARGEST_SCORE, _LARGEST_SCORE)
-    low = scores.min(1, keepdims=True)
-    width = (scores.max(1, keepdims=True) - low) / bins
-    across, along = jnp.clip(((scores - low) / width).astype(jnp.int32), 0, bins - 1)
+    bins = 256 if max(problem.shape) <= 16 else 512
+    ends = Prob.of(jnp.stack([rows.points.p.min(1), rows.points.p.max(1)])[..., None])
+    low, high = jnp.clip(normal_quantile(ends), -_LARGEST_SCORE, _LARGEST_SCORE)
+    scores = jnp.clip(normal_quantile(rows.points), low, high)
+    across, along = jnp.minimum((scores - low) * (bins / (high - low)), bins - 1).astype(jnp.int32)
     place, zeros = across * bins + along, jnp.zeros(bins**2, jnp.int32)
     # Whole numbers add up to the same in any order, which floats on a GPU do not.
     counts = zeros.at[place].add(jnp.ceil(rows.shares * 2**30).astype(jnp.int32))
-    # A tail may need an integral at each point, so a bin borrows that of one of its rows.
+    shares = (counts / counts.sum()).astype(float).reshape(bins, bins)
+    # One row stands for each bin: a tail may need an integral at each point, and ties lie off the centre.
     member = zeros.at[place].max(jnp.arange(len(place), dtype=jnp.int32))
-    centres = normal_tails(low + width * (jnp.arange(bins) + 0.5))
+    first, second = scores[:, member].reshape(2, bins, bins) * shares
+    totals = jnp.maximum(jnp.stack([shares.sum(1), shares.sum(0)]), float_info().tiny)
+    centres = normal_tails(jnp.stack([first.sum(1), second.sum(0)]) / totals)
     cells = jnp.stack(
         [normalise(basis.log_cells(family, problem.shape, centres), 1)[1] for family in families]
     )
     return Grid(
         masses,
-        *(cells[:, k, :size] for k, size in enumerate(problem.shape)),
+        cells[:, 0, : problem.shape[0]],
+        cells[:, 1, : problem.shape[1]],
         rows.scales[..., member].reshape(len(families), -1, bins, bins),
-        (counts / counts.sum()).astype(float).reshape(bins, bins),
+        shares,
     )
 
 

@@ -31,6 +31,10 @@ def _fits_a_table(problem: Problem) -> bool:
     return (n + unknowns) * unknowns**2 <= 3e9 and n * unknowns <= 2e7
 
 
+def is_binned(problem: Problem) -> bool:
+    return products.suits(problem) and not _fits_a_table(problem)
+
+
 def is_affordable(problem: Problem) -> bool:
     """Whether Newton steps pay. Other problems take gradient steps."""
     return problem.rank is None and (_fits_a_table(problem) or products.suits(problem))
@@ -73,8 +77,7 @@ def program(problem: Problem, free: Array) -> interior.Program:
     """Unknowns, side after side: the ratios and tail weights times the side's weight, and that weight."""
     families, width = problem.families(free), problem.n_entries + problem.n_tails + 1
     blocks, count = [basis.make_block(family, problem.shape) for family in families], len(families)
-    is_factored = products.suits(problem) and not _fits_a_table(problem)
-    densities = (products.factored if is_factored else _table)(problem, families, blocks)
+    densities = (products.factored if is_binned(problem) else _table)(problem, families, blocks)
     within = jax.scipy.linalg.block_diag(*(_side_constraints(problem, problem.margins(b)) for b in blocks))
     constraints = jnp.concatenate([within, jnp.tile(jnp.eye(1, width, width - 1), count)])
     links = None

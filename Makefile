@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST_OPTIONS := -n 2 --dist loadgroup --require-extras
 PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 
-.PHONY: demo test test-slow test-compiled test-gpu-routes test-newest lint docs pictures notebooks bench
+.PHONY: demo test test-slow test-compiled test-gpu-routes test-newest lint docs pictures notebooks bench gpu
 
 demo: $(VENV)/.with-plot
 	$(BIN)/pujax fit --example storm-flood --model negative-binomial --driver matrix
@@ -51,9 +51,17 @@ notebooks: $(VENV)/.with-dev
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks
 
+# For a GPU, first install JAX for CUDA into .venv. GPU_OPTIONS=--help lists the parts.
+gpu: $(VENV)/.with-nothing
+	$(BIN)/python -m benchmarks.gpu $(GPU_OPTIONS)
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pujax needs Python 3.11 or later; try make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-nothing: pyproject.toml | $(BIN)/python
+	$(BIN)/python -c 'import pujax.generic.copula' 2>/dev/null || $(BIN)/python -m pip install --quiet --editable .
+	touch $@
 
 # One stamp for each installed extra.
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python

@@ -11,7 +11,7 @@ import jax
 
 import pujax as pj
 from benchmarks.comparisons import COMPARISONS, Comparison
-from benchmarks.timing import machine, markdown_table, measure_together
+from benchmarks.timing import machine, markdown_row, markdown_table, measure_together
 
 _HEADER = (
     *("Work", "First call, s", "Warm, s", "Peer", "Peer, s", "Ratio"),
@@ -66,7 +66,7 @@ def main(arguments: list[str] | None = None) -> int:
                     continue
                 row, agree = _run(comparison, options.repeats)
             all_agree &= agree
-            print(f"| {' | '.join(row)} |", flush=True)
+            print(markdown_row(row), flush=True)
     return 0 if all_agree else 1
 
 

@@ -1,62 +1,70 @@
 """What a careful user would write with NumPy and SciPy alone.
 
 The samplers use NumPy's current generator and its compiled gamma and beta draws, and work on blocks
-that fit the cache, which is faster than one pass over whole arrays.
+that fit the cache, which is faster than one pass over whole arrays. With `xp=cupy` they run on a GPU, in
+blocks that fill it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
 
-_BLOCK = 4096
-GivenDriver = Callable[[np.random.Generator, np.ndarray, float], np.ndarray]
+GivenDriver = Callable[[Any, np.ndarray, float], np.ndarray]
 
 
-def gamma(rng: np.random.Generator, w: np.ndarray, a: float) -> np.ndarray:
+def gamma(rng: Any, w: np.ndarray, a: float) -> np.ndarray:
     # 1 / (1 + s) = 1 − w^(1/a)
     return np.exp(rng.standard_gamma(a + 1, w.shape) * (w ** (1 / a) - 1))
 
 
-def negative_binomial(rng: np.random.Generator, w: np.ndarray, beta: float) -> np.ndarray:
+def negative_binomial(rng: Any, w: np.ndarray, beta: float) -> np.ndarray:
     return rng.beta(np.floor(beta * w / (1 - w)) + 1, beta + 1)
 
 
-def poisson(rng: np.random.Generator, w: np.ndarray, rate: float) -> np.ndarray:
+def poisson(rng: Any, w: np.ndarray, rate: float) -> np.ndarray:
     index = np.floor(np.log(1 - w) / np.log(rate / (1 + rate)))
     return 1 - np.exp(rng.standard_gamma(index + 1) * (-1 / (1 + rate)))
 
 
-def _rook(data: np.ndarray) -> Callable[[np.random.Generator, int], np.ndarray]:
-    start = (stats.rankdata(data, "min", axis=0) - 1) / len(data)
-    width = stats.rankdata(data, "max", axis=0) / len(data) - start
-
-    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
-        rows = rng.integers(len(data), size=n)
-        return start[rows] + width[rows] * rng.random((n, data.shape[1]))
-
-    return draw
+def _rook_blocks(
+    given_driver: GivenDriver, parameter: float, data: np.ndarray, n: int, seed: int, xp: Any
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each block of draws, after the number of its first row."""
+    rng, block = xp.random.default_rng(seed), 4096 if xp is np else 2**20
+    start = xp.asarray((stats.rankdata(data, "min", axis=0) - 1) / len(data))
+    width = xp.asarray(stats.rankdata(data, "max", axis=0) / len(data)) - start
+    for first in range(0, n, block):
+        rows = rng.integers(len(data), size=min(block, n - first))
+        w = start[rows] + width[rows] * rng.random((len(rows), data.shape[1]))
+        yield first, given_driver(rng, w, parameter)
 
 
 def rook_draws(
-    given_driver: GivenDriver, parameter: float, data: np.ndarray, n: int, seed: int
+    given_driver: GivenDriver, parameter: float, data: np.ndarray, n: int, seed: int, xp: Any = np
 ) -> np.ndarray:
     """Draws of a PU copula whose driver is the rook patchwork of `data`."""
-    rng, driver, draws = np.random.default_rng(seed), _rook(data), np.empty((n, data.shape[1]))
-    for start in range(0, n, _BLOCK):
-        draws[start : start + _BLOCK] = given_driver(rng, driver(rng, min(_BLOCK, n - start)), parameter)
+    draws = xp.empty((n, data.shape[1]))
+    for first, u in _rook_blocks(given_driver, parameter, data, n, seed, xp):
+        draws[first : first + len(u)] = u
     return draws
 
 
-def gamma_rook_risk(a: float, data: np.ndarray, n: int, levels: Sequence[float], seed: int) -> np.ndarray:
+def gamma_rook_risk(
+    a: float, data: np.ndarray, n: int, levels: Sequence[float], seed: int, xp: Any = np
+) -> np.ndarray:
     """VaR and ES, of shape (2, levels), for the sum of lognormal margins fitted to `data`."""
-    rng, driver, totals = np.random.default_rng(seed), _rook(data), np.empty(n)
-    mu, sigma = np.log(data).mean(0), np.log(data).std(0, ddof=1)
-    for start in range(0, n, _BLOCK):
-        u = gamma(rng, driver(rng, min(_BLOCK, n - start)), a)
-        totals[start : start + _BLOCK] = np.exp(mu + sigma * special.ndtri(u)).sum(1)
-    var = np.quantile(totals, levels, method="inverted_cdf")
-    return np.array([var, [totals[totals > level].mean() for level in var]])
+    mu, sigma = xp.asarray(np.log(data).mean(0)), xp.asarray(np.log(data).std(0, ddof=1))
+    large, floor = [], None
+    for _, u in _rook_blocks(gamma, a, data, n, seed, xp):
+        totals = np.exp(mu + sigma * special.ndtri(u)).sum(1)
+        # Only the totals that may reach a tail are kept. The margin is over six standard errors.
+        floor = xp.quantile(totals, min(levels) - 2 / len(u) ** 0.5) if floor is None else floor
+        large.append(totals[totals > floor])
+    ordered = xp.sort(xp.concatenate(large))
+    tails = [n - int(np.ceil(level * n)) for level in levels]
+    return np.array([[float(ordered[-k - 1]), float(ordered[-max(k, 1) :].mean())] for k in tails]).T
 
 
 def negative_binomial_diagonal_logpdf(beta: float, u: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 import scipy
 
+_VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "asimd": "NEON"}
+
 
 class Timing(NamedTuple):
     """Seconds for the first call, the median of the warm ones and their mean processor time; the result."""
@@ -24,7 +26,8 @@ class Timing(NamedTuple):
     result: Any
 
 
-def _clocked(function: Callable[[], Any]) -> tuple[float, float, Any]:
+def clocked(function: Callable[[], Any]) -> tuple[float, float, Any]:
+    """The wall time and the processor time of one call, and its result."""
     wall, processor = time.perf_counter(), time.process_time()
     result = jax.block_until_ready(function())
     return time.perf_counter() - wall, time.process_time() - processor, result
@@ -32,8 +35,8 @@ def _clocked(function: Callable[[], Any]) -> tuple[float, float, Any]:
 
 def measure_together(functions: Sequence[Callable[[], Any]], repeats: int = 5) -> list[Timing]:
     """Time several functions in turns, so that a change in the machine's load falls on all alike."""
-    firsts = [_clocked(function) for function in functions]
-    rounds = [[_clocked(function)[:2] for function in functions] for _ in range(repeats)]
+    firsts = [clocked(function) for function in functions]
+    rounds = [[clocked(function)[:2] for function in functions] for _ in range(repeats)]
     return [
         Timing(
             first,
@@ -60,12 +63,18 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    flags = {flag for line in lines if line.startswith(("flags", "Features")) for flag in line.split()}
+    width = next((f" with {name}" for flag, name in _VECTORS.items() if flag in flags), "")
     return (
-        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores; JAX {jax.__version__} on "
-        f"{jax.devices()[0].device_kind}, NumPy {np.__version__}, SciPy {scipy.__version__}, "
-        f"Python {platform.python_version()}"
+        f"{names[0] if names else platform.processor()}{width}, {os.cpu_count()} cores; "
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, NumPy {np.__version__}, "
+        f"SciPy {scipy.__version__}, Python {platform.python_version()}"
     )
 
 
+def markdown_row(cells: Sequence[Any]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(map(markdown_row, [header, ["---"] * len(header), *rows]))

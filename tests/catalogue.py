@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import pujax as pj
 from pujax import canonical
@@ -127,12 +126,3 @@ CATALOGUE = {
     "sum-max": Entry(canonical.sum_max),
     "canonical": Entry(lambda: pj.Canonical(lambda u: jnp.stack([u[0] + u[1], u[1] * u[2]]), 3), error=1e-3),
 }
-
-
-def case(name):
-    """All tests of one model go to one process, which compiles each of its methods once."""
-    marks = [pytest.mark.xdist_group(name)] + ([] if CATALOGUE[name].quick else [pytest.mark.slow])
-    return pytest.param(CATALOGUE[name], id=name, marks=marks)
-
-
-every_model = pytest.mark.parametrize("entry", [case(name) for name in CATALOGUE])

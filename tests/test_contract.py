@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import pujax as pj
 from fitting.core.parameters import Parameters
 from pujax.numerics.xla.devices import on_cpu
-from tests.catalogue import every_model
 from tests.devices import imitating
+from tests.every_model import every_model
 
 N_POINTS, N_DRAWS = 8, 20_000
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fitting
 import pujax as pj
 from pujax import margins
-from tests.catalogue import every_model
+from tests.every_model import every_model
 from tests.extras import optional
 
 pd = optional("pandas")

@@ -1,0 +1,1 @@
+"""Whether pujax works on this machine's GPU, and how fast: `python -m benchmarks.gpu`."""

@@ -13,6 +13,7 @@ from scipy import stats
 import pujax as pj
 from pujax.core.tables import uniform_table
 from pujax.numerics.probability import ratio
+from pujax.numerics.xla import sizes
 from tests.devices import imitating
 
 KEY, COPULA = jax.random.key(1), pj.Clayton(2.0)
@@ -70,7 +71,9 @@ def test_risk_measures_match_numpy():
     assert_allclose(es, np.sort(X, axis=0)[-30:].mean(0), rtol=1e-14)
 
 
-def test_reorder_takes_the_ranks_of_the_draws():
+def test_reorder_takes_the_ranks_of_the_draws(monkeypatch):
+    # Few draws are cut to length on the host, and these stand for many.
+    monkeypatch.setattr(sizes, "_MOST_FETCHED", 0)
     with nothing_fetched():
         found = pj.reorder(jnp.asarray(X), COPULA, KEY)
     ranks = stats.rankdata(COPULA.sample(KEY, len(X)), "ordinal", axis=0).astype(int) - 1

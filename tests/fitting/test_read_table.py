@@ -145,7 +145,14 @@ def test_gives_the_clean_table(name):
         ("a,b\n1,2\n4,1\n2,2\n7,5\n", {"keep_totals": True}, ("a", "b"), [[1, 2], [4, 1], [2, 2], [7, 5]]),
         ("Ущерб;Наводнение\n1;7\n".encode("cp1251"), {}, ("Ущерб", "Наводнение"), [[1, 7]]),
         ("Łódź;b\n1;7\n".encode("cp1250"), {"encoding": "cp1250"}, ("Łódź", "b"), [[1, 7]]),
-        (workbook(A=[[1.234, 5]] * 2, B=[[7, 5.678]] * 2), {"sheet": "B"}, None, [[7, 5.678]] * 2),
+        # Its bytes hold the time, and every test process must collect the same names.
+        pytest.param(
+            workbook(A=[[1.234, 5]] * 2, B=[[7, 5.678]] * 2),
+            {"sheet": "B"},
+            None,
+            [[7, 5.678]] * 2,
+            id="sheet",
+        ),
     ],
 )
 def test_small_tables(text, options, columns, values):

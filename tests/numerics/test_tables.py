@@ -11,6 +11,7 @@ from pujax.numerics.probability import Prob
 from pujax.numerics.tables import gamma as gamma_table
 from pujax.numerics.tables import log_series_quantile as log_series_table
 from pujax.numerics.tables import octaves, order_statistics
+from tests.devices import imitating
 
 
 def both_tails(depth, size):
@@ -80,7 +81,7 @@ def test_a_traced_table_has_the_values_and_the_gradient_of_its_function():
 @pytest.mark.parametrize("count", [200, 2**15], ids=["few", "from a table"])
 def test_gamma_draws_of_one_shape(x64, count):
     tails = np.geomspace(2.0**-64, 0.5, count)
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), imitating("gpu"):
         y = Prob(jnp.asarray(np.r_[tails, 1 - tails], float), jnp.asarray(np.r_[1 - tails, tails], float))
         for a in (1.0, 1.03, 2.5, 11.0, 300.0):
             low, high = np.split(np.asarray(gamma_table.one_shape_draws(jnp.asarray(a, float), y), float), 2)
@@ -90,7 +91,8 @@ def test_gamma_draws_of_one_shape(x64, count):
 
 def test_many_gamma_draws_have_the_slope_of_the_quantile_in_its_shape():
     y = Prob.of(np.linspace(0.001, 0.999, 2**16))
-    slope = jax.grad(lambda a: gamma_table.one_shape_draws(a, y).mean())(jnp.asarray(3.0))
+    with imitating("gpu"):
+        slope = jax.grad(lambda a: gamma_table.one_shape_draws(a, y).mean())(jnp.asarray(3.0))
     assert_allclose(
         slope, (sp.gammaincinv(3.001, y.p) - sp.gammaincinv(2.999, y.p)).mean() / 0.002, rtol=1e-6
     )

@@ -129,16 +129,15 @@ def tabulated_draws(quantile: Callable[[Prob], Array], y: Prob) -> Array:
 
     The cells divide the tail probability itself, so the quantile may grow like a small power of it.
     """
-    if y.p.size < _WORTH_A_TABLE_OF_DRAWS:
+    # A CPU's look-ups take as long as the formulas that they would replace.
+    if on_cpu() or y.p.size < _WORTH_A_TABLE_OF_DRAWS:
         return quantile(y)
     tails = _DRAWN_TAILS.points(chebyshev_offsets(6 if y.p.dtype == jnp.float64 else 3))
     upper = y.q < y.p
     cell, offset = _DRAWN_TAILS.locate(jnp.where(upper, y.q, y.p))
-    place = jnp.where(upper, cell + len(tails), cell), offset
-    # A GPU stores the row in any case, and would then make the random bits again for the offset.
-    return _interpolated(
-        quantile, tails, 1 - tails, *(place if on_cpu() else lax.optimization_barrier(place))
-    )
+    # XLA stores the row in any case, and would then make the random bits again for the offset.
+    row, offset = lax.optimization_barrier((jnp.where(upper, cell + len(tails), cell), offset))
+    return _interpolated(quantile, tails, 1 - tails, row, offset)
 
 
 def _interpolated(

@@ -1,7 +1,8 @@
 """Products in full precision, and factors and solves of one matrix that are safe under `vmap`.
 
 On a CPU, jaxlib 0.10 spreads a batch of matrices over its thread pool and waits. When each thread waits in
-such a call, as two do on two cores, the program hangs for good. So here a CPU takes a batch one by one.
+such a call, as two do on two cores, the program hangs for good. So here a CPU takes a batch one by one,
+and no other module may call a factorisation of JAX's.
 """
 
 from collections.abc import Callable
@@ -11,29 +12,49 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-
-from pujax.numerics.xla.devices import on_cpu
+from jax.scipy.linalg import solve_triangular
 
 product = partial(jnp.matmul, precision="highest")
 
 
-def _one_by_one(function: Callable[..., Array], *arguments: Array) -> Array:
-    return (jax.custom_batching.sequential_vmap(function) if on_cpu() else function)(*arguments)
+def _one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    # The compiler chooses, since arrays may lie on the CPU of a machine whose default is a GPU.
+    return jax.jit(
+        partial(
+            jax.lax.platform_dependent, cpu=jax.custom_batching.sequential_vmap(function), default=function
+        )
+    )
 
 
-def solve(matrix: Array, vector: Array) -> Array:
-    """matrix⁻¹ vector."""
+_solve = _one_by_one(jnp.linalg.solve)
+_forwards = _one_by_one(partial(solve_triangular, lower=True))
+_backwards = _one_by_one(partial(solve_triangular, lower=True, trans="T"))
+_cholesky = _one_by_one(partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+_eigh = _one_by_one(jnp.linalg.eigh)
 
-    def solver(own: Array) -> Callable[[Any, Array], Array]:
-        return lambda _, right: _one_by_one(jnp.linalg.solve, jax.lax.stop_gradient(own), right)
 
-    return jax.lax.custom_linear_solve(partial(product, matrix), vector, solver(matrix), solver(matrix.T))
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right."""
+    held = jax.lax.stop_gradient(matrix)
+    return jax.lax.custom_linear_solve(
+        partial(product, matrix), right, lambda _, b: _solve(held, b), lambda _, b: _solve(held.T, b)
+    )
+
+
+def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:
+    """L⁻¹ right, or L⁻ᵀ right, for a lower triangular L. It has no derivative."""
+    return (_backwards if transposed else _forwards)(*jax.lax.stop_gradient((factor, right)))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns. It has no derivative."""
+    return _eigh(jax.lax.stop_gradient(matrix))
 
 
 @jax.custom_jvp
 def inverse_of_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix."""
-    return _one_by_one(partial(jax.scipy.linalg.solve_triangular, lower=True), factor, jnp.eye(len(factor)))
+    return _forwards(factor, jnp.eye(len(factor)))
 
 
 @inverse_of_lower.defjvp
@@ -42,15 +63,20 @@ def _inverse_of_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return inverse, -product(product(inverse, jnp.tril(tangents[0])), inverse)
 
 
-@jax.custom_jvp
 def cholesky(matrix: Array) -> Array:
     """The lower factor, or NaN unless `matrix` is positive definite."""
-    return _one_by_one(jnp.linalg.cholesky, matrix)
+    return cholesky_from_lower((matrix + matrix.T) / 2)
 
 
-@cholesky.defjvp
+@jax.custom_jvp
+def cholesky_from_lower(matrix: Array) -> Array:
+    """As `cholesky`, reading the lower triangle alone, which spares a large matrix its transposition."""
+    return _cholesky(matrix)
+
+
+@cholesky_from_lower.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor, change = cholesky(*primals), (tangents[0] + tangents[0].T) / 2
+    factor, change = cholesky_from_lower(*primals), jnp.tril(tangents[0]) + jnp.tril(tangents[0], -1).T
     inverse = inverse_of_lower(factor)
     whitened = product(product(inverse, change), inverse.T)
     return factor, product(factor, jnp.tril(whitened) / (1 + jnp.eye(len(factor))))

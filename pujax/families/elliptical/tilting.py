@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.families.elliptical.correlation import safe_root
+from pujax.numerics.linalg import solve
 from pujax.numerics.probability import float_info
 from pujax.numerics.special.normal import erfcx
 
@@ -106,7 +107,7 @@ def minimax_tilt(factor: Array, limits: Array, prior: tuple[Array, Array] | None
         (rows, square, at, jacobian), ends = linearise(cuts, scales), limits / scales
         _, r, bend = likeliest((ends * at.depth).sum())
         excess = at.gap - r * ends - (square * at.depth).sum(1)
-        step = jnp.linalg.solve(jacobian + bend * jnp.outer(ends, ends * at.depth * at.gap), excess)
+        step = solve(jacobian + bend * jnp.outer(ends, ends * at.depth * at.gap), excess)
         # A limit that comes into play pulls exponentially harder, so it is approached by the logarithm.
         growth = jnp.where(fractions > 0, fractions * step * at.gap, 0.0)
         trials = jnp.minimum(cuts - jnp.where(growth > 0, jnp.log1p(growth), growth) / at.gap, _IDLE)
@@ -131,6 +132,6 @@ def minimax_tilt(factor: Array, limits: Array, prior: tuple[Array, Array] | None
         lambda state: state[-1] & (state[0] < _NEWTON_STEPS), improve, start
     )
     (rows, _, at, jacobian), ends = linearise(cuts, scales), limits / scales
-    change = jnp.zeros(dim) if prior is None else -at.depth * at.gap * jnp.linalg.solve(jacobian, ends)
+    change = jnp.zeros(dim) if prior is None else -at.depth * at.gap * solve(jacobian, ends)
     means = jnp.matmul(jnp.stack([at.depth, change]), -jnp.tril(rows, -1), precision="highest")
     return Tilt(means[0], jnp.nan_to_num(means[1]), likeliest((ends * at.depth).sum())[1], log_bound)

@@ -7,17 +7,18 @@ but adds no bias. All is for one point, and no derivative passes through it.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from pujax.core.pieces import Boxes
 from pujax.generic.cells import relative_position
 from pujax.numerics.elementary import log
+from pujax.numerics.linalg import cholesky, inverse_of_lower
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI
 from pujax.numerics.special.normal import normal_quantile, normal_tails
@@ -37,12 +38,11 @@ class Moments(NamedTuple):
     covariance: Array
 
     def proposal(self) -> "Proposal":
-        spread, identity = _NOISE_SCALE * jnp.linalg.cholesky(self.covariance), jnp.eye(self.mean.shape[1])
+        spread, identity = _NOISE_SCALE * jax.vmap(cholesky)(self.covariance), jnp.eye(self.mean.shape[1])
         # Any law is valid, so one that was lost to rounding gives way to the plainest.
         sound = jnp.isfinite(spread).all((1, 2))[:, None] & jnp.isfinite(self.mean).all(1, keepdims=True)
         spread = jnp.where(sound[..., None], spread, identity)
-        whitening = solve_triangular(spread, jnp.broadcast_to(identity, spread.shape), lower=True)
-        return Proposal(jnp.where(sound, self.mean, 0.0), spread, whitening)
+        return Proposal(jnp.where(sound, self.mean, 0.0), spread, jax.vmap(inverse_of_lower)(spread))
 
     def towards(self, first: Array, second: Array, size: Array) -> "Moments":
         """Moved towards the moments about `mean` of a sample of this effective `size`."""
@@ -89,10 +89,10 @@ def precision_of(draws: Prob, axes: np.ndarray | bool = True) -> Array:
     return jnp.matmul(root.mT, root, precision="highest")
 
 
+@partial(jnp.vectorize, signature="(d,d)->(d,d)")
 def _inverse_root(matrix: Array) -> Array:
     """L⁻¹, where L Lᵀ = `matrix`."""
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
-    return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    return inverse_of_lower(cholesky(matrix))
 
 
 def tabulate(kernel: Kernel, boxes: Boxes, u: Prob) -> Table:

@@ -15,6 +15,7 @@ EXTRAS = (
     "pandas",
     "platformdirs",
     "polars",
+    "pyarrow",
     "pyvinecopulib",
     "sklearn",
 )

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fitting.core.result import warn
+from pujax.core.frames import as_amounts
 from pujax.core.intervals import LEAST_POINTS, Wide
-from pujax.core.model import is_traced, missing_as_nan
+from pujax.core.model import is_traced
 from pujax.core.tables import (
     column_names,
     describe_column,
@@ -53,7 +54,7 @@ def checked_intervals(upper: Any, lower: Any, keep_on_device: bool = False) -> t
 def checked_losses(upper: Any, lower: Any) -> tuple[Any, Any]:
     """Both ends of intervals of raw values, which may be infinite."""
     xp: Any = jnp if is_traced((upper, lower)) else np
-    high, low = (xp.asarray(missing_as_nan(end), float) for end in (upper, lower))
+    high, low = (xp.asarray(as_amounts(end), float) for end in (upper, lower))
     finite_table(xp.where(high == np.inf, 0.0, high), "x", min_rows=2, min_columns=2)
     finite_table(xp.where(low == -np.inf, 0.0, low), "lower")
     return _in_order(upper, lower, high, low, "x")
@@ -93,7 +94,7 @@ def wide_of(intervals: np.ndarray, missing: Any = False) -> Wide:
 
 def tied_shares(x: Any) -> np.ndarray:
     """For each column, the share of its commonest value if that makes it heavily tied, and otherwise 0."""
-    values = x if is_on_accelerator(x) else np.asarray(missing_as_nan(x))
+    values = x if is_on_accelerator(x) else np.asarray(as_amounts(x))
     if len(values) > _MOST_SCANNED_ROWS:
         values = values[np.random.default_rng(0).choice(len(values), _MOST_SCANNED_ROWS, replace=False)]
     known = [column[~np.isnan(column)] for column in np.asarray(values).T]

@@ -16,7 +16,8 @@ from fitting.core.report import Summarised
 from fitting.core.result import ConfidenceInterval, FitResult, as_level
 from fitting.inference.replicates import is_reliable, replicate, uncached
 from pujax.core import display
-from pujax.core.model import as_count, as_floats, as_key, is_traced, missing_as_nan
+from pujax.core.frames import as_amounts
+from pujax.core.model import as_count, as_floats, as_key, is_traced
 from pujax.core.tables import column_names, finite_table, require_column_order
 from pujax.numerics import random
 
@@ -113,10 +114,8 @@ def bootstrap(
         )
     key, count, level = as_key(key), as_count(n_resamples, "n_resamples", least=2), as_level(level)
     require_column_order(data, column_names(model), "data")
-    data = data if column_names(data) else missing_as_nan(data)
-    table = finite_table(
-        np.reshape(data, (-1, 1)) if np.ndim(data) == 1 else data, "data", min_rows=2, gaps=keep_missing
-    )
+    given, data = data, as_amounts(data, "data")
+    table = finite_table(data[:, None] if data.ndim == 1 else given, "data", min_rows=2, gaps=keep_missing)
     if model is not None and np.isnan(table).any():
         raise ValueError(
             "Draws of a model have no missing values, so they cannot imitate data. Leave out model."

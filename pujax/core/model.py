@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core import display
+from pujax.core.frames import as_amounts
 from pujax.core.parameters import domains, holds_numbers, shape_faults
 from pujax.numerics.xla.compiling import Effort, tuned_jit
 from pujax.numerics.xla.sizes import shared_array
@@ -156,35 +157,30 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def missing_as_nan(value: Any) -> Any:
-    """A user's numbers with NaN for whatever is masked or `pandas.NA`. NumPy would drop a mask."""
-    if isinstance(value, list | tuple):
-        return value if set(map(type, value)) <= {float, int} else [missing_as_nan(item) for item in value]
-    if type(value).__name__ == "NAType":
-        return np.nan
-    if isinstance(value, Array) or not hasattr(value, "__array__"):
+def as_numbers(value: Any, name: str) -> Any:
+    """A user's numbers in their own precision, with NaN for what is missing. JAX arrays stay as they are."""
+    if isinstance(value, Array):
         return value
-    array = np.asanyarray(value)
-    if np.ma.is_masked(array):
-        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
-    if array.dtype == object:
-        return missing_as_nan(array.tolist()) if array.ndim else array.item()
-    return np.asarray(array)
+    return (
+        jnp.asarray([as_numbers(item, name) for item in value])
+        if is_traced(value)
+        else as_amounts(value, name)
+    )
 
 
 def as_floats(value: Any, name: str) -> Array:
     """Numbers, lists, arrays or data frames as an array of the working precision."""
-    if isinstance(value, Array):
+    if isinstance(value := as_numbers(value, name), Array):
         is_ready = value.dtype == jnp.result_type(float) and not jax.typeof(value).weak_type
         return value if is_ready else jnp.asarray(value, float)
-    if is_traced(value):
-        return jnp.asarray(missing_as_nan(value), float)
+    own = shared_array(value.shape, jnp.result_type(float))
     try:
-        numbers = np.asarray(missing_as_nan(value), jnp.result_type(float))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers only, in rows of equal length: {error}") from None
-    own = shared_array(numbers.shape, numbers.dtype)
-    own[...] = numbers
+        with np.errstate(over="raise"):
+            own[...] = value
+    except FloatingPointError:
+        raise ValueError(
+            f"{name} holds a number too large for {own.dtype}. Set jax_enable_x64, or change the unit."
+        ) from None
     # Concrete even under jit, so that a constant is still checked at once.
     with jax.core.eval_context():
         return jax.device_put(own)
@@ -196,7 +192,7 @@ def as_count(value: Any, name: str, least: int | None = 1) -> int:
         raise ValueError(f"{name} sets an array's shape, so it cannot be traced; mark it as static.")
     try:
         whole = isinstance(value, float) and value.is_integer()
-        count = int(value) if whole else operator.index(missing_as_nan(value))
+        count = int(value) if whole else None if np.ma.is_masked(value) else operator.index(value)
     except TypeError:
         count = None
     if count is None or isinstance(value, bool) or (least is not None and count < least):

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pujax.core.model import as_floats, as_key, is_traced, missing_as_nan
+from pujax.core.frames import as_order, frame_like
+from pujax.core.model import as_floats, as_key, as_numbers, is_traced
 from pujax.core.tables import Table, column_names, is_on_accelerator, jit_unless_numpy, varying_table
-from pujax.numerics.probability import ratio
+from pujax.numerics.probability import float_info, ratio
 
 
 def _column_bounds(column: Array) -> tuple[Array, Array]:
@@ -46,27 +47,19 @@ def nan_unless_finite(values: Any, ranks: Any) -> Any:
 
 
 def _is_one_column(x: Any) -> bool:
-    if hasattr(x, "shape"):
-        return len(x.shape) == 1
-    return isinstance(x, list | tuple) and all(np.ndim(item) == 0 for item in x[:1])
+    if isinstance(x, list | tuple):
+        return all(np.ndim(item) == 0 for item in x[:1])
+    return column_names(x) is None and np.ndim(x) == 1
 
 
 def _as_table(column: Any) -> Any:
-    xp: Any = jnp if is_traced(column) or is_on_accelerator(column) else np
-    return xp.asarray(missing_as_nan(column))[:, None]
+    on_device = is_traced(column) or is_on_accelerator(column)
+    return (as_numbers(column, "x") if on_device else as_order(column, "x"))[:, None]
 
 
-def _is_ordinal(dtype: Any) -> bool:
-    return getattr(dtype, "ordered", False) is True
-
-
-def _with_ordinals_numbered(x: Any) -> Any:
-    """An ordered category of pandas ranks by its place in that order, whatever its label."""
-    if _is_ordinal(getattr(x, "dtype", None)):
-        codes = np.asarray(getattr(x, "cat", x).codes)
-        return np.where(codes < 0, np.nan, codes)
-    is_frame = column_names(x) is not None and hasattr(x, "dtypes")
-    return x.apply(_with_ordinals_numbered) if is_frame and any(map(_is_ordinal, x.dtypes)) else x
+def require_exact_ranks(n: int) -> None:
+    if n > 2 ** (float_info().nmant + 1):
+        raise ValueError(f"float32 cannot tell {n} ranks apart; enable jax_enable_x64.")
 
 
 def pseudo_observations(
@@ -75,7 +68,7 @@ def pseudo_observations(
     """The ranks of each column of `x`, divided by n + 1.
 
     Tied values share their average rank; `ties="random"` orders them at random with `key`. An array gives
-    a JAX array. A pandas or Polars frame or a `Table` gives the same kind back, with its column names.
+    a JAX array. A pandas, Polars or Arrow frame or a `Table` gives the same kind back, with its column names.
 
     >>> pseudo_observations([[5.0, 1.0], [9.0, 3.0], [7.0, 2.0]])[:, 0]  # 0.25, 0.75, 0.5
     """
@@ -83,9 +76,9 @@ def pseudo_observations(
         raise ValueError(f'ties must be "average" or "random", but is {ties!r}.')
     if ties == "random" and key is None:
         raise ValueError('ties="random" needs a key, such as key=jax.random.key(0).')
-    if _is_one_column(x := _with_ordinals_numbered(x)):
+    if _is_one_column(x):
         return pseudo_observations(_as_table(x), ties, key=key)[:, 0]
-    values = varying_table(x, "x", keep_on_device=True)
+    values = varying_table(x, "x", keep_on_device=True, ordinal=True)
     return _like(x, _scaled_ranks(values, as_key(key) if ties == "random" else None))
 
 
@@ -105,18 +98,18 @@ def rank_intervals(x: Float[Any, "rows ..."]) -> tuple[Float[Any, "rows ..."], F
     """`(lower, upper)`, each shaped like `x`: the interval of a uniform that each value stands for.
 
     Among the m known values of a column, a tied one has the ends (number below) / m and (number at most) / m.
-    An untied one has both at its pseudo-observation, rank / (m + 1). A missing one (NaN, masked or NA) has
+    An untied one has both at its pseudo-observation, rank / (m + 1). A missing one (NaN, NaT or null) has
     (0, 1). Pass them on as `fit(copula, upper, lower=lower)`. Frames come back as frames. An ordered
-    category of pandas ranks in its own order.
+    category ranks in its own order.
 
     >>> lower, upper = rank_intervals([0.0, 0.0, 2.5, 7.0, np.nan])
     >>> [round(float(end), 2) for end in upper]
     [0.5, 0.5, 0.6, 0.8, 1.0]
     """
-    if _is_one_column(x := _with_ordinals_numbered(x)):
+    if _is_one_column(x):
         lower, upper = rank_intervals(_as_table(x))
         return lower[:, 0], upper[:, 0]
-    lower, upper = _interval_ends(varying_table(x, "x", gaps=True, keep_on_device=True))
+    lower, upper = _interval_ends(varying_table(x, "x", gaps=True, keep_on_device=True, ordinal=True))
     return _like(x, lower), _like(x, upper)
 
 
@@ -124,7 +117,8 @@ def rank_intervals(x: Float[Any, "rows ..."]) -> tuple[Float[Any, "rows ..."], F
 def _interval_ends(values: Any) -> tuple[Any, Any]:
     xp: Any = jnp if is_traced(values) else np
     missing = xp.isnan(values)
-    (below, through), known = rank_bounds(xp.where(missing, np.inf, values)), (~missing).sum(0)
+    last = xp.where(missing, np.inf, values) if jnp.issubdtype(values.dtype, jnp.floating) else values
+    (below, through), known = rank_bounds(last), (~missing).sum(0)
     lower, upper = (
         xp.where(missing, end, xp.where(through - below > 1, ratio(count, known), ratio(through, known + 1)))
         for end, count in ((0.0, below), (1.0, through))
@@ -137,9 +131,6 @@ def _like(x: Any, u: Any) -> Any:
     """The table `u` as the kind of table that `x` is."""
     names = column_names(x)
     if names is None or is_traced(u):
+        require_exact_ranks(len(u))
         return as_floats(u, "x")
-    if isinstance(x, Table):
-        return Table(u, names)
-    if hasattr(x, "index"):
-        return type(x)(u, index=x.index, columns=x.columns)
-    return type(x)(dict(zip(names, u.T, strict=True)))
+    return Table(u, names) if isinstance(x, Table) else frame_like(x, np.asarray(u))

@@ -11,9 +11,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pujax.core.model import is_traced, missing_as_nan
+from pujax.core.frames import as_amounts, as_order, column_names, describe_column, exceeds_float64, row_labels
+from pujax.core.model import as_numbers, is_traced
 from pujax.numerics.xla.compiling import is_outermost, tuned_jit
 from pujax.numerics.xla.devices import on_cpu
+
+# A column that spans fewer steps of float64 than this has lost digits that a fit would use.
+_LEAST_STEPS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,24 +39,12 @@ class Table:
         return len(self.values)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(missing_as_nan(self.values), dtype=dtype, copy=copy)
-
-
-def column_names(data: Any) -> tuple[str, ...] | None:
-    """The names in a `Table`, or a pandas or Polars frame; `None` for a plain array."""
-    columns = getattr(data, "columns", None)
-    return None if columns is None else tuple(str(name) for name in columns)
-
-
-def _index(data: Any) -> Any:
-    """The index of a pandas object, and otherwise `None`. A list's `index` is a method."""
-    index = getattr(data, "index", None)
-    return index if hasattr(index, "equals") else None
+        return np.array(as_amounts(self.values), dtype=dtype, copy=copy)
 
 
 def _labels(data: Any) -> tuple[str, ...] | None:
     """`column_names`, or the labels of a pandas Series that has one entry for each column."""
-    if (index := _index(data)) is None or data.ndim != 1:
+    if (index := row_labels(data)) is None or np.ndim(data) != 1:
         return column_names(data)
     return None if type(index).__name__ == "RangeIndex" else tuple(map(str, index))
 
@@ -67,7 +59,7 @@ def require_column_order(
         raise ValueError(f"{name} has the columns {names}. Put them in {whose} order, {tuple(columns)}.")
     if isinstance(data, list | tuple):
         for row in data:
-            if _index(row) is not None:
+            if row_labels(row) is not None:
                 require_column_order(row, columns, name, whose)
 
 
@@ -79,17 +71,12 @@ def is_misplaced(names: Sequence[str], columns: Sequence[str]) -> bool:
 
 def require_row_order(paired: Any, data: Any, name: str) -> None:
     """Rows count by position too, where pandas would match them by their labels."""
-    own, wanted = _index(paired), _index(data)
+    own, wanted = row_labels(paired), row_labels(data)
     if own is not None and wanted is not None and not own.equals(wanted) and set(own) == set(wanted):
         raise ValueError(
             f"{name} has the data's row labels in another order. Pass {name}.loc[data.index] to match "
             f"them by label, or {name}.to_numpy() to match them by position."
         )
-
-
-def describe_column(data: Any, index: int) -> str:
-    names = column_names(data)
-    return f"column {index}" if names is None else f"column {names[index]!r}"
 
 
 def is_on_accelerator(data: Any) -> bool:
@@ -148,6 +135,18 @@ def _is_not_uniform(values: Any) -> Any:
     return (rounded <= 0) | (rounded >= 1)
 
 
+def _in_float64(values: np.ndarray, name: str) -> np.ndarray:
+    rounded = np.asarray(values, np.float64)
+    if values.dtype.kind in "iu" and values.ndim == 2 and exceeds_float64(values):
+        spacing, spread = np.spacing(np.abs(rounded).max(0)), values.max(0) - values.min(0)
+        if ((spacing > 1) & (spread > 0) & (spread < _LEAST_STEPS * spacing)).any():
+            raise ValueError(
+                f"{name} holds whole numbers that differ too little for float64, beside their size. "
+                "Subtract an origin, such as the least of them."
+            )
+    return rounded
+
+
 def finite_table(
     data: Any,
     name: str,
@@ -156,21 +155,17 @@ def finite_table(
     min_columns: int = 1,
     gaps: bool = False,
     keep_on_device: bool = False,
+    ordinal: bool = False,
 ) -> Any:
     """`data` as a float64 NumPy array (rows, columns), with NaN only if `gaps`. Traced data stays so.
 
     With `keep_on_device`, data that `is_on_accelerator` is checked there, and stays a JAX array.
+    With `ordinal`, the result has only the order of each column, and is fit for nothing but ranking.
     """
     if is_traced(data) or (keep_on_device and is_on_accelerator(data)):
-        values: Any = jnp.asarray(missing_as_nan(data), float)
+        values: Any = jnp.asarray(as_numbers(data, name), None if ordinal else float)
     else:
-        try:
-            values = np.asarray(missing_as_nan(data), np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must hold numbers only, in rows of equal length ({error}). "
-                "Leave out text and date columns, and rows with missing values."
-            ) from None
+        values = _in_float64((as_order if ordinal else as_amounts)(data, name), name)
     if values.ndim != 2 or values.shape[1] < min_columns:
         raise ValueError(
             f"{name} must have shape (rows, columns) with at least {min_columns} column(s), "
@@ -190,19 +185,9 @@ def finite_table(
     return values
 
 
-def varying_table(
-    data: Any,
-    name: str,
-    *,
-    min_rows: int = 2,
-    min_columns: int = 1,
-    gaps: bool = False,
-    keep_on_device: bool = False,
-) -> Any:
+def varying_table(data: Any, name: str, *, min_rows: int = 2, **options: Any) -> Any:
     """As `finite_table`, and no column is constant."""
-    values = finite_table(
-        data, name, min_rows=min_rows, min_columns=min_columns, gaps=gaps, keep_on_device=keep_on_device
-    )
+    values = finite_table(data, name, min_rows=min_rows, **options)
     if constant := first_fault(_is_constant, values):
         fault = "has no value" if np.isnan(values[:, constant[0]]).all() else "is constant"
         raise ValueError(

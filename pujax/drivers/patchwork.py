@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pujax.core.model import as_floats
-from pujax.core.ranks import nan_unless_finite, rank_bounds
+from pujax.core.ranks import nan_unless_finite, rank_bounds, require_exact_ranks
 from pujax.core.registry import register
 from pujax.core.tables import varying_table
 from pujax.drivers import cell_measures, patchwork_draws
@@ -36,10 +36,9 @@ class Patchwork(RankCells):
     """
 
     def __init__(self, data: Float[Any, "rows dim"], local: Copula | Sequence[Copula] | None = None) -> None:
-        values = varying_table(data, "data", min_columns=2)
+        values = varying_table(data, "data", min_columns=2, ordinal=True)
         n, dim = values.shape
-        if n > 2 ** (jnp.finfo(jnp.result_type(float)).nmant + 1):
-            raise ValueError(f"float32 cannot tell {n} ranks apart; enable jax_enable_x64.")
+        require_exact_ranks(n)
         below, through = (nan_unless_finite(values, ranks) for ranks in rank_bounds(values))
         self.below, self.through = as_floats(below.T, "data"), as_floats(through.T, "data")
         if isinstance(local, Sequence) and not isinstance(local, str):

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from pujax.core.accuracy import Estimate, tolerance
-from pujax.core.model import UnsupportedError, missing_as_nan
+from pujax.core.frames import as_amounts
+from pujax.core.model import UnsupportedError
 from pujax.core.pieces import Boxes, Piece
 from pujax.core.registry import register
 from pujax.generic.cells import estimate_of
@@ -99,7 +100,7 @@ class Rotated(Copula):
 
     def __init__(self, copula: Copula, flip: Sequence[bool]) -> None:
         self.copula = require_copula(copula, "copula")
-        flags = np.asarray(missing_as_nan(flip))
+        flags = as_amounts(flip, "flip")
         if flags.shape != (copula.dim,) or not np.isin(flags, (0, 1)).all():
             raise ValueError(f"Rotated: flip must hold {copula.dim} bools, one per axis, but is {flip!r}.")
         self.flip = tuple(bool(flag) for flag in flags)

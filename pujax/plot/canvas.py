@@ -60,7 +60,7 @@ def subject(model: Any, data: Any, columns: Columns | None, *, needs_model: bool
     if data is None and not needs_model and (hasattr(model, "__array__") or isinstance(model, list)):
         model, data = None, model
     copula = None if model is None and data is not None and not needs_model else copula_of(model)
-    values = None if data is None else varying_table(data, "data", min_columns=2)
+    values = None if data is None else varying_table(data, "data", min_columns=2, ordinal=True)
     dim = copula.dim if copula is not None else np.asarray(values).shape[1]
     if values is not None and values.shape[1] != dim:
         raise ValueError(f"data must have the model's {dim} columns, but has {values.shape[1]}.")

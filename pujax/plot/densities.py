@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from pujax.core.model import as_count, missing_as_nan, require_single
+from pujax.core.frames import as_amounts
+from pujax.core.model import as_count, require_single
 from pujax.core.tables import column_names
 from pujax.generic.copula import Copula
 from pujax.plot.canvas import Columns, axes_for, copula_of, show_points, subject, two, unit_square
@@ -98,7 +99,7 @@ def mixing_matrix(model: Any, shape: int | tuple[int, int] | None = None, *, ax:
 
 def _matrix(model: Any, shape: int | tuple[int, int] | None) -> np.ndarray:
     if hasattr(model, "__array__") or isinstance(model, list):
-        return np.asarray(missing_as_nan(model), float)
+        return np.asarray(as_amounts(model, "model"), float)
     copula: Any = copula_of(model)
     require_single(copula)
     if hasattr(copula, "p") and (shape is None or not hasattr(copula, "mixing_matrix")):
@@ -110,7 +111,7 @@ def _matrix(model: Any, shape: int | tuple[int, int] | None) -> np.ndarray:
         )
     if shape is None and hasattr(copula.driver, "p"):
         shape = copula.driver.p.shape
-    sizes = np.broadcast_to(12 if shape is None else missing_as_nan(shape), 2).tolist()
+    sizes = np.broadcast_to(12 if shape is None else as_amounts(shape, "shape"), 2).tolist()
     return np.asarray(copula.mixing_matrix(tuple(as_count(size, "shape") for size in sizes)))
 
 

@@ -43,7 +43,7 @@ def tail_concentration(model_or_data: Any, level: Float[Any, "*levels"]) -> Tail
         model_or_data = model_or_data.copula
     if isinstance(model_or_data, Copula):
         return TailDependence(*_of_model(model_or_data, levels))
-    values = varying_table(model_or_data, "model_or_data", min_columns=2)
+    values = varying_table(model_or_data, "model_or_data", min_columns=2, ordinal=True)
     if not is_traced(levels) and (np.asarray(levels) * (len(values) + 1) < 1 - 1e-6).any():
         raise ValueError(
             f"{len(values)} rows reach no level below 1/{len(values) + 1}, but level is {level}. "

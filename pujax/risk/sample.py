@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pujax.core.model import as_floats, is_traced, missing_as_nan
+from pujax.core.frames import as_amounts
+from pujax.core.model import as_floats, is_traced
 from pujax.core.tables import first_fault, is_not_finite, is_on_accelerator
 
 
@@ -36,7 +37,7 @@ def expected_shortfall(losses: Float[Any, "n ..."], level: Float[Any, "*levels"]
 def as_levels(level: Any, name: str) -> np.ndarray:
     """Concrete confidence levels in float64, whatever the working precision."""
     try:
-        given = np.asarray(missing_as_nan(level))
+        given = np.asarray(as_amounts(level))
         # The float32 nearest to 0.99 stands for 0.99, not for 0.9900000095.
         levels = (given.astype(str) if given.dtype == np.float32 else given).astype(np.float64)
     except (TypeError, ValueError):

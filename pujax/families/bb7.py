@@ -8,6 +8,8 @@ from jaxtyping import Float
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.copula import Copula
+from pujax.numerics.elementary import expm1
+from pujax.numerics.probability import Prob
 
 
 @register
@@ -24,26 +26,24 @@ class BB7(Copula):
     delta: Float[Array, ""] = parameter(low=0.0, exclude="low", shape=())
     dim = 2
 
-    def _logs(self, u: Array) -> tuple[Array, Array, Array, Array]:
-        """−log(1 − a) and −log a on each axis, then the same of Clayton's copula at (a, b)."""
-        above, reach = -self.theta * jnp.log1p(-u), -jnp.log(jnp.finfo(u.dtype).eps)
+    def _logs(self, log_q: Array) -> tuple[Array, Array, Array, Array]:
+        """From log(1 − u): −log(1 − a) and −log a on each axis, then the same of Clayton's C(a, b)."""
+        above, reach = -self.theta * log_q, -jnp.log(jnp.finfo(log_q.dtype).eps)
         # Past `reach` both ways are linear in the logs, so the excess goes round what would underflow.
         capped = jnp.where(above < reach, above, reach)
         below, excess = -log1mexp(capped), above - capped
-        shared, power = lax.stop_gradient(excess.min()), self.delta * below
-        joint = softplus(logsumexp(power + jnp.log(-jnp.expm1(-power)) - (excess - shared))) / self.delta
+        shared, power = lax.stop_gradient(excess.min(0)), self.delta * below
+        joint = softplus(logsumexp(power + jnp.log(-expm1(-power)) - (excess - shared), 0)) / self.delta
         return above, below, shared - log1mexp(joint), joint
 
     def point_cdf(self, u: Array) -> Array:
-        x = -self._logs(u)[2] / self.theta
-        # Far below 0, the slope of JAX's expm1 has no digits left.
-        return jnp.where(x < -1, 1 - jnp.exp(x), -jnp.expm1(x))
+        return -expm1(-self._logs(jnp.log1p(-u))[2] / self.theta)
 
-    def point_logpdf(self, u: Array) -> Array:
-        theta, delta, (above, below, joint_above, joint) = self.theta, self.delta, self._logs(u)
-        clayton = (1 + delta) * below.sum() - (1 + 2 * delta) * joint
+    def block_logpdf(self, u: Prob) -> Array:
+        theta, delta, (above, below, joint_above, joint) = self.theta, self.delta, self._logs(u.log_q())
+        clayton = (1 + delta) * below.sum(0) - (1 + 2 * delta) * joint
         bend = jnp.log(theta * (1 + delta) * jnp.exp(-joint_above) + (theta - 1) * jnp.exp(-joint))
-        return clayton + (theta - 1) / theta * (joint_above - above.sum()) + joint_above + bend
+        return clayton + (theta - 1) / theta * (joint_above - above.sum(0)) + joint_above + bend
 
     def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
         power = self.theta if all(upper) else -self.delta

@@ -1,5 +1,6 @@
 """Tawn's asymmetric logistic copula."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +9,10 @@ from jaxtyping import Float
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.copula import Copula
+from pujax.numerics.probability import Prob
+from pujax.numerics.xla.autodiff import nan_gradient_where, tangent_of
+
+_THIN = 0.01
 
 
 @register
@@ -35,16 +40,37 @@ class Tawn(Copula):
         x, y = -jnp.log(u)
         return jnp.exp((self.psi1 - 1) * x + (self.psi2 - 1) * y - jnp.exp(self._logs(x, y)[2]))
 
-    def point_logpdf(self, u: Array) -> Array:
-        (x, y), psi1, psi2 = -jnp.log(u), self.psi1, self.psi2
+    def block_logpdf(self, u: Prob) -> Array:
+        (x, y), psi1, psi2 = -u.log_p(), self.psi1, self.psi2
         a, b, norm = self._logs(x, y)
         both = psi1 * psi2 * (1 + (self.theta - 1) * jnp.exp(-norm))
-        factors = jnp.array([(1 - psi1) * (1 - psi2), psi1 * (1 - psi2), (1 - psi1) * psi2, both])
-        logs = (self.theta - 1) * jnp.array([0.0, a - norm, b - norm, (a - norm) + (b - norm)])
+        factors = jnp.stack(
+            jnp.broadcast_arrays((1 - psi1) * (1 - psi2), psi1 * (1 - psi2), (1 - psi1) * psi2, both)
+        )
+        logs = (self.theta - 1) * jnp.stack(
+            [jnp.zeros_like(norm), a - norm, b - norm, (a - norm) + (b - norm)]
+        )
         # The factors stay outside the logarithms, where one of 0 would lose its gradient.
-        shift, most = jax.lax.stop_gradient((logs + jnp.log(factors)).max()), jnp.finfo(u.dtype).maxexp / 2
-        total = (factors * jnp.exp(jnp.minimum(logs - shift, most))).sum()
+        shift, most = jax.lax.stop_gradient((logs + jnp.log(factors)).max(0)), jnp.finfo(x.dtype).maxexp / 2
+        total = (factors * jnp.exp(jnp.minimum(logs - shift, most))).sum(0)
         return psi1 * x + psi2 * y - jnp.exp(norm) + shift + jnp.log(total)
+
+    def take_axes(self, axes: tuple[int, ...]) -> Copula:
+        return self if axes == (0, 1) else Tawn(self.theta, self.psi2, self.psi1)
+
+    def block_inverse_rosenblatt(self, w: Prob) -> Prob:
+        """At ψ₂ = 0 the mass moves within a layer of no width at u = 1, which these quantiles miss."""
+        tawn = eqx.tree_at(lambda old: old.psi2, self, nan_gradient_where((self.psi2 == 0,), self.psi2))
+        return Copula.block_inverse_rosenblatt(tawn, w)
+
+    def from_uniforms(self, w: Prob) -> Prob:
+        """Where that layer is thin, the gradient moves u given v, which carries the same law."""
+        draws = Copula.block_inverse_rosenblatt(self, w)
+        tawn, held = jax.lax.stop_gradient((self, draws))
+        level = jnp.exp(self.block_log_partial(held, (False, True)))
+        rate = jnp.exp(jnp.minimum(-tawn.block_logpdf(held), 30.0))
+        shift = jnp.array([[-1.0], [0.0]]) * tangent_of(rate * level)
+        return Prob.where(self.psi2 < _THIN * self.psi1, Prob(held.p + shift, held.q - shift), draws)
 
     def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
         norm = jnp.exp(self._logs(*jnp.broadcast_arrays(x, y))[2])

@@ -75,8 +75,5 @@ class Gamma(ContinuousPartition, ExponentialFamily):
     def diagonal_logpdf(self, u: Prob) -> Array:
         depth = -u.log_p()
         total = depth[0] + depth[1]
-        return (
-            self.a * jnp.log(depth[0] / total * (depth[1] / total))
-            - jnp.log(total)
-            + log_tricomi(self.a, total)
-        )
+        shares = depth * reciprocal(total)
+        return self.a * (log(shares[0]) + log(shares[1])) - log(total) + log_tricomi(self.a, total)

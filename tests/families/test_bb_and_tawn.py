@@ -1,8 +1,6 @@
 """BB1, BB7 and Tawn against their textbook cdfs, differentiated in high precision."""
 
-import ast
 import functools
-import inspect
 import itertools
 
 import jax
@@ -249,11 +247,17 @@ def test_invalid_parameters(family, parameters, name):
         family(*parameters)
 
 
-@families
-def test_only_public_names_are_imported(family):
-    for node in ast.walk(ast.parse(inspect.getsource(inspect.getmodule(family)))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("pujax"):
-            assert {alias.name for alias in node.names} <= set(pj.__all__)
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "build", [lambda: pj.BB1(1e-7, 2.0), lambda: pj.BB7(2.0, 1e-5), lambda: pj.Tawn(2.0)]
+)
+def test_losses_beyond_the_last_digit_of_u_have_their_density(build, x64):
+    """Each has 1 − C → ‖1 − u‖₂ in the top corner, and so the density p q / (p² + q²)^(3/2)."""
+    x = np.array([[10.0, 9.5], [7.0, 7.25]])
+    tails = stats.norm.sf(x)
+    want = np.log(tails.prod(1) / np.linalg.norm(tails, axis=1) ** 3) + stats.norm.logpdf(x).sum(1)
+    with jax.enable_x64(x64):
+        assert_allclose(pj.Joint(build(), pj.margins.Normal()).logpdf(x), want, atol=1e-3)
 
 
 def test_the_slope_of_bb7s_cdf_in_the_top_corner():

@@ -21,7 +21,7 @@ from pujax.families.canonical.laws import (
     sum_level,
     sum_quantile,
 )
-from pujax.numerics.elementary import log, log1p
+from pujax.numerics.elementary import log, log1p, reciprocal
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import square_rule
@@ -124,7 +124,7 @@ class SumProduct(Case):
 
     def _log_density(self, u: Prob, v: Prob) -> Array:
         _, width, x, height, square, gap = self._solve(u, v)
-        return log_inside((square > 0) & (height >= 0), 2 / x) - log(gap) - log(width)
+        return log_inside((square > 0) & (height >= 0), 2 * reciprocal(x)) - log(gap) - log(width)
 
     def _conditional(self, axis: int, u: Prob, v: Prob) -> Prob:
         s, width, x, height, square, gap = self._solve(u, v)
@@ -162,7 +162,7 @@ class MinProduct(Case):
 
     def _log_density(self, u: Prob, v: Prob) -> Array:
         a, x, depth, spread = self._solve(u, v)
-        return log_inside((depth >= 0) & (spread >= 0), 1 / x) - a.log_p() - a.log_q()
+        return log_inside((depth >= 0) & (spread >= 0), reciprocal(x)) - a.log_p() - a.log_q()
 
     def _conditional(self, axis: int, u: Prob, v: Prob) -> Prob:
         _, _, depth, spread = self._solve(u, v)

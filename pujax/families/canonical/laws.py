@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.elementary import log, log1p, polynomial
+from pujax.numerics.elementary import log, log1p, polynomial, reciprocal
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.gamma_beta import deviance
 
@@ -47,7 +47,7 @@ def product_quantile(level: Prob) -> Array:
     """The x with G(e⁻ˣ) = level."""
     target = -level.log_p()
     start = target + log1p(jnp.sqrt(2 * target) + target)
-    return jax.lax.fori_loop(0, 4, lambda _, x: x - (_gap(x) - target) * (1 + x) / x, start)
+    return jax.lax.fori_loop(0, 4, lambda _, x: x - (_gap(x) - target) * (1 + x) * reciprocal(x), start)
 
 
 def ratio_level(inputs: Prob) -> Prob:

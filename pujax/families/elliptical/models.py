@@ -30,10 +30,15 @@ from pujax.families.elliptical.rectangles import log_interval
 from pujax.generic.copula import Copula
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special import student
+from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.rows import add_rows, times
 
 _ONE_CORRELATION = Interval(-1.0, 1.0, include_low=True, include_high=True)
+_SINGULAR = (
+    "corr is singular, so some limits of this cdf are met by no draw, and its gradient would be biased. "
+    "Shrink corr towards the identity by 1e-4 or more."
+)
 
 
 class Elliptical(Copula):
@@ -79,6 +84,14 @@ class Elliptical(Copula):
                 f"This {type(self).__name__} copula has no density: corr is singular in "
                 f"{float_info().dtype}. Use sample or cdf, or shrink corr towards the identity."
             )
+
+    def cdf(self, u: Float[Any, "*batch dim"], *, return_error: bool = False) -> Float[Array, "*batch"] | Any:
+        """As `Copula.cdf`. Above three dimensions, that of a singular matrix has no gradient."""
+        # Under `jax.grad` alone the matrix is still known.
+        held = jax.lax.stop_gradient(self) if is_traced(self) else self
+        if self.dim > 3 and is_traced((self, u)) and not held.has_density:
+            self, u = forbid_gradient((self, as_floats(u, "u")), _SINGULAR)
+        return super().cdf(u, return_error=return_error)
 
     def sample_conditional(self, key: Array, n: int, given: Mapping[int, Any]) -> Array:
         """`n` draws of shape (n, dim) with the axes in `given` held at their values, as in {0: 0.995}."""

@@ -17,7 +17,7 @@ from pujax.numerics.random import sobol
 from pujax.numerics.scaled import LOG_ZERO, Scaled, total, weighted_sum
 from pujax.numerics.special.gamma_beta import stirling_error
 from pujax.numerics.special.normal import normal_quantile, normal_tails
-from pujax.numerics.xla.autodiff import hoisted, tangent_of
+from pujax.numerics.xla.autodiff import hoisted, nan_gradient_where, tangent_of
 from pujax.numerics.xla.rows import add_rows, times
 
 _SCRAMBLES, _RUN, _MOST_RUNS = 16, 64, 2**11
@@ -26,6 +26,8 @@ DRAWS_IN_A_RUN = _SCRAMBLES * _RUN
 _TARGET = 3e-3
 # The log-weight of a draw that breaks the limit of an axis that earlier ones fix.
 _MISSED = -1e4
+# Below these spreads of an axis given the others, a gradient takes more draws, and then has none that do.
+_WIDE_PIVOT, _LEAST_PIVOT = 0.3, 0.001
 
 # From uniforms (dim + 3, n), the logarithms of n terms whose mean is a probability.
 Terms = Callable[[Prob], Array]
@@ -172,5 +174,11 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
         lambda state: state[2], add_run, (jnp.int32(0), nothing, jnp.array(True))
     )
     value, error = _log_mean(sums, runs)
+    # The gradient of an axis that the others nearly fix comes from the few draws close to its limit.
+    pivot = jax.lax.stop_gradient(factor.diagonal().min())
+    wanted = jnp.log2(_WIDE_PIVOT / jnp.clip(pivot, _LEAST_PIVOT, _WIDE_PIVOT))
+    runs = jnp.maximum(runs, 1 << wanted.astype(runs.dtype))
     relative = sum_of_steps(lambda run: jnp.exp(terms(run) - value).mean(), runs) / runs
-    return as_cdf(value + jnp.log(1 + tangent_of(relative)), error)
+    # The last term carries a refusal to the limits that no draw depends on.
+    change = nan_gradient_where((pivot < _LEAST_PIVOT,), tangent_of(relative + 0 * (u.p + matrix).sum()))
+    return as_cdf(value + jnp.log(1 + change), error)

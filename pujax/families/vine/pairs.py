@@ -21,7 +21,6 @@ from pujax.families.elliptical.correlation import safe_root
 from pujax.families.elliptical.models import Elliptical, Gaussian
 from pujax.families.fundamental import Independence
 from pujax.families.rotated import Rotated
-from pujax.families.vine.bb1 import BB1Pair
 from pujax.families.vine.steps import Op, Takes
 from pujax.generic.conditionals import Conditionals
 from pujax.generic.copula import Copula
@@ -83,13 +82,11 @@ def takes(pair: Copula) -> Takes:
 
 
 def has_quick_form(pair: Copula) -> bool:
-    return type(pair) is BB1 or getattr(pair, "has_quick_form", False)
+    return getattr(pair, "has_quick_form", False)
 
 
 def quick_form(pair: Copula) -> Copula:
     """A family may offer the same law in a form that is made once, is then quick, and keeps both tails."""
-    if type(pair) is BB1:
-        return BB1Pair(pair.theta, pair.delta)
     return pair.quick_form() if has_quick_form(pair) else pair  # type: ignore[attr-defined]
 
 

@@ -55,20 +55,34 @@ def with_moving(function: Callable[[Any], Any], tree: Any, changes: Any) -> tupl
     return of_moving, ({k: leaves[k] for k in moving},), (moving,)
 
 
-def forbid_gradient(value: Any, reason: str) -> Any:
-    """Return the pytree `value`, and raise `TypeError(reason)` if it is being differentiated."""
+def forbid_gradient(value: Any, reason: str, order: int = 1) -> Any:
+    """Return the pytree `value`, and raise `TypeError(reason)` if it is differentiated `order` times."""
 
     @jax.custom_jvp
     def guarded(tree: Any) -> Any:
         return tree
 
     def refuse(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)):
+        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)):
+            return primals[0], tangents[0]
+        if order == 1:
             raise TypeError(reason)
-        return primals[0], tangents[0]
+        return forbid_gradient(primals[0], reason, order - 1), tangents[0]
 
     guarded.defjvp(refuse, symbolic_zeros=True)
     return guarded(value)
+
+
+@jax.custom_jvp
+def nan_gradient_where(faults: tuple[Array, ...], x: Array) -> Array:
+    """`x`, whose derivatives of order k + 1 are NaN where `faults[k]`. Traced faults cannot raise."""
+    return x
+
+
+@nan_gradient_where.defjvp
+def _nan_gradient_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    (first, *later), x = primals
+    return nan_gradient_where(tuple(later), x) if later else x, tangents[1] * jnp.where(first, jnp.nan, 1.0)
 
 
 @jax.custom_jvp

@@ -115,7 +115,9 @@ def weighted(logliks: Array, rows: Rows) -> Array:
 
 def row_logliks(model: Any, rows: Rows) -> Array:
     """The log-density of each row, integrated over its intervals."""
-    return _of_intervals(model, rows).log if any(rows.wide) else model.logpdf(rows.values)
+    if any(rows.wide):
+        return _of_intervals(model, rows).log
+    return model.log_density(rows.values) if isinstance(model, Joint) else model.logpdf(rows.values)
 
 
 @partial(compiled, effort=lambda model, rows: effort_for(model, rows.values.size, True))

@@ -18,12 +18,15 @@ from jaxtyping import Float
 from pujax.core.accuracy import Estimate
 from pujax.core.evaluation import OVERFLOWED, evaluate
 from pujax.core.intervals import MOST_DIFFERENCED, MOST_WIDE, Wide, by_corners, patterns
+from pujax.core.limits import MOST_AXES, MOST_PAIRED_AXES, require_at_most
 from pujax.core.model import (
     DefinitionError,
     Model,
     UnsupportedError,
     as_count,
     as_floats,
+    as_numbers,
+    is_traced,
     owner,
     require_method,
     require_single,
@@ -31,6 +34,7 @@ from pujax.core.model import (
 from pujax.core.pieces import Boxes, Patches, Piece
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import pointwise
+from pujax.numerics.xla.sizes import is_on_host
 
 # Each further derivative of a cdf doubles the program.
 _MOST_DERIVATIVES = 8
@@ -51,6 +55,7 @@ class Densities(Model):
                 f"{type(self).__name__} needs dim, its number of axes, two or more. Write `dim = 2` in the "
                 "class."
             )
+        require_at_most(self.dim, MOST_AXES, "axes", "a copula", "Is each observation in a row?")
         route = "block_cdf" if owner(self, "block_log_partial") is Densities else "block_log_partial"
         require_method(self, "point_cdf", Densities, route, "def point_cdf(self, u): return u[0] * u[1]")
 
@@ -65,7 +70,7 @@ class Densities(Model):
         >>> Clayton(2.0).logpdf([0.5, 0.5])  # 0.3927
         """
         self.require_density()
-        return evaluate(self, "logpdf", as_points(self, u), return_error)
+        return evaluate(self, "logpdf", as_uniforms(self, u), return_error)
 
     def pdf(self, u: Float[Any, "*batch dim"], *, return_error: bool = False) -> Float[Array, "*batch"] | Any:
         """The density at points of shape (..., dim); 0 outside the unit cube. Errors are as for `logpdf`.
@@ -73,7 +78,7 @@ class Densities(Model):
         >>> Clayton(2.0).pdf([0.5, 0.5])  # 1.481
         """
         self.require_density()
-        return evaluate(self, "pdf", as_points(self, u), return_error)
+        return evaluate(self, "pdf", as_uniforms(self, u), return_error)
 
     def cdf(self, u: Float[Any, "*batch dim"], *, return_error: bool = False) -> Float[Array, "*batch"] | Any:
         """The cdf at points of shape (..., dim), clamped to the unit cube. Errors are as for `logpdf`.
@@ -89,7 +94,13 @@ class Densities(Model):
         """
         require_single(self)
         chosen = as_axes(self, axes)
-        return self if chosen == tuple(range(self.dim)) else self.take_axes(chosen)
+        return self if chosen == tuple(range(self.dim)) == self.transform_order else self.take_axes(chosen)
+
+    @property
+    def transform_order(self) -> tuple[int, ...]:
+        """The order of the axes in the Rosenblatt transform. It starts from 0, and only a vine changes it."""
+        orders = (part.transform_order for part in self._parts if part.dim == self.dim)
+        return max(orders, default=tuple(range(self.dim)))
 
     def point_cdf(self, u: Float[Array, " dim"]) -> Float[Array, ""]:
         """The cdf at one point of shape (dim,), strictly inside the cube."""
@@ -117,6 +128,11 @@ class Densities(Model):
                 f"This {type(self).__name__} copula has no density: part of its mass is singular, on a set "
                 "of volume zero. Use cdf or sample, or smooth it as the driver of a PUCopula."
             )
+
+    def require_resolved(self, values: Array, points: Array) -> None:
+        """Raise, naming the cause, if a part that gives NaN where it cannot resolve a result did so here."""
+        for part in self._parts:
+            part.require_resolved(values, points)
 
     def pruned(self) -> "Densities":
         """The same law without parts that its concrete numbers leave empty, which then need no code."""
@@ -188,6 +204,20 @@ class Densities(Model):
         return max((part.absolute_tolerance for part in self._parts), default=0.0)
 
     @property
+    def most_axes(self) -> int:
+        """The limit for densities, cdfs and conditional laws. Draws have only that of every copula."""
+        return min((part.most_axes for part in self._parts if part.dim > 2), default=MOST_PAIRED_AXES)
+
+    @property
+    def least_level(self) -> float:
+        """How close to an edge of the cube the density is still resolved."""
+        return max((part.least_level for part in self._parts), default=float(float_info().tiny))
+
+    def require_axes(self, limit: int, job: str) -> None:
+        remedy = "Take the marginal of the axes that you need, or work from sample."
+        require_at_most(self.dim, limit, "axes", f"{job} of this {type(self).__name__}", remedy)
+
+    @property
     def point_cost(self) -> int:
         """About how many values one point occupies while it is evaluated; it sets the block size."""
         return sum(part.point_cost for part in self._parts) or self.dim
@@ -202,6 +232,7 @@ class Densities(Model):
 
 
 def as_points(copula: Densities, u: Any, name: str = "u") -> Array:
+    copula.require_axes(copula.most_axes, "the densities, cdfs and conditional laws")
     points = as_floats(u, name)
     if points.shape[-1:] != (copula.dim,):
         raise ValueError(
@@ -209,6 +240,23 @@ def as_points(copula: Densities, u: Any, name: str = "u") -> Array:
             "Put one point in each row."
         )
     return points
+
+
+def as_uniforms(copula: Densities, u: Any, name: str = "u") -> Array:
+    """`as_points`, for a density or a conditional law, which may be far from its limit near the surface."""
+    if float_info().bits < 64 and not is_traced(u := as_numbers(u, name)) and is_on_host(u) and u.size:
+        values = np.asarray(u)
+        if values.min() < 1e-15 or values.max() > 1 - 1e-7:
+            # Subnormal numbers are extrapolated to, unless a rule stops short of them.
+            least = copula.least_level if copula.least_level > float_info().tiny else 2.0**-149
+            if (
+                lost := values[((values > 0) & (values < least)) | ((values < 1) & (1 - values <= 2.0**-25))]
+            ).size:
+                raise ValueError(
+                    f"{name} holds {lost[0]:.17g}, which this copula cannot tell from the edge of the unit "
+                    "cube in float32. Set jax_enable_x64."
+                )
+    return as_points(copula, u, name)
 
 
 def as_axes(copula: Densities, axes: Sequence[int]) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.linalg import cholesky
+from pujax.numerics.linalg import cholesky, exceeds
 
 
 def wrong_shape(wanted: str, shape: tuple[int, ...]) -> str:
@@ -158,7 +158,8 @@ class Correlation(Domain):
                 f"must have 1 on its diagonal, but has {value.diagonal()[wrong][0]:g}; "
                 "divide a covariance matrix by its standard deviations first"
             )
-        if (least := np.linalg.eigvalsh(value.astype(float))[0]) < -tolerance:
+        if not exceeds(value, -tolerance):
+            least = np.linalg.eigvalsh(value.astype(float))[0]
             return (
                 f"must be positive semi-definite, but its smallest eigenvalue is {least:.6g}; "
                 "shrink the entries off the diagonal, or estimate them all from the same rows"

@@ -11,6 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from pujax.core.accuracy import warn_if_rough
+from pujax.core.limits import MOST_INTEGRATED_AXES
 from pujax.core.model import (
     SMALL_WORK,
     compiled,
@@ -41,6 +42,8 @@ _FEW = 2
 def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
     """`logpdf`, `pdf` or `cdf`. An eager call warns of a rough result, unless it returns the error."""
     copula = copula if is_traced(copula) else copula.pruned()
+    if _is_costly(copula, method):
+        copula.require_axes(MOST_INTEGRATED_AXES, f"the {method}, a numerical integral,")
     is_doubtful = _is_costly(copula, method) or (method != "cdf" and copula.may_lose_digits)
     checked = is_doubtful and not is_traced((copula, u))
     if checked and method == "cdf" and copula.dim > 2 and has_uniform_margins(copula):
@@ -51,6 +54,8 @@ def evaluate(copula: Any, method: str, u: Array, return_error: bool) -> Any:
         value, error = _differentiable(method, copula, u), None
     if method != "cdf" and (rows := _subnormal_rows(u, value)) is not None:
         (value, error), checked = _extrapolated(copula, method, np.asarray(u), rows, value, error), True
+    if not is_traced(value):
+        copula.require_resolved(value, u)
     if return_error:
         return value, error
     if checked and error is not None and not is_traced(value):

@@ -2,13 +2,15 @@
 
 import contextlib
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
 from narwhals.dependencies import get_pandas, get_pyarrow, is_pandas_like_dataframe
+
+from pujax.core.limits import MOST_AXES, require_at_most
 
 # Float64 holds every whole number below this.
 WHOLE = 2**53
@@ -151,9 +153,14 @@ def describe_column(data: Any, index: int) -> str:
     return f"column {index}" if names is None else f"column {names[index]!r}"
 
 
-def _by_column(data: Any, name: str, columns: Sequence[Any], as_order: bool) -> np.ndarray:
+def require_few_columns(count: int, name: str) -> None:
+    require_at_most(count, MOST_AXES, "columns", name, "Is each observation in a row?")
+
+
+def _by_column(data: Any, name: str, table: Any, as_order: bool) -> np.ndarray:
+    require_few_columns(table.shape[1], name)
     numbers, dated = [], []
-    for k, given in enumerate(columns):
+    for k, given in enumerate(table.T if isinstance(table, np.ndarray) else table.iter_columns()):
         with _naming(name, data, k):
             column = _read(given)
             numbers.append(column.order() if as_order else column.amounts())
@@ -167,7 +174,7 @@ def _by_column(data: Any, name: str, columns: Sequence[Any], as_order: bool) -> 
 def as_amounts(data: Any, name: str = "The data") -> np.ndarray:
     """Concrete numbers of any shape, with NaN for whatever is missing. Otherwise they keep their type."""
     if isinstance(frame := _frame(data), nw.DataFrame):
-        return _by_column(data, name, list(frame.iter_columns()), as_order=False)
+        return _by_column(data, name, frame, as_order=False)
     with _naming(name):
         values = _array(data) if frame is None else frame
         return (
@@ -181,14 +188,14 @@ def as_order(data: Any, name: str) -> np.ndarray:
     Ordered categories, times and whole numbers of any size have an order too.
     """
     if isinstance(frame := _frame(data), nw.DataFrame):
-        return _by_column(data, name, list(frame.iter_columns()), as_order=True)
+        return _by_column(data, name, frame, as_order=True)
     with _naming(name):
         values = _array(data) if frame is None else frame
         if type(values) is np.ndarray and values.dtype.kind == "f":
             return values
         if len(values.shape) != 2:
             return _read(values).order()
-    return _by_column(data, name, list(values.T), as_order=True)
+    return _by_column(data, name, values, as_order=True)
 
 
 def frame_like(data: Any, values: np.ndarray) -> Any:

@@ -132,7 +132,7 @@ def _only_models(value: Any) -> bool:
     )
 
 
-def owner(model: Model, method: str) -> type:
+def owner(model: Module, method: str) -> type:
     """The class whose definition of `method` the model uses."""
     return next(kind for kind in type(model).__mro__ if method in vars(kind))
 

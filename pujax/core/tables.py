@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pujax.core.frames import as_amounts, as_order, column_names, describe_column, exceeds_float64, row_labels
+from pujax.core.frames import (
+    as_amounts,
+    as_order,
+    column_names,
+    describe_column,
+    exceeds_float64,
+    require_few_columns,
+    row_labels,
+)
 from pujax.core.model import as_numbers, is_traced
 from pujax.numerics.xla.compiling import is_outermost, tuned_jit
 from pujax.numerics.xla.devices import on_cpu
@@ -171,6 +179,7 @@ def finite_table(
             f"{name} must have shape (rows, columns) with at least {min_columns} column(s), "
             f"but has shape {values.shape}. Put one observation in each row."
         )
+    require_few_columns(values.shape[1], name)
     if len(values) < min_rows:
         raise ValueError(f"{name} needs at least {min_rows} rows, but has {len(values)}. Supply more data.")
     if fault := first_fault(_is_infinite if gaps else is_not_finite, values):

@@ -1,12 +1,14 @@
 """Exact rank correlations of patchworks and samples."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.limits import MOST_PAIRED_ROWS, require_at_most
 from pujax.core.ranks import rank_bounds
 from pujax.drivers.rank_cells import RankCells
 from pujax.generic.copula import Copula
@@ -19,19 +21,19 @@ from pujax.numerics.xla.blocks import block_layout
 _TIED_GRID_SIZE = 32
 
 
-def _sign_means(values: Array) -> Array:
-    """Over all ordered pairs of columns: the mean product of two rows' signs, and the share tied in both."""
+def _sign_means(values: Array, rows: Any) -> Array:
+    """For each pair of columns: the mean product of the signs of two of the first `rows`, and their ties."""
     dim, n = values.shape
+    require_at_most(n, MOST_PAIRED_ROWS, "rows", "the exact Kendall's τ", "Use scipy.stats.kendalltau.")
     count, size = block_layout(n, dim * n)
 
     def add(total: Array, index: Array) -> tuple[Array, None]:
         signs = jnp.sign(values[:, jnp.minimum(index, n - 1), None] - values[:, None]).reshape(dim, -1)
-        live = (index < n).astype(float).repeat(n)
+        live = jnp.outer(index < rows, jnp.arange(n) < rows).astype(float).ravel()
         return total + jnp.stack([gram(live, signs), gram(live, 1 - jnp.abs(signs))]), None
 
-    return (
-        jax.lax.scan(add, jnp.zeros((2, dim, dim)), jnp.arange(count * size).reshape(count, size))[0] / n / n
-    )
+    sums = jax.lax.scan(add, jnp.zeros((2, dim, dim)), jnp.arange(count * size).reshape(count, size))[0]
+    return sums / rows / rows
 
 
 def _correlation(products: Array) -> Array:
@@ -47,7 +49,7 @@ def sample_spearman(rows: Array) -> Array:
 
 def sample_kendall(rows: Array) -> Array:
     """τ_b of a table."""
-    return _correlation(_sign_means(jax.lax.stop_gradient(rows).T)[0])
+    return _correlation(_sign_means(jax.lax.stop_gradient(rows).T, len(rows))[0])
 
 
 def _of_locals(patchwork: RankCells, scales: Array, measure: Callable[[Copula], Array]) -> Array:
@@ -59,8 +61,8 @@ def _of_locals(patchwork: RankCells, scales: Array, measure: Callable[[Copula], 
             each = jax.lax.map(measure, rows.local)
             total += jnp.einsum("jr,kr,rjk->jk", own, own, each, precision="highest")
         else:
-            total += gram(jnp.ones(len(rows.members)), own) * measure(rows.local)
-    return total / patchwork.n_rows
+            total += gram(patchwork.is_row[rows.members].astype(float), own) * measure(rows.local)
+    return total / patchwork.count
 
 
 def patchwork_spearman(patchwork: RankCells) -> Array:
@@ -91,7 +93,8 @@ def _between_tied_rows(patchwork: RankCells, pair: Pair) -> Array:
 
 def patchwork_kendall(patchwork: RankCells) -> Array:
     """Two rows tied on one axis alone are as often concordant as discordant."""
-    n, (apart, tied) = patchwork.n_rows, _sign_means(jax.lax.stop_gradient(patchwork.below))
+    n = patchwork.count
+    apart, tied = _sign_means(jax.lax.stop_gradient(patchwork.below), n)
     if not isinstance(patchwork.local, tuple):
         return apart + tied * patchwork.local.kendall_matrix()
     own = _of_locals(patchwork, jnp.ones_like(patchwork.below), lambda local: local.kendall_matrix())

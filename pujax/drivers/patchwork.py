@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pujax.core.model import as_floats
+from pujax.core.model import as_floats, is_traced
 from pujax.core.ranks import nan_unless_finite, rank_bounds, require_exact_ranks
 from pujax.core.registry import register
 from pujax.core.tables import varying_table
@@ -21,6 +21,7 @@ from pujax.generic import tails
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
+from pujax.numerics.xla.sizes import pad_rows, power_above
 
 
 @register
@@ -40,8 +41,11 @@ class Patchwork(RankCells):
         n, dim = values.shape
         require_exact_ranks(n)
         below, through = (nan_unless_finite(values, ranks) for ranks in rank_bounds(values))
-        self.below, self.through = as_floats(below.T, "data"), as_floats(through.T, "data")
-        if isinstance(local, Sequence) and not isinstance(local, str):
+        by_row = isinstance(local, Sequence) and not isinstance(local, str)
+        self.is_padded = not (by_row or is_traced(values))
+        size = n + -n % min(max(power_above(n) // 8, 4), 512) if self.is_padded else n
+        self.below, self.through = (as_floats(pad_rows(x, size, 0).T, "data") for x in (below, through))
+        if isinstance(local, Sequence) and by_row:
             if len(local) != n:
                 raise ValueError(
                     f"local must be one copula or one for each of {n} rows, but has {len(local)}."
@@ -51,9 +55,17 @@ class Patchwork(RankCells):
             self.local = Independence(dim) if local is None else require_copula(local, "local", dim)
 
     @property
+    def n_rows(self) -> int | None:
+        """The number of rows of the data; `None` if padding and tracing hide it."""
+        if not self.is_padded:
+            return self.n_cells
+        return None if is_traced(self.through) else int(np.asarray(self.through).max())
+
+    @property
     def data(self) -> Array:
         """The ranks of the data, with the highest rank for ties."""
-        return jnp.swapaxes(self.through, -1, -2)
+        ranks = self.through if is_traced(self.through) else np.asarray(self.through)
+        return as_floats(ranks.swapaxes(-1, -2)[..., : self.n_rows, :], "data")
 
     def spearman_matrix(self) -> Array:
         return cell_measures.patchwork_spearman(self)
@@ -72,7 +84,7 @@ class Patchwork(RankCells):
         return 1 + max(local.n_uniforms for local in self._parts)
 
     def _row_of(self, w: Prob) -> Array:
-        return jnp.minimum((w.p * self.n_rows).astype(jnp.int32), self.n_rows - 1)
+        return jnp.minimum(w.p * self.count, self.count - 1).astype(jnp.int32)
 
     def from_uniforms(self, w: Prob) -> Prob:
         rows = self._row_of(w[0])
@@ -88,11 +100,11 @@ class Patchwork(RankCells):
 
     def _from_each_local(self, rows: Array, w: Prob) -> Prob:
         """Sort the draws into one bucket per row, so that each local copula is set up once, not per draw."""
-        n, mean = len(rows), len(rows) / self.n_rows
+        n, mean = len(rows), len(rows) / self.n_cells
         # A bucket overflows with probability below 1e-18.
         capacity = min(n, math.ceil(mean + 10 * math.sqrt(mean) + 20))
         order = jnp.argsort(rows)
-        first = jnp.searchsorted(rows[order], jnp.arange(self.n_rows))
+        first = jnp.searchsorted(rows[order], jnp.arange(self.n_cells))
         slot = jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=order.dtype) - first[rows[order]])
         buckets = order[jnp.minimum(first[:, None] + jnp.arange(capacity), n - 1)]
 

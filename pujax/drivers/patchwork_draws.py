@@ -19,8 +19,8 @@ from pujax.numerics.xla.blocks import map_blocks
 
 def _row_given_one(patchwork: RankCells, axis: int, value: Prob, level: Array) -> Array:
     """One of the rows whose cell holds `value`; there are several if they are tied."""
-    n, (below, through) = patchwork.n_rows, jax.lax.stop_gradient((patchwork.below, patchwork.through))
-    order = jnp.argsort(below[axis])
+    n, (below, through) = patchwork.count, jax.lax.stop_gradient((patchwork.below, patchwork.through))
+    order = jnp.argsort(jnp.where(patchwork.is_row, below[axis], jnp.inf))
     rank = jnp.where(value.p < 0.5, jnp.ceil(value.p * n) - 1, n - 1 - jnp.floor(value.q * n * (1 + 1e-14)))
     row = order[jnp.clip(rank, 0, n - 1).astype(jnp.int32)]
     first, last = below[axis, row], through[axis, row] - 1
@@ -57,7 +57,7 @@ def draw_given(patchwork: RankCells, key: Array, axes: tuple[int, ...], values: 
     own = np.array(axes)[:, None], rows
     position, local = relative_position(start[own], end[own], values)[0], None
     for group in patchwork.groups():
-        slots = np.full(patchwork.n_rows, -1)
+        slots = np.full(patchwork.n_cells, -1)
         slots[group.members] = range(len(group.members))
         slot = jnp.asarray(slots)[rows]
         if group.stacked:

@@ -38,29 +38,42 @@ class RankCells(Copula):
     # Per axis and row: how many rows are smaller, and how many no larger.
     below: Array = constant(ndim=2)
     through: Array = constant()
+    # Whether copies of the first row may follow, with no weight, so that similar data share their programs.
+    is_padded: bool
 
     @property
     def dim(self) -> int:
         return self.below.shape[-2]
 
     @property
-    def n_rows(self) -> int:
+    def n_cells(self) -> int:
+        """The rows and their padding."""
         return self.below.shape[-1]
+
+    @property
+    def count(self) -> Any:
+        """The number of rows, which may be traced."""
+        return jax.lax.stop_gradient(self.through[0]).max() if self.is_padded else self.n_cells
+
+    @property
+    def is_row(self) -> Array:
+        return jnp.arange(self.n_cells) < self.count
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self.through).all()
 
     def boxes(self, rows: Any = slice(None)) -> Boxes:
+        n = self.count
+
         def corner(ranks: Array) -> Prob:
             ranks = jax.lax.stop_gradient(ranks)[:, rows]
-            return Prob(ratio(ranks, self.n_rows), ratio(self.n_rows - ranks, self.n_rows))
+            return Prob(ratio(ranks, n), ratio(n - ranks, n))
 
-        start = corner(self.below)
-        return Boxes(jnp.full(start.shape[1], 1 / self.n_rows), start, corner(self.through))
+        return Boxes(jnp.where(self.is_row[rows], 1 / n, 0.0), corner(self.below), corner(self.through))
 
     def groups(self) -> list[_Rows]:
         if not isinstance(self.local, tuple):
-            return [_Rows(np.arange(self.n_rows), self.local, False)]
+            return [_Rows(np.arange(self.n_cells), self.local, False)]
         return [_Rows(np.array(rows), local, stacked) for rows, local, stacked in stack_alike(self.local)]
 
     @property
@@ -69,7 +82,7 @@ class RankCells(Copula):
 
     @property
     def point_cost(self) -> int:
-        return self.n_rows * max(local.point_cost for local in self._parts)
+        return self.n_cells * max(local.point_cost for local in self._parts)
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         return self.block_estimate(u, given).log
@@ -116,7 +129,7 @@ class RankCells(Copula):
 
     def into_cells(self, rows: Array, y: Prob) -> Prob:
         below, through = jax.lax.stop_gradient((self.below, self.through))
-        n = self.n_rows
+        n, count = self.n_cells, self.count
         if n < 2**15:
             # Looking up is the costly part, so both ranks travel in one word.
             packed = (below.astype(jnp.int32) << 16) | through.astype(jnp.int32)
@@ -134,4 +147,4 @@ class RankCells(Copula):
         else:
             below, through = below[:, rows], through[:, rows]
         width = through - below
-        return Prob((below + width * y.p) * (1 / n), ((n - through) + width * y.q) * (1 / n))
+        return Prob((below + width * y.p) * (1 / count), ((count - through) + width * y.q) * (1 / count))

@@ -6,6 +6,7 @@ from jax import Array
 
 from pujax.core.accuracy import Estimate
 from pujax.core.intervals import is_point, log_widths
+from pujax.core.limits import MOST_AXES
 from pujax.core.model import UnsupportedError, as_count
 from pujax.core.pieces import Boxes, Piece, Segments
 from pujax.core.registry import register
@@ -23,6 +24,7 @@ class Independence(Copula):
     """
 
     dim: int = eqx.field(static=True)
+    most_axes = MOST_AXES
 
     def __init__(self, dim: int = 2) -> None:
         self.dim = as_count(dim, "dim", least=2)
@@ -120,6 +122,7 @@ class Comonotone(_Diagonal):
     """
 
     dim: int = eqx.field(static=True)
+    most_axes = MOST_AXES
 
     def __init__(self, dim: int = 2) -> None:
         self.dim = as_count(dim, "dim", least=2)

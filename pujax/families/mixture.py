@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pujax.core.accuracy import Estimate, error_of_sum
-from pujax.core.copula import as_points
+from pujax.core.copula import as_uniforms
 from pujax.core.model import as_floats, effort_for, in_working_precision, is_traced, nan_unless_valid
 from pujax.core.parameters import parameter
 from pujax.core.pieces import Boxes, Piece
@@ -64,7 +64,7 @@ class Mixture(Copula):
             )
 
     def logpdf(self, u: Any, *, return_error: bool = False) -> Any:
-        points = as_points(self, u)
+        points = as_uniforms(self, u)
         if return_error or is_traced((self, points)) or self.is_approximate((True,) * self.dim):
             return super().logpdf(points, return_error=return_error)
         # Components compile one by one, so that a new mixture of known families is ready at once.

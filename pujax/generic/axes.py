@@ -249,7 +249,8 @@ class DiscreteAxis(_Cells):
         return panels.log_total[law], lambda x: panels.tails(density, law, jnp.log(jnp.maximum(x - 0.5, 1.0)))
 
 
-def _from_line(partition: Any, t: Array) -> Array:
+def from_line(partition: Any, t: Array) -> Array:
+    """The latent of a continuous partition that stands for the real number `t`."""
     support = Interval(*partition.support)
     return jnp.sinh(t) if support == REAL else support.constrain(t)
 
@@ -260,7 +261,7 @@ def _to_line(partition: Any, s: Array) -> Array:
 
 
 def _integrand(arguments: tuple[Any, Array], t: Array) -> Array:
-    s, slope = jax.jvp(partial(_from_line, arguments[0]), (t,), (jnp.ones_like(t),))
+    s, slope = jax.jvp(partial(from_line, arguments[0]), (t,), (jnp.ones_like(t),))
     return log_phi(arguments[0], s, arguments[1]) + _log(slope)
 
 

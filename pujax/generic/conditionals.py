@@ -11,8 +11,9 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pujax.core.accuracy import is_too_rough, warn
-from pujax.core.copula import Densities, as_points
+from pujax.core.copula import Densities, as_uniforms
 from pujax.core.evaluation import OVERFLOWED
+from pujax.core.limits import MOST_UNROLLED_AXES
 from pujax.core.model import (
     UnsupportedError,
     as_count,
@@ -47,7 +48,7 @@ class Conditionals(Densities):
 
         >>> Clayton(2.0).rosenblatt([0.5, 0.5])  # 0.5, 0.432
         """
-        u = as_points(self, u)
+        u = as_uniforms(self, u)
         try:
             self.require_density()
         except UnsupportedError as error:
@@ -61,7 +62,7 @@ class Conditionals(Densities):
 
         >>> Clayton(2.0).inverse_rosenblatt([0.5, 0.432])  # 0.5, 0.5
         """
-        w = as_points(self, w, "w")
+        w = as_uniforms(self, w, "w")
         if is_traced(w):
             return _transform(self, jnp.where((w < 0) | (w > 1), jnp.nan, w), True)
         levels = np.asarray(w)
@@ -83,17 +84,12 @@ class Conditionals(Densities):
         >>> Clayton(2.0).sample_conditional(key, 1000, {0: 0.995})[0, 0]  # 0.995
         """
         key, n = as_key(key), as_count(n, "n", least=0)
+        self.require_axes(self.most_axes, "the conditional draws")
         axes, levels = _read_given(self.dim, given)
         draws = stack_draws(
             lambda *blocks: _sample_conditional(self, key, *blocks, axes, levels), n, self.dim
         )
         return require_draws(self, axes, draws)
-
-    @property
-    def transform_order(self) -> tuple[int, ...]:
-        """The order of the axes in the Rosenblatt transform. It starts from 0, and only a vine changes it."""
-        orders = (part.transform_order for part in self._parts if part.dim == self.dim)  # type: ignore[attr-defined]
-        return max(orders, default=tuple(range(self.dim)))
 
     def _warn_of_rough_marginals(self, u: Array) -> None:
         """A mixture's or a marginal's transform divides by densities that may be integrals."""
@@ -119,6 +115,7 @@ class Conditionals(Densities):
         return jnp.where(at_top > OVERFLOWED, 0.0, at_top) if exact else at_top
 
     def block_rosenblatt(self, u: Prob) -> Prob:
+        self.require_axes(MOST_UNROLLED_AXES, "the Rosenblatt transform")
         copula, u, back = _in_order(self, u)
         levels = [u[0]]
         for k in range(1, self.dim):
@@ -272,6 +269,7 @@ def _top(like: Prob) -> Prob:
 
 def _extend(copula: Conditionals, known: Prob, levels: Prob) -> Prob:
     """The `known` first axes and all later ones, each the conditional quantile at one row of `levels`."""
+    copula.require_axes(MOST_UNROLLED_AXES, "the conditional quantiles")
 
     def following(marginal: Conditionals, known: Prob, level: Prob) -> Prob:
         partial_at = jax.jit(_last_given_rest)

@@ -18,6 +18,7 @@ from pujax.core.model import (
     as_count,
     as_floats,
     as_key,
+    as_numbers,
     compiled,
     effort_for,
     nan_unless_valid,
@@ -61,11 +62,11 @@ class Margin(Model):
 
     def ppf(self, p: Float[Any, "*batch"]) -> Float[Array, "*batch"]:
         """The smallest x with P(X ≤ x) ≥ p; NaN for p outside [0, 1]."""
-        return _quantile(self, p if isinstance(p, Prob) else in_chunks(Prob.of, as_floats(p, "p"), 0))
+        return _quantile(self, p if isinstance(p, Prob) else _as_levels(p, "p"))
 
     def isf(self, q: Float[Any, "*batch"]) -> Float[Array, "*batch"]:
         """The quantile at 1 − q, with full accuracy for tiny q."""
-        return _quantile(self, in_chunks(Prob.of, as_floats(q, "q"), 0).flip())
+        return _quantile(self, _as_levels(q, "q").flip())
 
     def logpdf(self, x: Float[Any, "*batch"]) -> Float[Array, "*batch"]:
         """The log-density; −inf outside the support."""
@@ -157,6 +158,13 @@ class Margin(Model):
         with jax.core.eval_context():
             near, far = np.abs(np.asarray(self.isf(float_info().eps ** 0.75 * np.array([30.0, 1.0]))))
         return round(math.log(30) / math.log(far / near), 2) if far > near > 0 else math.inf
+
+
+def _as_levels(p: Any, name: str) -> Prob:
+    """The complement is taken before float32 rounds a level near 1."""
+    if isinstance(levels := as_numbers(p, name), Array):
+        return in_chunks(Prob.of, as_floats(levels, name), 0)
+    return Prob(as_floats(levels, name), as_floats(1.0 - levels, name))
 
 
 def nan_if_subnormal(u: Prob, quantile: Array) -> Array:

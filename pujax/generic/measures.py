@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pujax.core.copula import Densities
+from pujax.core.limits import MOST_INTEGRATED_AXES, MOST_PAIRED_AXES
 from pujax.core.model import UnsupportedError, compiled, is_traced, nan_unless_valid
 from pujax.generic.limits import tail_limit
 from pujax.generic.pair_grids import coarsen, differences, even_edges, pair_cdfs, pair_masses
@@ -45,6 +46,7 @@ class Measures(Densities):
 
         >>> Gaussian(0.5).spearman_rho()  # 0.4826
         """
+        self.require_axes(MOST_PAIRED_AXES, "Spearman's ρ")
         return as_reported(self, self.spearman_matrix(), -1.0)
 
     @compiled
@@ -53,6 +55,7 @@ class Measures(Densities):
 
         >>> Gumbel(2.0).kendall_tau()  # 0.5
         """
+        self.require_axes(MOST_PAIRED_AXES, "Kendall's τ")
         return as_reported(self, self.kendall_matrix(), -1.0)
 
     def tail_dependence(self) -> TailDependence:
@@ -60,6 +63,7 @@ class Measures(Densities):
 
         >>> Clayton(1.0).tail_dependence().lower  # 0.5
         """
+        self.require_axes(MOST_PAIRED_AXES, "the tail dependence")
         limits = self._tail_limits()
         for name, limit in zip(("lower", "upper"), limits, strict=True):
             fault = f"The {name} tail dependence of this {type(self).__name__} copula is not known."
@@ -77,10 +81,12 @@ class Measures(Densities):
             centres = (jnp.arange(len(masses)) + 0.5) / len(masses) - 0.5
             return 12 * sandwich(centres, masses, centres)
 
+        self.require_axes(MOST_INTEGRATED_AXES, "Spearman's ρ")
         masses = pair_masses(self, even_edges(_GRID_SIZE))
         return over_pairs(self.dim, lambda pair: extrapolated(checkerboard, masses(pair)))
 
     def kendall_matrix(self) -> Array:
+        self.require_axes(MOST_INTEGRATED_AXES, "Kendall's τ")
         masses = pair_masses(self, even_edges(_GRID_SIZE))
         return over_pairs(self.dim, lambda pair: extrapolated(concordance, masses(pair)))
 
@@ -116,7 +122,7 @@ def as_reported(copula: Measures, matrix: Array, least: float) -> Array:
     return nan_unless_valid(copula, pairs_as_reported(matrix))
 
 
-def require_answer(copula: Densities, result: Array, points: Array | None, fault: str) -> Array:
+def require_answer(copula: Densities, result: Any, points: Array | None, fault: str) -> Array:
     """Raise for a NaN in a concrete result that neither invalid parameters nor NaN in `points` explain."""
     if not is_traced(result) and (missing := np.isnan(result)).any():
         missing = missing if points is None else missing & ~np.isnan(points).any(-1, keepdims=True)
@@ -143,5 +149,6 @@ def extrapolated(measure: Callable[[Array], Array], masses: Array) -> Array:
 
 def kendall_by_cdf(copula: Measures) -> Array:
     """For a copula with no simpler pieces."""
+    copula.require_axes(MOST_INTEGRATED_AXES, "Kendall's τ")
     cdfs = pair_cdfs(copula, even_edges(_GRID_SIZE))
     return over_pairs(copula.dim, lambda pair: extrapolated(concordance, differences(cdfs(pair))))

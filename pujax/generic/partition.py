@@ -25,7 +25,9 @@ from pujax.core.model import (
 )
 from pujax.generic.axes import ContinuousAxis, DiscreteAxis, FiniteAxis, GenericAxis
 from pujax.generic.components import log_phi
+from pujax.generic.jumps import moving_breaks
 from pujax.numerics.probability import Prob, float_info
+from pujax.numerics.xla.autodiff import forbid_gradient, nan_gradient_where
 from pujax.numerics.xla.compiling import Effort
 
 
@@ -150,6 +152,14 @@ class ContinuousPartition(Partition):
 
 @jax.jit
 def _generic_axis(partition: Partition) -> GenericAxis:
+    leaves, structure = jax.tree.flatten(partition)
+    if leaves:
+        # A sum over cells has no nodes, so it follows a kink as a formula does.
+        faults = moving_breaks(partition)[: 1 if partition.discrete else 2]
+        partition = jax.tree.unflatten(
+            structure,
+            [nan_gradient_where(tuple(one[k] for one in faults), leaf) for k, leaf in enumerate(leaves)],
+        )
     if partition.cells:
         return FiniteAxis.of(partition, owner(partition, "latent_cdf") is not Partition)
     kind = DiscreteAxis if partition.discrete else ContinuousAxis
@@ -202,6 +212,17 @@ def _probe(partition: Partition) -> tuple[Array, Array]:
     return jnp.exp(axis.log_sum(levels)), jnp.exp(axis.log_factors(s, levels)[0] - axis.log_mass(s))
 
 
+def _forbid_moving_jumps(partition: Partition) -> None:
+    """Under `jax.grad` alone the parameters' values are known, so the cause can be named."""
+    if is_traced(held := jax.lax.stop_gradient(partition)) or is_traced(jumps := moving_breaks(held)[0]):
+        return
+    forbid_gradient(
+        [leaf for leaf, moves in zip(jax.tree.leaves(partition), np.asarray(jumps), strict=False) if moves],
+        f"This parameter of {type(partition).__name__} moves a jump of φ, so a gradient in it would be "
+        "biased. Hold it fixed, or make φ continuous.",
+    )
+
+
 def require_unity(partitions: Any) -> None:
     """A wrong formula would give no copula, so a user's partition is probed when it is put to use."""
     own = {
@@ -210,7 +231,12 @@ def require_unity(partitions: Any) -> None:
         if isinstance(part, Partition) and not is_built_in(type(part))
     }
     for partition in own.values():
-        if isinstance(partition, Axis) or is_traced(partition) or is_traced(found := _probe(partition)):
+        if isinstance(partition, Axis):
+            continue
+        if is_traced(partition):
+            _forbid_moving_jumps(partition)
+            continue
+        if is_traced(found := _probe(partition)):
             continue
         faults = (
             "φ(s, u) must add up to 1 over s",

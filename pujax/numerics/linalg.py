@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -31,6 +32,15 @@ _forwards = _one_by_one(partial(solve_triangular, lower=True))
 _backwards = _one_by_one(partial(solve_triangular, lower=True, trans="T"))
 _cholesky = _one_by_one(partial(jax.lax.linalg.cholesky, symmetrize_input=False))
 _eigh = _one_by_one(jnp.linalg.eigh)
+
+
+def exceeds(matrix: np.ndarray, least: float) -> bool:
+    """Whether all eigenvalues of a concrete symmetric matrix exceed `least`, without finding them."""
+    try:
+        np.linalg.cholesky(matrix - least * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def solve(matrix: Array, right: Array) -> Array:

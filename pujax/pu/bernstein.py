@@ -20,6 +20,10 @@ def _binomials(target: Copula, m: int | Sequence[int] | None) -> Binomial | list
     if m is None:
         if not isinstance(target, Empirical | Patchwork):
             raise ValueError("m has a default only if the target is data (Patchwork or Empirical); pass m.")
+        if target.n_rows is None:
+            raise ValueError(
+                "The number of rows of a Patchwork that passed through jit is not known; pass m."
+            )
         m = round(target.n_rows ** (2 / 3))
     if np.ndim(m) == 0:
         return Binomial(m)  # type: ignore[arg-type]
@@ -92,7 +96,7 @@ class EmpiricalBeta(_BinomialCopula):
 
     def __init__(self, data: Float[Any, "rows dim"]) -> None:
         target = Patchwork(data)
-        super().__init__(Binomial(target.n_rows), target)
+        super().__init__(Binomial(target.n_rows or 0), target)
 
     @property
     def data(self) -> Any:

@@ -1,5 +1,6 @@
 """The partition-of-unity copula."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -14,25 +16,34 @@ from pujax.core.accuracy import Estimate
 from pujax.core.axis import Axis
 from pujax.core.copula import Densities
 from pujax.core.intervals import MOST_WIDE, is_point, log_widths
+from pujax.core.limits import MOST_MATRIX_ENTRIES, require_at_most
 from pujax.core.model import UnsupportedError, as_count, compiled, nan_unless_valid, owner, walk
-from pujax.core.pieces import Boxes, Patches
+from pujax.core.pieces import Boxes, Grid, LowRankGrid, Patches, Piece
 from pujax.core.registry import register
 from pujax.drivers.patchwork import Patchwork
 from pujax.families.fundamental import Comonotone, Independence
 from pujax.families.rotated import Rotated
 from pujax.generic.copula import Copula, require_copula
-from pujax.generic.measures import kendall_by_cdf
+from pujax.generic.jumps import moving_breaks
+from pujax.generic.measures import kendall_by_cdf, require_answer
 from pujax.generic.pair_grids import Table, counted_pair_cdfs
 from pujax.generic.partition import Partition, require_unity
 from pujax.numerics import random
 from pujax.numerics.probability import Prob
+from pujax.numerics.xla.autodiff import forbid_gradient, nan_gradient_where
 from pujax.numerics.xla.blocks import block_layout
 from pujax.partitions.reflected import Reflected
-from pujax.pu import measures, rosenblatt, sampling, tails
+from pujax.pu import measures, rosenblatt, sampling, sharpness, tails
 from pujax.pu.integrate import estimate_integral, log_integral
 from pujax.pu.kernels import Kernel
 from pujax.pu.rectangles import rectangle_masses
+from pujax.pu.rules.segments import closest
 from pujax.pu.spans import Span, wide_axes
+
+_KINKED = (
+    "This density is a quadrature on fixed nodes, across a kink of the partition that moves with the point "
+    "and the parameter, so a second derivative in those would be biased. Take differences of the gradient."
+)
 
 
 class Construction(Copula):
@@ -76,7 +87,10 @@ class Construction(Copula):
             raise ValueError(f"shape must have {self.dim} entries, one for each axis, but is {shape}.")
         if not all(partition.discrete for partition in self.each_partition()):
             raise UnsupportedError("A continuous partition has no cells, so this copula has no matrix p_ij.")
-        return _mixing_matrix(self, tuple(as_count(size, "shape") for size in sizes))
+        sizes = tuple(as_count(size, "shape") for size in sizes)
+        remedy = "Ask for fewer cells, or take a marginal."
+        require_at_most(math.prod(sizes), MOST_MATRIX_ENTRIES, "entries", "mixing_matrix", remedy)
+        return _mixing_matrix(self, sizes)
 
     @property
     def _driver_parts(self) -> Copula:
@@ -110,43 +124,91 @@ class Construction(Copula):
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         if self.coupling is None and isinstance(self.driver, Independence):
             return self.driver.block_log_partial(u, given)
-        return log_integral(self.kernel(given, wide_axes(u)), self.driver.pieces(Boxes.unit(self.dim)), u)
+        kernel, pieces, u = self._integrand(u, given)
+        return log_integral(kernel, pieces, u) + self._rounding(given, pieces)
+
+    def _rounding(self, given: tuple[bool, ...], pieces: list[Piece]) -> Array | float:
+        """NaN if rounding loses a density. Boxes take differences of cdfs, which keep their digits."""
+        in_boxes = self.coupling is None and all(
+            isinstance(one, Boxes | Grid | LowRankGrid) for one in pieces
+        )
+        return sharpness.nan_if_rounded(self.partitions) if any(given) and not in_boxes else 0.0
+
+    def _integrand(self, u: Prob, given: tuple[bool, ...]) -> tuple[Kernel, list[Piece], Prob]:
+        """The kernel, the driver's pieces and the points, without the derivatives that nodes would miss."""
+        kernel, pieces = self.kernel(given, wide_axes(u)), self.driver.pieces(Boxes.unit(self.dim))
+        if not all(given):
+            return kernel, pieces, u
+        for one in self._own_continuous():
+            u = jax.tree.map(partial(nan_gradient_where, tuple(x[-1] for x in moving_breaks(one))), u)
+        on_fixed_nodes = Patches if self.coupling is None else Patches | Boxes | Grid | LowRankGrid
+        if any(kernel.describe(lambda one: one.profile.kinked)) and any(
+            isinstance(piece, on_fixed_nodes) for piece in pieces
+        ):
+            groups, u = forbid_gradient((kernel.groups, u), _KINKED, order=2)
+            kernel = eqx.tree_at(lambda old: old.groups, kernel, groups)
+        return kernel, pieces, u
+
+    def _own_continuous(self) -> list[Partition]:
+        """The continuous partitions that are known by their φ alone."""
+        parts = (part for _, part in walk(self.partitions) if isinstance(part, Partition))
+        return [one for one in parts if not (one.discrete or isinstance(one, Axis | Reflected))]
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.coupling is None and self.dim == 2 and isinstance(self.driver, Comonotone)
 
     def _diagonal_logpdf(self, u: Prob) -> Array | None:
-        diagonal = self.coupling is None and isinstance(self.driver, Comonotone) and self.dim == 2
-        if diagonal and isinstance(self.partitions, Partition) and not isinstance(u, Span):
-            return self.partitions.axis().diagonal_logpdf(u)
+        if self._is_diagonal and isinstance(self.partitions, Partition) and not isinstance(u, Span):
+            log = self.partitions.axis().diagonal_logpdf(u)
+            # The discrete families' formulas are powers of ratios, in which nothing cancels.
+            return (
+                log
+                if log is None or self.partitions.discrete
+                else log + sharpness.nan_if_rounded(self.partitions)
+            )
         return None
 
     def block_logpdf(self, u: Prob) -> Array:
         closed_form = self._diagonal_logpdf(u)
         return self.block_log_partial(u, (True,) * self.dim) if closed_form is None else closed_form
 
+    @property
+    def least_level(self) -> float:
+        in_boxes = self._driver_parts.has_density and not self.is_approximate((True,) * self.dim)
+        one = self.partitions
+        while isinstance(one, Reflected):
+            one = one.partition
+        has_formula = (
+            self._is_diagonal and isinstance(one, Axis) and owner(one, "diagonal_logpdf") is not Axis
+        )
+        return super().least_level if in_boxes or has_formula else closest()
+
+    def require_resolved(self, values: Array, points: Array) -> None:
+        if (fault := sharpness.fault(self.partitions)) is not None:
+            require_answer(self, np.asarray(values)[..., None], points, fault)
+
     def is_approximate(self, given: tuple[bool, ...]) -> bool:
         whole = any(
             isinstance(part, Copula) and owner(part, "pieces") is Densities
             for _, part in walk(self._driver_parts)
         )
-        own = any(
-            not (one.discrete or isinstance(getattr(one, "partition", one), Axis))
-            for one in self.each_partition()
-        )
-        return self.coupling is not None or whole or own
+        return self.coupling is not None or whole or bool(self._own_continuous())
 
     def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
         if all(given) and (closed_form := self._diagonal_logpdf(u)) is not None:
             return Estimate.exact(closed_form)
         if self.coupling is None and isinstance(self.driver, Independence):
             return self.driver.block_estimate(u, given)
-        kernel = self.kernel(given, wide_axes(u))
-        log, error = estimate_integral(kernel, self.driver.pieces(Boxes.unit(self.dim)), u)
+        kernel, pieces, u = self._integrand(u, given)
+        log, error = estimate_integral(kernel, pieces, u)
         u = Prob(u.p, u.q)
         # A part that is itself approximate is taken to err over the integral as it does at this point.
         smooth = self.driver.has_density and (any(given) or self.kernel().lattice_shape is None)
         for part, wanted in ((self.coupling, given), (self.driver, (smooth,) * self.dim)):
             if part is not None and part.is_approximate(wanted):
                 error += jax.lax.stop_gradient(part).block_estimate(jax.lax.stop_gradient(u), wanted).error
-        return Estimate(log, error)
+        return Estimate(log + self._rounding(given, pieces), error)
 
     def block_interval(self, lower: Prob, upper: Prob, wide: tuple[bool, ...]) -> Estimate:
         if self.coupling is not None or not any(wide):
@@ -264,10 +326,10 @@ class PUCopula(Construction):
     def leave_one_out_logpdf(self, u: Prob) -> Array:
         """Point j's log-density under the other rows' cells of a patchwork driver."""
         assert isinstance(self.driver, Patchwork)
-        driver, n, kernel = self.driver, self.driver.n_rows, self.kernel((True,) * self.dim, wide_axes(u))
+        driver, n, kernel = self.driver, u.shape[1], self.kernel((True,) * self.dim, wide_axes(u))
 
         def without(item: tuple[Array, Prob]) -> Array:
-            weights = (jnp.arange(n) != item[0]) / (n - 1)
+            weights = (driver.is_row & (jnp.arange(driver.n_cells) != item[0])) / (driver.count - 1)
             return log_integral(
                 kernel, driver.weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
             )[0]

@@ -24,9 +24,11 @@ from pujax.core.model import (
     compiled,
     effort_for,
     in_working_precision,
+    is_built_in,
     is_traced,
     nan_unless_valid,
     require_single,
+    walk,
     whole_until,
 )
 from pujax.core.registry import register
@@ -91,8 +93,13 @@ class Joint(Model):
     ) -> Float[Array, "*batch"] | Any:
         """The log-density at losses of shape (..., dim); −inf outside the support. Errors as in `cdf`.
 
-        At an atom of a margin, such as a count or a loss of 0, it is a mass along that axis.
+        At an atom of a margin, such as a count or a loss of 0, it is a mass along that axis. A loss too rare
+        for the working precision raises an error, or gives NaN if it is traced.
         """
+        return self.log_density(x, return_error, is_strict=not return_error)
+
+    def log_density(self, x: Any, return_error: bool = False, is_strict: bool = False) -> Any:
+        """`logpdf`. Unless it `is_strict`, too rare a loss has a rough value, on which a search goes on."""
         self.require_density()
         points = self._points(x)
         joint, wide = self.stacked(), tuple(margin.has_atoms for margin in self.margins)
@@ -104,13 +111,20 @@ class Joint(Model):
         is_doubtful = is_costly or self.copula.may_lose_digits
         with_error = return_error or (is_doubtful and not is_traced((self, points)))
         value, error = in_chunks(
-            lambda rows: _logpdf(joint, rows, with_error, wide),
+            lambda rows: _logpdf(joint, rows, with_error, wide, is_strict),
             points,
             whole=whole_until(self.copula, is_costly or any(wide)),
         )
         if return_error:
             return value, error
         if not is_traced(value):
+            if np.isinf(error).any():
+                raise ValueError(
+                    f"Row {np.isinf(error).argmax()} (counting from 0) holds a loss so far in a tail of its "
+                    f"margin that {value.dtype} cannot resolve the copula's density there. Check the "
+                    f"margin's units and tail{', or set jax_enable_x64' if float_info().bits < 64 else ''}."
+                )
+            self.copula.require_resolved(value, points)
             if any(wide) and (np.isnan(value) & ~np.isnan(points).any(-1)).any():
                 self.require_few_atoms()
             warn_if_rough("Joint", "logpdf", self.dim, value, error)
@@ -210,7 +224,7 @@ class StackedJoint(eqx.Module):
         densities, start, end = self.margins.map(_as_levels, (None if lower is None else lower.T, upper.T))
         points = is_point(start, end, wide)
         densities = jnp.where(points, densities, 0.0)
-        usable, (inside, lost) = (densities > -jnp.inf).all(0), _inside_cube(end, densities)
+        usable, (inside, lost) = (densities > -jnp.inf).all(0), _inside_cube(self.copula, end, densities)
         start, end = (
             Prob.where(usable, Prob.where(points, inside, one), Prob.of(0.5)) for one in (start, end)
         )
@@ -264,11 +278,22 @@ def _has_rare_loss(margins: MarginStack, x: Array) -> Array:
     return (_is_rare(densities) & (densities > -jnp.inf)).any()
 
 
-def _inside_cube(u: Prob, densities: Array) -> tuple[Prob, Array]:
-    """Levels of 0 or 1 moved just inside, as in `Copula.logpdf`, and the rows in which one underflowed."""
-    underflowed = (jnp.minimum(u.p, u.q) < float_info().tiny) & _is_rare(densities)
+def _inside_cube(copula: Copula, u: Prob, densities: Array) -> tuple[Prob, Array]:
+    """Levels of 0 or 1 moved just inside, as in `Copula.logpdf`, and the rows with one beyond reach."""
+    level = jnp.minimum(u.p, u.q)
+    underflowed = (level < float_info().tiny) & _is_rare(densities)
     edge = jnp.where(underflowed, float_info().tiny, float_info().eps ** 2)
-    return u.map(lambda half: jnp.where(half < float_info().tiny, edge, half)), underflowed.any(0)
+    lost = underflowed | ((level >= float_info().tiny) & (level < copula.least_level))
+    return u.map(lambda half: jnp.where(half < float_info().tiny, edge, half)), lost.any(0)
+
+
+def _is_rounded_away(copula: Copula, u: Prob, log: Array) -> Array:
+    """A user's formula sees u but not 1 − u. The rows where that moves the log-density visibly."""
+    seen = jnp.maximum(1 - u.p, float_info().epsneg)
+    drift = jnp.abs(jnp.log2(seen / u.q))
+    moved = Prob.where(drift > 1e-3, Prob.of(2 * seen).flip(), u)
+    other = jax.lax.cond((drift > 1e-3).any(), lambda: log_density(copula, moved, False)[0], lambda: log)
+    return jnp.abs(other - log) * drift.max(0) > 0.05
 
 
 def _with_margins(copula: Copula, log: Array, error: Array | None, densities: Array, lost: Array) -> Estimate:
@@ -287,25 +312,30 @@ def _sample(joint: StackedJoint, key: Array, index: Array, size: int, qmc: bool)
     return joint.draw(key, index, size, qmc)
 
 
-@partial(compiled, effort=lambda joint, x, *_: effort_for(joint, x.size, True), static_argnums=(2, 3))
-def _logpdf(joint: StackedJoint, x: Array, with_error: bool, wide: tuple[bool, ...]) -> tuple[Array, Any]:
+@partial(compiled, effort=lambda joint, x, *_: effort_for(joint, x.size, True), static_argnums=(2, 3, 4))
+def _logpdf(
+    joint: StackedJoint, x: Array, with_error: bool, wide: tuple[bool, ...], is_strict: bool
+) -> tuple[Array, Any]:
     if x.size == 0:
         return jnp.zeros(x.shape[:-1]), jnp.zeros(x.shape[:-1])
 
     def block(points: Array) -> tuple[Array, Array]:
         densities = joint.margins.map(lambda margin, row: margin.logpdf(row), points)
         u = joint.margins.map(lambda margin, row: Prob(margin.cdf(row), margin.sf(row)), points)
-        usable, (u, lost) = (densities > -jnp.inf).all(0), _inside_cube(u, densities)
-        dependence, error = log_density(joint.copula, Prob.where(usable, u, Prob.of(0.5)), with_error)
+        usable, (u, lost) = (densities > -jnp.inf).all(0), _inside_cube(joint.copula, u, densities)
+        dependence, error = log_density(joint.copula, u := Prob.where(usable, u, Prob.of(0.5)), with_error)
+        if (is_strict or with_error) and not all(is_built_in(type(part)) for _, part in walk(joint.copula)):
+            lost |= _is_rounded_away(*jax.lax.stop_gradient((joint.copula, u, dependence)))
         return _with_margins(joint.copula, dependence, error, densities, lost)
 
     rows = x.reshape(-1, x.shape[-1])
-    found = (
+    value, error = (
         joint.log_likelihoods(None, rows, wide)
         if any(wide)
         else map_rows(block, rows, joint.copula.point_cost)
     )
-    return jax.tree.map(lambda part: part.reshape(x.shape[:-1]), found)
+    value *= jnp.where(jnp.isinf(error) & is_strict, jnp.nan, 1.0)
+    return value.reshape(x.shape[:-1]), error.reshape(x.shape[:-1])
 
 
 @partial(compiled, effort=lambda margins, x: effort_for((), x.size))

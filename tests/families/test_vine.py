@@ -359,3 +359,21 @@ def test_a_vine_is_saved_shown_and_drawn(tmp_path):
     assert {"Clayton 180°", "FGM", "Gaussian", "wind, hail", "Tree 2"} <= {
         text.get_text() for text in ax.texts
     }
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_the_transform_of_a_marginal_has_the_order_asked_for_or_raises(order, tmp_path):
+    vine = pj.Vine({(0, 2): pj.Gaussian(0.8), (1, 2): pj.Gaussian(0.5), (0, 1, 2): pj.Gaussian(0.3)})
+    rho = 0.4 + 0.3 * 0.6 * 0.75**0.5
+    same, u = pj.Gaussian([[1, rho, 0.8], [rho, 1, 0.5], [0.8, 0.5, 1]]).marginal(order), [0.2, 0.7, 0.9]
+    pj.save(vine.marginal(order), tmp_path / "vine.json")
+    for asked in (pj.load(tmp_path / "vine.json"), pj.Rotated(vine, [False] * 3).marginal(order)):
+        for method in ("rosenblatt", "inverse_rosenblatt"):
+            if order[-1] == 2:
+                with pytest.raises(pj.UnsupportedError, match="order that was asked"):
+                    getattr(asked, method)(u)
+            else:
+                assert_allclose(getattr(asked, method)(u), getattr(same, method)(u), atol=1e-9)
+    assert_allclose(
+        stats.spearmanr(vine.marginal(order).sample(KEY, 4096, qmc=True))[0], same.spearman_rho(), atol=0.01
+    )

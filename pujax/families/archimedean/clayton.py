@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pujax.core.domains import Interval
+from pujax.core.limits import MOST_AXES
 from pujax.core.model import is_traced
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
@@ -32,6 +33,7 @@ class Clayton(Archimedean):
     theta: Float[Array, ""] = parameter(
         constraint=lambda model: Interval(-1.0 if model.dim == 2 else 0.0, include_low=True)
     )
+    most_axes = MOST_AXES
 
     @property
     def has_density(self) -> bool:
@@ -62,7 +64,7 @@ class Clayton(Archimedean):
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         x, k = -u.log_p(), sum(given)
         increments, exists = self._increments(x)
-        known = sum((x[axis] for axis in np.flatnonzero(given)), jnp.zeros(()))
+        known = add_rows(x if all(given) else x[np.flatnonzero(given)]) if k else 0.0
         value = (1 + self.theta) * known - (1 + k * self.theta) * (x[0] + add_rows(increments))
         return jnp.where(exists.all(0), value + log1p(jnp.arange(k) * self.theta).sum(), -jnp.inf)
 

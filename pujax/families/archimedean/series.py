@@ -110,6 +110,7 @@ class SeriesArchimedean(Archimedean):
         return Prob.concatenate([u[:1], rest])
 
     def _extend(self, known: Prob, w: Prob) -> Prob:
+        self.require_axes(self.most_axes, "the conditional quantiles, and so the quasi-random draws,")
         edge = Prob.of(jnp.asarray(float_info().tiny * 1e3))
         low, high = self._log_inverse(edge.flip()), self._log_inverse(edge)
 

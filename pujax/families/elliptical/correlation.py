@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.numerics.linalg import cholesky, inverse_of_lower
+from pujax.numerics.linalg import cholesky, exceeds, inverse_of_lower
 from pujax.numerics.probability import float_info
 
 
@@ -15,6 +15,8 @@ def is_singular(corr: np.ndarray) -> bool:
     """Whether a concrete scalar or matrix is singular to working precision."""
     if corr.ndim == 0:
         return bool(abs(corr) >= 1)
+    if exceeds(corr, 2 * float_info().eps * len(corr)):
+        return False
     eigenvalues = np.linalg.eigvalsh(corr.astype(float))
     return bool(eigenvalues[0] <= 2 * float_info().eps * max(eigenvalues[-1], math.sqrt(len(corr))))
 

@@ -36,12 +36,12 @@ from pujax.generic.draws import draw_block
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort, tuned_jit
 from pujax.numerics.xla.devices import on_cpu
-from pujax.numerics.xla.sizes import draw_layout, in_chunks, padded_size, shared_array
+from pujax.numerics.xla.sizes import draw_layout, in_chunks, padded_size, require_few_draws, shared_array
 
 _CPU_SIZES = (1024, 4096, 10240, 25600)
 # A call from Python takes as long as a step on so many points.
 _CALL_COST = 1500
-_DRAWN_VALUES = 2**22
+_DRAWN_VALUES, _AT_ONCE = 2**22, 16
 _prepared: set[tuple] = set()
 
 
@@ -52,9 +52,12 @@ def _chunk_size(n: int, slots: int) -> int:
 
 
 @partial(tuned_jit, effort=lambda *_: Effort.SOME)
-def _columns(rows: Array | Prob) -> tuple[list[Prob], Array]:
+def _columns(rows: Array | Prob, start: int) -> tuple[list[Prob], Array]:
+    """Up to `_AT_ONCE` of them, since each is a kernel to compile."""
     rows = rows if isinstance(rows, Prob) else Prob.of(rows)
-    return [rows[:, k] for k in range(rows.shape[1])], jnp.zeros(rows.shape[0])
+    count = min(rows.shape[1], _AT_ONCE)
+    rows = rows.map(lambda half: jax.lax.dynamic_slice_in_dim(half, start, count, 1))
+    return [rows[:, k] for k in range(count)], jnp.zeros(rows.shape[0])
 
 
 @partial(tuned_jit, effort=lambda *_: Effort.SOME, static_argnums=2)
@@ -114,8 +117,11 @@ class Stepper:
 
     def _of_chunk(self, effort: Effort, rows: Any) -> Any:
         of_pair, of_scale = apply_pair.outermost(effort), convert.outermost(effort)
-        columns, total = _columns(rows)
-        slots, error = dict(enumerate(columns)), total
+        slots, last = dict[int, Prob](), max(rows.shape[1] - _AT_ONCE, 0)
+        for start in (*range(0, last, _AT_ONCE), last):
+            columns, total = _columns(rows, start)
+            slots.update(enumerate(columns, start))
+        error = total
         for call in self.calls:
             step = call.step
             arguments = call.arguments(slots[step.a], slots[step.b], total)
@@ -155,6 +161,7 @@ def _uniforms(copula: Independence, key: Array, index: Any, size: int, qmc: bool
 
 def draws(from_uniforms: Callable[[Prob], Array], key: Array, n: int, dim: int, qmc: bool) -> Array:
     """The draws that a program would make with this key. Several of its blocks pass through at once."""
+    require_few_draws(n, dim)
     size, cube = draw_layout(n, dim, qmc)[1], Independence(dim)
     run = size * max(1, _DRAWN_VALUES // (size * dim))
     xp: Any = np if on_cpu() else jnp

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pujax.core.accuracy import Estimate, is_too_rough, warn, warn_if_rough
-from pujax.core.copula import as_points
+from pujax.core.copula import as_uniforms
 from pujax.core.intervals import Wide, is_point
 from pujax.core.model import UnsupportedError, as_count, as_key
 from pujax.core.registry import register
@@ -55,7 +55,8 @@ class Vine(Copula):
 
     `pairs` maps (i, j, *given) to any bivariate copula, whose first axis is i. The keys (i, j) must connect
     the axes 0, 1, … as a tree. Pairs left out of later trees are independent. `fitting.fit_vine` chooses
-    the pairs, and `fitting.fit` refines all of them together.
+    the pairs, and `fitting.fit` refines all of them together. With `in_axis_order`, as after `marginal`, the
+    Rosenblatt transform takes the axes as they stand, or raises an error if the trees do not allow that.
 
     >>> vine = Vine({(0, 1): Clayton(2.0), (1, 2): Gaussian(0.5), (0, 2, 1): Gaussian(-0.3)})
     >>> round(float(vine.logpdf([0.2, 0.3, 0.6])), 3)
@@ -64,8 +65,9 @@ class Vine(Copula):
 
     copulas: tuple[Copula, ...]
     edges: tuple[structure.Edge, ...] = eqx.field(static=True)
+    in_axis_order: bool
 
-    def __init__(self, pairs: Mapping[tuple[int, ...], Copula]) -> None:
+    def __init__(self, pairs: Mapping[tuple[int, ...], Copula], in_axis_order: bool = False) -> None:
         if not isinstance(pairs, Mapping) or not pairs:
             raise ValueError(
                 "Vine: pairs must map (i, j, *given) to bivariate copulas, as in {(0, 1): Clayton(2.0)}, "
@@ -74,6 +76,7 @@ class Vine(Copula):
         self.edges = tuple(map(structure.as_edge, pairs))
         self.copulas = tuple(require_copula(pair, f"pairs[{key}]", 2) for key, pair in pairs.items())
         structure.trees(self.edges)
+        self.in_axis_order = bool(in_axis_order) and self.order != tuple(range(self.dim))
 
     @property
     def pairs(self) -> Mapping[tuple[int, ...], Copula]:
@@ -93,7 +96,7 @@ class Vine(Copula):
         self, u: Float[Any, "*batch dim"], *, return_error: bool = False
     ) -> Float[Array, "*batch"] | Any:
         """As `Copula.logpdf`."""
-        points = as_points(self, u)
+        points = as_uniforms(self, u)
         if not _is_plain(self, points):
             return super().logpdf(points, return_error=return_error)
         log, error = _stepped(self, Vine._density, points)
@@ -105,7 +108,7 @@ class Vine(Copula):
 
     def rosenblatt(self, u: Float[Any, "*batch dim"]) -> Float[Array, "*batch dim"]:
         """The cdf of each coordinate given those before it in `order`. Every axis keeps its column."""
-        u = as_points(self, u)
+        u = as_uniforms(self._in_wanted_order(), u)
         if _is_plain(self, u):
             levels = require_answer(self, _stepped(self, Vine._forwards, u), None, _NO_ANSWER)
         else:
@@ -119,7 +122,7 @@ class Vine(Copula):
 
     def inverse_rosenblatt(self, w: Float[Any, "*batch dim"]) -> Float[Array, "*batch dim"]:
         """The inverse of `rosenblatt`: it turns independent uniforms into draws."""
-        w = as_points(self, w, "w")
+        w = as_uniforms(self._in_wanted_order(), w, "w")
         if not _is_plain(self, w):
             return super().inverse_rosenblatt(w)
         return require_answer(self, _stepped(self, Vine._backwards, w), None, _NO_ANSWER)
@@ -174,7 +177,16 @@ class Vine(Copula):
 
     @property
     def transform_order(self) -> tuple[int, ...]:
-        return self.order
+        return tuple(range(self.dim)) if self.in_axis_order else self.order
+
+    def _in_wanted_order(self) -> "Vine":
+        if self.in_axis_order:
+            raise UnsupportedError(
+                "The trees of this vine allow no Rosenblatt transform in the order that was asked of "
+                f"marginal; of its axes, they allow {self.order}. Use sample_conditional, or the vine's own "
+                "rosenblatt, which takes the axes in its order."
+            )
+        return self
 
     def block_logpdf(self, u: Prob) -> Array:
         return self._run(self._density(), u).log
@@ -189,9 +201,12 @@ class Vine(Copula):
         return self._plan(Role.FREE, "points", start=0)
 
     def block_rosenblatt(self, u: Prob) -> Prob:
-        return self._run(self._forwards(), u).values
+        return self._in_wanted_order()._run(self._forwards(), u).values
 
     def block_inverse_rosenblatt(self, w: Prob) -> Prob:
+        return self._in_wanted_order().from_uniforms(w)
+
+    def from_uniforms(self, w: Prob) -> Prob:
         return self._run(self._backwards(), w).values
 
     def _roles(self, known: tuple[bool, ...], otherwise: Role) -> tuple[Role, ...]:
@@ -270,7 +285,7 @@ class Vine(Copula):
         return pool[:, chosen].map(lambda half: jnp.where(enough, half, jnp.nan))
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
-        if axes == tuple(range(self.dim)):
+        if axes == tuple(range(self.dim)) == self.transform_order:
             return self
         dropped = {axis for axis, _ in structure.peel(self.edges, lambda axis: axis, axes)}
         left = [*axes, *(axis for axis in range(self.dim) if axis not in dropped and axis not in axes)]
@@ -281,10 +296,15 @@ class Vine(Copula):
         }
         if len(left) == 2:
             return next(pair.take_axes(edge) for edge, pair in kept.items())
-        return Vine(kept) if len(left) == len(axes) else Marginal(Vine(kept), range(len(axes)))
+        return (
+            Vine(kept, in_axis_order=True)
+            if len(left) == len(axes)
+            else Marginal(Vine(kept), range(len(axes)))
+        )
 
     def mirrored(self, flip: tuple[bool, ...]) -> Copula:
-        return Vine({e: pairs.turned(pair, (flip[e[0]], flip[e[1]])) for e, pair in self.pairs.items()})
+        turned = {e: pairs.turned(pair, (flip[e[0]], flip[e[1]])) for e, pair in self.pairs.items()}
+        return Vine(turned, self.in_axis_order)
 
     @_unless_one_pair
     def spearman_matrix(self) -> Array:

@@ -179,10 +179,19 @@ def for_blocks(draw: Callable[..., Array]) -> Callable[..., Array]:
     return of_group
 
 
+def require_few_draws(n: int, dim: int) -> None:
+    if n * dim >= 2**32:
+        raise ValueError(
+            f"One array of draws has a limit of 2³² values, but {n:,} × {dim:,} are asked for. Draw them in "
+            "parts, each with its own key, or use aggregate_risk, which never holds all its scenarios."
+        )
+
+
 def stack_draws(blocks: Callable[[Any, int], Array], n: int, dim: int, qmc: bool = False) -> Array:
     """`n` rows, where `blocks(indices, size)` is a compiled function of `for_blocks`."""
     if n == 0:
         return jnp.zeros((0, dim))
+    require_few_draws(n, dim)
     count, size = draw_layout(n, dim, qmc)
     group = blocks_at_once(count, size * dim)
     indices = np.arange(-(-count // group) * group, dtype=np.uint32).reshape(-1, group)

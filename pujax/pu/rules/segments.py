@@ -152,7 +152,7 @@ def _packed(plan: Plan, shape: tuple[int, ...]) -> Callable[[Array], Plan]:
     return take
 
 
-def _closest() -> float:
+def closest() -> float:
     """The mass of a point nearer to the surface than this would lie outside the panels."""
     return float(np.exp(-0.75 * reach()))
 
@@ -169,7 +169,7 @@ def _is_planned(kernel: Kernel) -> bool:
 def _integral(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike = 1.0) -> Scaled:
     kinked = np.array(kernel.describe(lambda partition: partition.profile.kinked))[:, None, None]
     capacity = 32 * MOST_CELLS * kernel.dim + 2 ** (13 if _is_planned(kernel) else 16) * len(segments.weights)
-    u = dataclasses.replace(u, p=jnp.maximum(u.p, _closest()), q=jnp.maximum(u.q, _closest()))
+    u = dataclasses.replace(u, p=jnp.maximum(u.p, closest()), q=jnp.maximum(u.q, closest()))
     plan = make_plan(kernel, segments, u, fineness)
     plan = plan._replace(first_edge=jnp.where(kinked, 1.0, plan.first_edge), n_edges=plan.n_edges + kinked)
     kinks = kernel.peaks(u)[:, None] if kinked.any() else Prob.of(jnp.full((kernel.dim, 1, 1), 0.5))
@@ -233,7 +233,7 @@ def segments_term(kernel: Kernel, segments: Segments) -> Term:
             found, error = Scaled(both.shift[0], both.value[0]), 2 * _distance(*both.log())
         else:
             found, error = _by_halving(kernel, segments, u)
-        cut_off = ((jnp.minimum(u.p, u.q) < _closest()) & np.array(kernel.given)[:, None]).any(0)
+        cut_off = ((jnp.minimum(u.p, u.q) < closest()) & np.array(kernel.given)[:, None]).any(0)
         return found, jnp.where(cut_off | jnp.isnan(error), jnp.inf, error)
 
     return Term(cost, at, estimate) if _is_planned(kernel) else Term.estimated(cost, estimate)

@@ -7,12 +7,13 @@ import numpy as np
 
 from fitting.reader.cells import is_date, is_missing, is_number, is_text, number, without_currency
 from fitting.reader.labels import is_label_name
-from fitting.reader.second_table import find_second_table
+from fitting.reader.second_table import check_blank_rows, find_second_table
 from fitting.reader.sheet import Sheet, describe_rows, notice, quoted
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|(in ?)?(k|t|m|mn|bn|mio\.?|tsd\.?|millions?|thousands?|'?000s?|units?)?", re.IGNORECASE
 )
+_DASHES = re.compile(r"[-–—−]+")
 _RULE = re.compile(r"[-=+:]{3,}")
 _NOTE = re.compile(r"[*#`©]|(sources?|notes?|quelle|stand|end|generated|exported|created)\b", re.IGNORECASE)
 _HEADER_FLAGS = "Give the row of column names with --header ROW, or pass --no-header."
@@ -41,6 +42,7 @@ def locate(sheet: Sheet, header: int | bool | None) -> tuple[list[str] | None, S
     if start == end:
         raise ValueError("The table has no rows of numbers. Check the file, --delimiter and --header.")
     body = sheet[start:end]
+    check_blank_rows(body, numeric)
     if position is None and header is None:
         _check_headerless(sheet, start)
         notice("Found no column names, so the columns are numbered; --header ROW names a row of names.")
@@ -96,8 +98,10 @@ def _is_title(row: list[str]) -> bool:
 
 def _is_units(row: list[str], numeric: list[int]) -> bool:
     cells = [row[k] for k in numeric if row[k]]
-    named = [cell for cell in cells if cell != "-"]
-    return bool(named) and all(is_text(cell) and _UNIT.fullmatch(without_currency(cell)) for cell in named)
+    named = [cell for cell in cells if not _DASHES.fullmatch(cell)]
+    # Dashes alone are missing values if their row has a label.
+    units = named or [cell for cell in row if cell and not _DASHES.fullmatch(cell)]
+    return bool(cells) and all(is_text(cell) and _UNIT.fullmatch(without_currency(cell)) for cell in units)
 
 
 def _is_preamble(row: list[str], numeric: list[int], below_names: bool) -> bool:

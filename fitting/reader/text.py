@@ -120,11 +120,21 @@ def _checked_rows(text: str, delimiter: str) -> Iterator[list[str]]:
     has_quotes, index, width = '"' in text, 0, 2
     try:
         for index, row in enumerate(rows, 1):
-            if has_quotes and "\n" in "".join(row):
-                inner = (line.split(delimiter) for cell in row for line in cell.split("\n")[1:])
-                if any(len(parts) >= width and any(map(is_number, parts)) for parts in inner):
-                    raise ValueError(f"Row {index} opens a quotation mark and does not close it. Remove it.")
+            if has_quotes and "\n" in "".join(row) and _swallows_rows(row, delimiter, width):
+                raise ValueError(f"Row {index} opens a quotation mark and does not close it. Remove it.")
             width = max(len(row), 2)
             yield row
     except csv.Error as error:
         raise ValueError(f"Row {index + 1} cannot be read ({error}). Check its quotation marks.") from None
+
+
+def _swallows_rows(row: list[str], delimiter: str, width: int) -> bool:
+    """Whether a cell of several lines holds rows of data. A name may have one such line, as in EUR 1,000."""
+
+    def is_data(line: str) -> bool:
+        parts = line.split(delimiter)
+        return len(parts) >= width and any(map(is_number, parts))
+
+    cells = [list(map(is_data, cell.split("\n"))) for cell in row]
+    may_be_names = not any(map(is_number, row))
+    return any(any(lines[1:]) and (lines[0] or sum(lines) > may_be_names) for lines in cells)

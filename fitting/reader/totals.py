@@ -21,6 +21,11 @@ _SPAN = re.compile(r"\d{4} ?(-|–|to) ?\d{4}")
 _MENTIONS_SUM = re.compile(rf"(?<![^\W_])({_SUM})(?![^\W_])", re.IGNORECASE)
 
 
+def is_summary_label(cell: str) -> bool:
+    """Whether a cell names a total or a statistic."""
+    return bool(_SUMMARY.fullmatch(cell) or _MENTIONS_SUM.search(cell))
+
+
 def total_rows(
     body: Sheet, values: dict[int, np.ndarray], amounts: list[int], dates: list[int]
 ) -> np.ndarray:
@@ -34,7 +39,7 @@ def total_rows(
     for k in range(body.cells.shape[1]):
         rows = np.flatnonzero(np.isnan(values[k])) if k in values else np.arange(len(body))
         cells = body.cells[rows, k].tolist()
-        labels = {cell for cell in set(cells) if _SUMMARY.fullmatch(cell) or _MENTIONS_SUM.search(cell)}
+        labels = set(filter(is_summary_label, set(cells)))
         for row, cell in zip(rows.tolist(), cells, strict=True) if labels else ():
             if cell in labels and (k in dates or (k in values and k not in amounts)):
                 found[row] = True

@@ -187,6 +187,57 @@ def test_a_second_table_is_never_pooled_with_the_first(between, second, row, dro
     np.testing.assert_array_equal(read(text, header=row).values, read(second).values)
 
 
+def rows(values, labels=None):
+    return pd.DataFrame(values, labels).to_csv(header=False, index=labels is not None)
+
+
+YEARS = range(2001, 2013)
+BY_YEAR = "year,fire,flood,storm\n" + rows(X, YEARS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN + "\n" + rows(1000 * X[:2]),
+        CLEAN + ",,\n" + rows(X * [1, 1, 8]),
+        CLEAN + "\n" + rows(X.round()),
+        CLEAN + "\n" + rows(X[:, :2]),
+        BY_YEAR + "\n" + rows(X[::-1], YEARS),
+    ],
+)
+def test_nor_is_one_without_names(text):
+    with pytest.raises(ValueError, match=r"Row 15, under the blank row 14, .*delete the blank row"):
+        read(text, drop_missing=True)
+
+
+@pytest.mark.parametrize("row", range(2, 13))
+def test_a_blank_row_inside_one_table_is_passed_over(row):
+    lines = CLEAN.splitlines()
+    assert_clean(read("\n".join([*lines[:row], "", *lines[row:]])))
+
+
+def test_years_that_go_on_make_one_table_of_any_amounts(caplog):
+    assert len(read(BY_YEAR + "\n" + rows(100 * X, range(2013, 2025)))) == 24
+    assert "blank row 14" in caplog.text
+
+
+@pytest.mark.parametrize("units", ["-,-,-", "–,—,--", "-,EUR,"])
+def test_a_row_of_dashes_under_the_names_holds_units(units):
+    assert_clean(read(CLEAN.replace("\n", f"\n{units}\n", 1)))
+
+
+def test_dashes_beside_a_label_are_missing_values():
+    with pytest.raises(ValueError, match="row 2, column 'fire'"):
+        read(labelled([X]).to_csv(index=False).replace("\n", "\nnorth,-,-,-\n", 1))
+
+
+@pytest.mark.parametrize("unit", ["EUR 1,000", "1,000,000 EUR"])
+def test_a_name_of_two_lines_may_hold_a_number(unit):
+    table = read(f'"Storm\n{unit}","Flood\n{unit}"\n' + rows(X[:, :2]))
+    assert table.columns == (f"Storm {unit}", f"Flood {unit}")
+    np.testing.assert_array_equal(table.values, X[:, :2])
+
+
 @pytest.mark.parametrize("line", ["fire,flood,storm", "tbd,tbd,tbd", "open,unknown,open", "\nSouth,,"])
 def test_words_among_the_rows_of_one_table_are_dropped(line):
     lines = CLEAN.splitlines()

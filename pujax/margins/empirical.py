@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pujax.core.domains import POSITIVE, REAL
-from pujax.core.model import as_floats, is_traced
+from pujax.core.model import as_floats, is_traced, missing_as_nan
 from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin
+from pujax.margins.gaps import Gapped
 from pujax.margins.pareto_tail import excess_quantile, finite_end, hazard_at, tail_index_of, tails_above
 from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.xla.autodiff import forbid_gradient
@@ -51,7 +52,7 @@ class Empirical(Margin):
 
 
 @register(name="margins.EmpiricalPareto")
-class EmpiricalPareto(Margin):
+class EmpiricalPareto(Gapped):
     """The empirical distribution of `values` up to `threshold`, and a generalised Pareto tail above it.
 
     P(X > x) = ζ (1 + shape · (x − threshold) / scale)^(−1 / shape) for x above the threshold, where ζ
@@ -96,6 +97,9 @@ class EmpiricalPareto(Margin):
     @property
     def tail_index(self) -> float:
         return tail_index_of(self.shape)
+
+    def gap_field(self) -> str:
+        return "threshold"
 
     def block_tails(self, x: Array) -> Prob:
         excess = jnp.where(x > self.threshold, x - self.threshold, 0.0) / self.scale
@@ -150,14 +154,30 @@ class Ogive(Margin):
 
 
 def _sorted_values(values: Any) -> Array:
-    data = as_floats(values, "values")
+    with np.errstate(over="ignore"):
+        data = as_floats(values, "values")
     if data.ndim != 1 or not data.size:
         raise ValueError(f"values must be one column of numbers, but has shape {data.shape}.")
     if is_traced(data):
         return jnp.sort(data)
-    if (bad := np.flatnonzero(~np.isfinite(np.asarray(data)))).size:
+    given = np.asarray(missing_as_nan(values), np.float64)
+    if (bad := np.flatnonzero(~np.isfinite(given))).size:
         raise ValueError(f"values has NaN or an infinite value in row {bad[0]}. Fill it in or drop it.")
-    return as_floats(np.sort(np.asarray(data)), "values")
+    ordered = np.sort(np.asarray(data))
+    if ordered.dtype != given.dtype and _is_spoilt(ordered, np.sort(given)):
+        raise ValueError(
+            f"float32 merges these values, which run from {given.min():.10g} to {given.max():.10g}. "
+            "Use float64: jax.config.update('jax_enable_x64', True)."
+        )
+    return as_floats(ordered, "values")
+
+
+def _is_spoilt(rounded: np.ndarray, exact: np.ndarray) -> bool:
+    """Whether rounding moves the cdf by over 0.5 %. In a long record some neighbours always merge."""
+    # Values such as 0.1 + 0.2 and 0.3 are meant to be equal.
+    below = np.searchsorted(exact, exact + 1e-13 * np.abs(exact), "right")
+    merged = np.searchsorted(rounded, rounded, "right") - below
+    return bool(merged.max() > 0.005 * len(exact) or np.isinf(rounded).any())
 
 
 def _share(values: Array, x: Array, side: str) -> Prob:

@@ -14,13 +14,14 @@ from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.margins.frozen import as_margin
+from pujax.margins.gaps import Gapped
 from pujax.margins.pareto_tail import excess_quantile, finite_end, hazard_at, tail_index_of, tails_above
 from pujax.numerics.elementary import log
 from pujax.numerics.probability import Prob
 
 
 @register(name="margins.Spliced")
-class Spliced(Margin):
+class Spliced(Gapped):
     """The margin `body` up to `threshold`, and a generalised Pareto tail with the rest of its mass above.
 
     P(X > x) = body.sf(threshold) · (1 + shape · (x − threshold) / scale)^(−1 / shape) for x above the
@@ -70,6 +71,10 @@ class Spliced(Margin):
     @property
     def tail_index(self) -> float:
         return tail_index_of(self.shape)
+
+    def gap_field(self) -> str | None:
+        is_joined = not (self.body.gap_field() if isinstance(self.body, Gapped) else self.body.has_atoms)
+        return None if is_joined else "threshold"
 
     def _split(self, x: Array) -> tuple[Array, Array, Array]:
         """Where x is in the tail, x capped at the threshold, and its excess in units of the scale."""

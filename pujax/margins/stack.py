@@ -24,6 +24,14 @@ class MarginStack(eqx.Module):
         require_single([margins[axes[0]] for axes in self.axes])
         self.families = tuple(jax.tree.map(_stack, *(margins[axis] for axis in axes)) for axes in self.axes)
 
+    @property
+    def dim(self) -> int:
+        return sum(map(len, self.axes))
+
+    @property
+    def has_atoms(self) -> bool:
+        return any(family.has_atoms for family in self.families)
+
     def map(self, function: Callable[[Margin, Any], Any], rows: Any) -> Any:
         """`function(margin, row)` for each axis; the leaves of `rows` and the result have a row per axis."""
         if len(self.families) == 1:

@@ -14,12 +14,13 @@ from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.margins.counts import Count
 from pujax.margins.frozen import SciPy, as_margin
+from pujax.margins.gaps import Gapped
 from pujax.numerics.elementary import is_positive
 from pujax.numerics.probability import Prob
 
 
 @register(name="margins.ZeroInflated")
-class ZeroInflated(Margin):
+class ZeroInflated(Gapped):
     """0 with probability `p_zero` in [0, 1), and otherwise a draw from the margin `positive`.
 
     `pdf` is the mass `p_zero` at 0, and (1 − p_zero) times the density of `positive` above, as a
@@ -56,6 +57,14 @@ class ZeroInflated(Margin):
     @property
     def tail_index(self) -> float:
         return self.positive.tail_index
+
+    def gap_field(self) -> str | None:
+        # A lower end that is an array comes from parameters, as Pareto's does.
+        low, inner = self.positive.support[0], self.positive
+        is_joined = (
+            not isinstance(low, Array) and low == 0 and not (isinstance(inner, Gapped) and inner.gap_field())
+        )
+        return None if is_joined else "p_zero"
 
     def _with_zeros(self, tails: Prob, counts_zeros: Array) -> Prob:
         mixed = Prob.of(self.p_zero).towards(Prob.of(1.0), tails)

@@ -1,74 +1,94 @@
-"""Reasons to distrust a simulated risk figure, found before any scenario is drawn."""
+"""What a simulation cannot show: levels with few scenarios beyond them, and moments that do not exist."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from pujax.core.model import is_traced
+from pujax.core.model import is_built_in, is_traced, walk
 from pujax.core.tables import describe_column
+from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import float_info
-from pujax.numerics.xla.compiling import small_jit
+from pujax.risk.aggregation import Aggregate, totals_and_shares
 from pujax.risk.joint import Joint
+from pujax.risk.standalone import standalone_figures
 
 _FEWEST_IN_TAIL = 10
-_TOLERATED_SHARE_OF_ES = 2e-3
 
 
 def cautions(
-    joint: Joint, margins: MarginStack, n: int, level: float, custom_aggregate: bool
-) -> tuple[str, ...]:
-    """The warnings for `n` scenarios whose highest level is `level`. Traced margins cannot be judged."""
-    found = [_few_scenarios(n, level)]
-    if not is_traced(margins):
-        found += [_coarse_uniforms(margins, level), _infinite_moment(joint, custom_aggregate)]
-    return tuple(message for message in found if message)
+    joint: Joint, n: int, level: float, aggregate: Aggregate | None
+) -> tuple[tuple[str, ...], list[int]]:
+    """The warnings for `n` scenarios up to `level`, and the columns that make the ES infinite.
 
-
-def _few_scenarios(n: int, level: float) -> str | None:
-    if round(n * (1 - level), 6) >= _FEWEST_IN_TAIL:
-        return None
-    return (
-        f"Only {n * (1 - level):.3g} of {n:,} scenarios lie beyond the level {level:.10g}, so its VaR, "
-        f"ES and standard errors are unreliable. Use at least {round(100 / (1 - level)):,} scenarios."
-    )
-
-
-def _infinite_moment(joint: Joint, custom_aggregate: bool) -> str | None:
-    index, axis = min((margin.tail_index, axis) for axis, margin in enumerate(joint.margins))
-    if index > 2:
-        return None
-    subject = f"The margin of {describe_column(joint, axis)}"
-    unless = ", unless aggregate caps the loss" if custom_aggregate else ""
-    if index <= 1:
-        return (
-            f"{subject} has an infinite mean, so the true ES is infinite and the simulated one is "
-            f"meaningless{unless}. The VaR is not affected."
+    Traced margins cannot be judged.
+    """
+    notes, infinite = [], []
+    if round(n * (1 - level), 6) < _FEWEST_IN_TAIL:
+        notes.append(
+            f"Only {n * (1 - level):.3g} of {n:,} scenarios lie beyond the level {level:.10g}, so its VaR, "
+            f"ES and standard errors are unreliable. Use at least {round(100 / (1 - level)):,} scenarios."
         )
-    return (
-        f"{subject} has an infinite variance, so the ES converges slowly, is usually too low, and has a "
-        f"standard error that is too small{unless}. The VaR is not affected."
+    indices = {} if is_traced(joint.margins) else dict(enumerate(map(_tail_index, joint.margins)))
+    if heavy := {axis: index for axis, index in indices.items() if index <= 2}:
+        powers = dict.fromkeys(heavy, 1.0) if aggregate is None else _powers(joint, list(heavy), aggregate)
+        infinite = [axis for axis, index in heavy.items() if index <= powers[axis]]
+        axis = min(infinite or heavy, key=heavy.__getitem__)
+        moment = "mean" if heavy[axis] <= 1 else "variance"
+        note = f"The margin of {describe_column(joint, axis)} has an infinite {moment}"
+        if infinite:
+            note += ", so the ES is infinite"
+        else:
+            note += (
+                ", so the ES converges slowly, is usually too low, and has a standard error that is too small"
+            )
+            note += ", unless aggregate caps the loss" * (aggregate is not None)
+        notes.append(f"{note}. The VaR is not affected.")
+    return tuple(notes), infinite
+
+
+def few_large_scenarios(excess: np.ndarray, es_se: np.ndarray, n: int, levels: np.ndarray) -> tuple[str, ...]:
+    """A warning if the `excess` of an ES over its VaR comes from a few of the many scenarios beyond it."""
+    # The square of a mean over its error is about the number of terms that matter.
+    is_doubtful = excess < es_se * np.minimum(10, n * (1 - levels) / 100) ** 0.5
+    return tuple(
+        f"A few scenarios make up most of the ES at the level {level:.10g}, so it may be too low by far more "
+        "than its standard error. Compare standalone_es, which is not simulated, or use more scenarios."
+        for level in levels[is_doubtful][:1]
     )
 
 
-def _coarse_uniforms(margins: MarginStack, level: float) -> str | None:
-    """Judge by the share of the ES that comes from probabilities which float32 cannot tell from 1."""
-    if float_info().bits > 32:
-        return None
-    # Several depths bound the ES from below, since the VaR of a rare loss is 0.
-    tails = np.array([float_info().epsneg, *min(1 - level, 0.1) * 0.3 ** np.arange(7)], np.float32)
+def _tail_index(margin: Margin) -> float:
+    """A user's margin has only an estimate, so the integral of its tail decides whether it has a mean."""
+    index = margin.tail_index
+    if index > 1.2 or all(is_built_in(type(part)) for _, part in walk(margin)):
+        return index
+    figures: Any = standalone_figures(MarginStack([margin]), np.array([0.9]))
+    has_mean = np.isfinite(np.asarray(figures())).all()
+    return max(index, 1.01) if has_mean else min(index, 1.0)
+
+
+def _powers(joint: Joint, axes: list[int], aggregate: Aggregate) -> dict[int, float]:
+    """For each of these columns, the power of it that the aggregate grows like in a heavy tail, or else 0."""
+    sizes = np.outer([1, -1], float(float_info().max) ** np.array([0.38, 0.48]))
+    losses = np.ones((joint.dim, len(axes), *sizes.shape))
+    losses[axes, np.arange(len(axes))] = sizes
     with jax.core.eval_context():
-        sizes = np.abs(np.asarray(_upper_quantiles(margins, tails), np.float64)).sum(0)
-    if (sizes[0] - sizes[1]) * tails[0] <= _TOLERATED_SHARE_OF_ES * (sizes * tails)[1:].max():
-        return None
-    return (
-        f"These margins have a tail too heavy for float32 at the level {level:.10g}: its uniforms are too "
-        "coarse near 1, so the ES may be too low. Use float64: jax.config.update('jax_enable_x64', True)."
-    )
+        totals = totals_and_shares(aggregate, jnp.asarray(losses.reshape(joint.dim, -1)))[0]
+        if is_traced(totals):
+            return dict.fromkeys(axes, 0.0)
+        with np.errstate(all="ignore"):
+            logs = np.log(np.asarray(totals, float)).reshape(losses.shape[1:])
+            found = np.nan_to_num(np.diff(logs)[..., 0] / np.diff(np.log(sizes[0])), posinf=0.0).round(3)
+        return {
+            axis: max(up, down) if down > 0 and _is_two_sided(joint.margins[axis]) else up
+            for axis, (up, down) in zip(axes, found, strict=True)
+        }
 
 
-@small_jit
-def _upper_quantiles(margins: MarginStack, tails: Array) -> Array:
-    dim = sum(map(len, margins.axes))
-    return margins.map(lambda margin, row: margin.isf(row), jnp.tile(tails, (dim, 1)))
+def _is_two_sided(margin: Margin) -> bool:
+    """Whether the lower tail is as heavy as the upper one."""
+    low, median, high = np.asarray(margin.ppf(np.array([1e-6, 0.5, 1 - 1e-6])))
+    return bool(median - low > (high - median) / 2)

@@ -22,7 +22,10 @@ from pujax.risk.sweep import Brackets, Kept, Store, Sums, Tally
 
 
 class Estimates(NamedTuple):
-    """One entry per level. `found` says whether the bracket held all that was needed."""
+    """One entry per level. `found` says whether the bracket held all that was needed.
+
+    For concrete input, `nearby` has the ascending totals within five standard deviations of each VaR's rank.
+    """
 
     var: Array
     es: Array
@@ -30,6 +33,7 @@ class Estimates(NamedTuple):
     es_se: Array
     contributions: Array
     found: Array
+    nearby: Any = None
 
 
 def estimate(plan: Plan, tally: Tally, store: Store, brackets: Brackets, ranks: Any, tail: Any) -> Estimates:
@@ -49,6 +53,13 @@ def estimate(plan: Plan, tally: Tally, store: Store, brackets: Brackets, ranks: 
     # One sum over all blocks is the same for any number of devices.
     total = xp.concatenate(near, 1)[:, : plan.blocks].sum(1)
     return found._replace(contributions=found.contributions + total / tail[:, None])
+
+
+def unit_of(totals: Any) -> Any:
+    """A power of two near the largest finite total. Dividing by it changes no digit."""
+    xp = totals.__array_namespace__()
+    largest = xp.where(xp.isfinite(totals), abs(_constant(totals)), 0).max()
+    return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 
 def _each_level(xp: ModuleType, function: Callable[..., Any], *per_level: Any) -> Any:
@@ -85,11 +96,24 @@ def _all_levels(
 ) -> tuple[Estimates, Array]:
     """The contributions lack the kept scenarios. Also the weight of each scenario at the VaR."""
     ordered = xp.sort(_constant(kept.totals), axis=None)
+    if plan.shapes.keeps_all:
+        brackets = brackets._replace(unit=xp.full(len(tail), unit_of(ordered)))
     sums = jax.tree.map(lambda x: xp.moveaxis(x, 2, 0), tally.sums)
     results, ties = _each_level(
         xp, partial(_one_level, xp, plan, kept, ordered), sums, brackets, ranks.T, tail
     )
+    if xp is np:
+        each = zip(sums.size, zip(*brackets, strict=True), tail, strict=True)
+        nearby = [_nearby(plan.n, own, size.sum(0), ordered, Brackets(*edges)) for size, edges, own in each]
+        results = results._replace(nearby=nearby)
     return results._replace(found=results.found & (tally.overflows == 0)), ties
+
+
+def _nearby(n: int, tail: float, counts: Array, ordered: Array, bracket: Brackets) -> Array:
+    """The very largest totals are left out, since they lie far apart under any law."""
+    reach = 5 * (tail * (1 - tail / n)) ** 0.5 + 1
+    later: Any = np.arange(min(int(tail + reach), n - 1), int(max(tail - reach, tail / 2)) - 1, -1)
+    return _order_statistics(np, later, counts, ordered, bracket)[0]
 
 
 _compiled = jax.jit(_all_levels, static_argnums=(0, 1))
@@ -119,18 +143,37 @@ def _one_level(
     es = var + (beyond.excess.sum() + weight * moving) / tail
 
     # The errors of the share of losses beyond the VaR, and of the mean excess over it.
+    excess = beyond.excess / bracket.unit
     if plan.shapes.qmc:
         lengths = plan.shapes.scramble_length(plan.n, np.arange(plan.shapes.scrambles))
         share_se, excess_se = (
-            xp.std(x / lengths, ddof=1) / plan.shapes.scrambles**0.5 for x in (beyond.size, beyond.excess)
+            xp.std(x / lengths, ddof=1) / plan.shapes.scrambles**0.5 for x in (beyond.size, excess)
         )
     else:
         share_se = xp.sqrt(tail / plan.n * (1 - tail / plan.n) / plan.n)
-        spread = xp.maximum(beyond.square[0] / plan.n - (beyond.excess[0] / plan.n) ** 2, 0.0)
+        spread = xp.maximum(beyond.square[0] / plan.n - (excess[0] / plan.n) ** 2, 0.0)
         excess_se = xp.sqrt(spread / (plan.n - 1))
-    slope = (after - before) / (ranks[2] - ranks[0]) * plan.n
-    var_se, es_se = _constant(share_se * slope), _constant(excess_se * (plan.n / tail))
-    return Estimates(var + moving / ties.size.sum(), es, var_se, es_se, contributions, found), weight
+    slope = (after - before) / bracket.unit / (ranks[2] - ranks[0]) * plan.n
+    var_se, es_se = (_constant(x * bracket.unit) for x in (share_se * slope, excess_se * (plan.n / tail)))
+    if xp is jnp:
+        # On an atom, all its scenarios carry the derivative.
+        smooth = _local_change(kept.totals, before, var, after)
+        var += jnp.where(ties.size.sum() > 1, moving / ties.size.sum(), smooth)
+    return Estimates(var, es, var_se, es_se, contributions, found), weight
+
+
+def _local_change(totals: Array, before: Array, var: Array, after: Array) -> Array:
+    """Zero, with the derivative E[d total | total = VaR], from a line through the scenarios around the VaR.
+
+    That of the one scenario at the VaR would stay noisy however many there are.
+    """
+    fixed = _constant(totals)
+    near = ((fixed > before) & (fixed < after)) | (fixed == var)
+    offsets = jnp.where(near, fixed - var, 0.0) / jnp.where(after > before, after - before, 1.0)
+    # The scenario at the VaR may be the only one.
+    weights = near * ((offsets**2).sum() + 1e-12 - offsets.sum() * offsets)
+    changes = jnp.where(near, totals, 0.0) - jnp.where(near, fixed, 0.0)
+    return (weights * changes).sum() / jnp.where(near.any(), weights.sum(), 1.0)
 
 
 def _order_statistics(
@@ -151,11 +194,11 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Store, sums: Sums, bra
 
     The shares are those of the tally alone.
     """
-    shift = var - bracket.guess
+    shift, unit = var - bracket.guess, bracket.unit
     tallied = Sums(
         sums.size,
         sums.excess - shift * sums.size,
-        sums.square - shift * (2 * sums.excess - shift * sums.size),
+        sums.square - shift / unit * (2 * sums.excess / unit - shift / unit * sums.size),
         sums.shares.sum(0).T,
     )
     on_high, on_low = var == bracket.high, var == bracket.low
@@ -174,7 +217,12 @@ def _around(xp: ModuleType, var: Array, plan: Plan, kept: Store, sums: Sums, bra
 
     def side(sets: list[Any], members: Array) -> Sums:
         excess = xp.where(members, kept.totals - var, 0.0)
-        near = (by_scramble(members.astype(np.int32)), by_scramble(excess), by_scramble(excess**2), 0.0)
+        near = (
+            by_scramble(members.astype(np.int32)),
+            by_scramble(excess),
+            by_scramble((excess / unit) ** 2),
+            0.0,
+        )
         return Sums(*((far * xp.array(sets)).sum(-1) + part for far, part in zip(tallied, near, strict=True)))
 
     return [

@@ -39,6 +39,7 @@ from pujax.generic.copula import Copula, require_copula
 from pujax.generic.draws import draw_block
 from pujax.margins import Margin
 from pujax.margins.frozen import as_margin
+from pujax.margins.gaps import forbid_gradient_across_gaps
 from pujax.margins.stack import MarginStack
 from pujax.numerics import random
 from pujax.numerics.elementary import without_subnormals
@@ -49,12 +50,14 @@ from pujax.numerics.xla.fusion import apart
 from pujax.numerics.xla.sizes import for_blocks, in_chunks, stack_draws
 from pujax.risk.atoms import LEAST_POOL, draw_given_box
 
+MOST_COLUMNS = 100_000
+
 
 @register
 class Joint(Model):
     """The law of losses X with P(X ≤ x) = copula.cdf(F₁(x₁), …, F_d(x_d)).
 
-    `margins` has one entry per axis, from `pujax.margins` or frozen SciPy distributions; a single
+    `margins` has one entry per axis, from `pujax.margins` or SciPy's distributions; a single
     one serves every axis. `columns` names the axes, by default as `fitting.fit_margins` found them.
 
     >>> joint = Joint(Independence(2), [margins.LogNormal(0, 1), margins.Pareto(3)])
@@ -67,8 +70,12 @@ class Joint(Model):
 
     def __init__(self, copula: Copula, margins: Any, *, columns: Sequence[str] | None = None) -> None:
         self.copula = require_copula(copula, "copula")
+        if copula.dim > MOST_COLUMNS:
+            raise ValueError(
+                f"A Joint has at most {MOST_COLUMNS:,} columns, but this copula has {copula.dim:,}."
+            )
         listed = margins if isinstance(margins, Sequence) and not isinstance(margins, str) else None
-        given = [margins] * copula.dim if listed is None else listed
+        given = [as_margin(margins)] * copula.dim if listed is None else listed
         self.margins = tuple(map(as_margin, given))
         self.columns = column_names(margins) if columns is None else tuple(str(name) for name in columns)
         require_column_order(margins, self.columns, "margins")
@@ -199,7 +206,7 @@ class Joint(Model):
         if not is_traced(possible) and not possible:
             raise ValueError(
                 f"given holds axis {axis} at {float(loss):g}, which its margin {self.margins[axis]!r} "
-                f"does not reach. Choose a loss inside the support, such as margins[{axis}].ppf(0.995)."
+                f"does not reach. Choose a loss that can occur, such as margins[{axis}].ppf(0.995)."
             )
 
 
@@ -238,6 +245,7 @@ class StackedJoint(eqx.Module):
 
     def losses(self, u: Prob) -> Array:
         def quantile(margin: Margin, row: Prob) -> Array:
+            margin, row = forbid_gradient_across_gaps(margin, row)
             return nan_unless_valid(margin, margin.block_quantile(row))
 
         with without_subnormals():
@@ -346,7 +354,8 @@ def _levels(margins: MarginStack, x: Array) -> Array:
 @partial(compiled, effort=lambda *_: Effort.LEAST)
 def _is_possible(margin: Margin, loss: Array) -> Array:
     start, end = margin.atom(loss)
-    return jnp.isfinite(loss) & (end.p > 0) & (start.q > 0)
+    can_occur = (end.minus(start) > 0) | (margin.log_between_atoms(loss) > -jnp.inf)
+    return jnp.isfinite(loss) & (end.p > 0) & (start.q > 0) & can_occur
 
 
 @partial(compiled, effort=lambda *_: Effort.LEAST)

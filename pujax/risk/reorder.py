@@ -8,17 +8,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pujax.core.model import as_floats, is_traced
+from pujax.core.model import as_floats, as_key, is_built_in, is_traced, walk
 from pujax.core.tables import Table, column_names, finite_table
+from pujax.drivers.empirical import Empirical
 from pujax.generic.copula import Copula, require_copula
+from pujax.numerics.probability import float_info
 from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.risk.precision import holds, own_numbers
 
 
 def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> Float[Any, "n dim"]:
     """Each column of `samples` keeps its values, and takes the ranks of `copula.sample(key, len(samples))`.
 
-    An array gives a JAX array. A pandas or Polars frame or a `Table` gives the same kind back, with its
-    column names; its rows are new scenarios, so an index is not kept.
+    An array gives a JAX array, or a NumPy array if JAX would round its values. A pandas or Polars frame or
+    a `Table` gives the same kind back, with its column names; its rows are new scenarios, so an index is
+    not kept. Tied draws, as of an `Empirical` copula, are ordered at random in each column.
 
     >>> reorder(np.array([[1.0, 30.0], [2.0, 10.0], [3.0, 20.0]]), Comonotone(2), key).sum(1).max()  # 33
     """
@@ -34,14 +38,16 @@ def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> 
             copula, "Ranks jump as the copula changes, so reorder has a gradient in the samples alone."
         )
     draws = copula.sample(key, len(values))
+    keys = (_tie_breakers(key, draws.shape), draws) if _may_tie(copula) else (draws,)
     if isinstance(values, Array) or is_traced(draws):
-        return _in_order_of(draws, values)
-    result = np.empty(values.shape[::-1])
-    for column, given, uniforms in zip(result, values.T, np.asarray(draws).T, strict=True):
-        # Stable, so that tied draws fall as they do under jit.
-        column[np.argsort(uniforms, kind="stable")] = np.sort(given)
+        return _in_order_of(keys, values)
+    if not holds(np.float64, own := own_numbers(samples, "samples")):
+        values = own
+    result = np.empty(values.shape[::-1], values.dtype)
+    for column, given, *own_keys in zip(result, values.T, *(np.asarray(one).T for one in keys), strict=True):
+        column[np.lexsort(own_keys)] = np.sort(given)
     if (names := column_names(samples)) is None:
-        return as_floats(result.T, "samples")
+        return as_floats(result.T, "samples") if holds(float_info().dtype, result) else result.T
     if isinstance(samples, Table):
         return Table(result.T, names)
     if hasattr(samples, "index"):
@@ -49,10 +55,23 @@ def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> 
     return type(samples)(dict(zip(names, result, strict=True)))
 
 
-@jax.jit
-def _in_order_of(draws: Array, values: Array) -> Array:
-    def column(uniforms: Array, given: Array) -> Array:
-        return jnp.zeros_like(given).at[jnp.argsort(uniforms)].set(jnp.sort(given), unique_indices=True)
+def _may_tie(copula: Copula) -> bool:
+    """Other draws tie only by rounding, where one order for all columns keeps comonotone ones together."""
+    return any(isinstance(part, Empirical) or not is_built_in(type(part)) for _, part in walk(copula))
 
-    valid = jnp.isfinite(values).all() & jnp.isfinite(draws).all()
-    return jax.vmap(column, out_axes=1)(draws.T, values.T) * jnp.where(valid, 1.0, jnp.nan)
+
+def _tie_breakers(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    # The draws fold their block numbers into the key, and never reach this one.
+    return jax.random.bits(jax.random.fold_in(as_key(key), 2**31 - 1), shape, jnp.uint32)
+
+
+@jax.jit
+def _in_order_of(keys: tuple[Array, ...], values: Array) -> Array:
+    """The last of the `keys` are the draws."""
+
+    def column(own_keys: list[Array], given: Array) -> Array:
+        order = jnp.lexsort(own_keys) if len(own_keys) > 1 else jnp.argsort(own_keys[0])
+        return jnp.zeros_like(given).at[order].set(jnp.sort(given), unique_indices=True)
+
+    valid = jnp.isfinite(values).all() & jnp.isfinite(keys[-1]).all()
+    return jax.vmap(column, out_axes=1)([one.T for one in keys], values.T) * jnp.where(valid, 1.0, jnp.nan)

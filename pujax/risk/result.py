@@ -1,5 +1,6 @@
 """The result of a risk simulation."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,7 +27,8 @@ class RiskResult(eqx.Module):
     """What `aggregate_risk` found, with one entry per level in `levels`.
 
     `var_se` and `es_se` measure the simulation error alone. `contributions` has shape (levels, dim),
-    and each row adds up to the ES. `mean` is the mean aggregate loss, and `notes` repeats any warnings.
+    and each row adds up to the ES. `mean` is the mean aggregate loss. `notes` repeats any warnings, and
+    gives both ends of a jump that a VaR lies on.
 
     >>> joint = Joint(Clayton(2.0), margins.LogNormal(0, 1))
     >>> risk = aggregate_risk(joint, key, 100_000, levels=(0.99, 0.995))
@@ -49,7 +51,10 @@ class RiskResult(eqx.Module):
 
     @property
     def standalone_var(self) -> Float[Array, "levels dim"]:
-        """Each column's own VaR, of shape (levels, dim). It comes from the margin, before any `aggregate`."""
+        """Each column's own VaR, of shape (levels, dim). It comes from the margin, not the scenarios.
+
+        With an `aggregate` it is that of the column's amount, which must depend on that column alone.
+        """
         return self._own_figures()[..., 0]
 
     @property
@@ -58,19 +63,27 @@ class RiskResult(eqx.Module):
         return self._own_figures()[..., 1]
 
     def _own_figures(self) -> Array:
-        if self._standalone is None:
-            raise UnsupportedError("Only a result of aggregate_risk knows its margins' own figures.")
-        return self._standalone.get()
+        figures = None if self._standalone is None else self._standalone.get()
+        if figures is None or not (self._is_sum or is_traced(figures) or not np.isnan(figures).all()):
+            raise UnsupportedError(
+                "Stand-alone figures need the plain sum, or an aggregate that returns shape (n, dim) and "
+                "treats each column by itself, as lambda x: jnp.minimum(x, 50) does. Otherwise a column has "
+                "no loss of its own: read contributions, or run aggregate_risk without aggregate."
+            )
+        return figures
 
+    @np.errstate(invalid="ignore")
     def summary(self, subject: str = "Aggregate loss") -> display.Report:
         """The figures as text, which a notebook shows as tables. `subject` says what was aggregated."""
         kind = "quasi-random scenarios" if self.qmc else "scenarios"
         title = f"{subject} from {self.n:,} {kind}"
-        if is_traced(self) or np.ndim(self.var) != 1:
+        # Only the plain sum shows stand-alone figures, which cost time.
+        shown = self if self._is_sum else dataclasses.replace(self, _standalone=None)
+        if is_traced(shown) or np.ndim(self.var) != 1:
             return display.report(
                 title, f"VaR: {display.describe(self.var)}\nES: {display.describe(self.es)}"
             )
-        risk = jax.device_get(self)
+        risk = jax.device_get(shown)
         errors = [aligned(map(rounded_error, se)) for se in (risk.var_se, risk.es_se)]
         figures = (
             figure_column(risk.var, risk.var_se),

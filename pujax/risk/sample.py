@@ -11,13 +11,16 @@ from jaxtyping import Float
 from pujax.core.frames import as_amounts
 from pujax.core.model import as_floats, is_traced
 from pujax.core.tables import first_fault, is_not_finite, is_on_accelerator
+from pujax.numerics.probability import float_info
+from pujax.risk.precision import holds, own_numbers
 
 
 def value_at_risk(losses: Float[Any, "n ..."], level: Float[Any, "*levels"]) -> Float[Array, "..."]:
     """The smallest loss that at least a share `level` of the sample does not exceed.
 
     That is the ⌈level · n⌉-th smallest of n losses. `level` is one or several numbers in (0, 1).
-    A table of losses gives one result per column.
+    A table of losses gives one result per column. Losses that JAX would round, such as float64 ones
+    without `jax_enable_x64`, keep their own type and give a NumPy result.
 
     >>> value_at_risk(range(1, 11), 0.9)  # 9
     """
@@ -28,6 +31,7 @@ def expected_shortfall(losses: Float[Any, "n ..."], level: Float[Any, "*levels"]
     """The mean of the worst (1 − level) · n losses: VaR + mean((loss − VaR)₊) / (1 − level).
 
     The loss at the VaR counts with the fraction that fills the tail, so ties need no special care.
+    Losses that JAX would round give a NumPy result in float64.
 
     >>> expected_shortfall(range(1, 11), 0.75)  # 9.2
     """
@@ -60,12 +64,12 @@ def rank_and_tail(levels: Any, n: int) -> tuple[Any, Any]:
     return xp.clip(rank, 1, n).astype(int), xp.where(is_whole, n - whole, (1 - levels) * n)
 
 
-def _measures(losses: Any, level: Any) -> tuple[Array, Array]:
-    sample = as_floats(losses, "losses")
+def _measures(losses: Any, level: Any) -> tuple[Any, Any]:
+    on_device = is_traced(losses) or is_on_accelerator(losses)
+    sample: Any = (as_floats if on_device else own_numbers)(losses, "losses")
     if sample.ndim == 0 or len(sample) == 0:
         raise ValueError(f"losses must hold at least one loss in a row each, but has shape {sample.shape}.")
-    values = sample if is_traced(sample) or is_on_accelerator(losses) else np.asarray(sample)
-    if fault := first_fault(is_not_finite, values):
+    if fault := first_fault(is_not_finite, sample):
         raise ValueError(
             f"losses has NaN or an infinite value in row {fault[0]}. Fill it in or drop the row."
         )
@@ -73,10 +77,14 @@ def _measures(losses: Any, level: Any) -> tuple[Array, Array]:
     rank, tail = rank_and_tail(levels, len(sample))
     if is_traced(levels):
         tail = jnp.where((levels > 0) & (levels < 1), tail, jnp.nan)
-    if isinstance(values, Array) or is_traced(levels):
-        return _by_sorting(sample, rank, tail)
-    var, es = _by_selection(values, rank, tail)
-    return as_floats(var, "losses"), as_floats(es, "losses")
+    if on_device or is_traced(levels):
+        return _by_sorting(as_floats(sample, "losses"), rank, tail)
+    var, es = _by_selection(sample, rank, tail)
+    return (
+        (as_floats(var, "losses"), as_floats(es, "losses"))
+        if holds(float_info().dtype, sample)
+        else (var, es)
+    )
 
 
 def _by_selection(sample: np.ndarray, rank: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +93,7 @@ def _by_selection(sample: np.ndarray, rank: np.ndarray, tail: np.ndarray) -> tup
     worst = np.sort(np.partition(sample, first, axis=0)[first:], axis=0)
     var, excess = worst[rank - 1 - first], np.empty(rank.shape + sample.shape[1:])
     for index, start in np.ndenumerate(rank - 1 - first):
-        excess[index] = (worst[start:] - worst[start]).sum(0, dtype=np.float64) / tail[index]
+        excess[index] = np.subtract(worst[start:], worst[start], dtype=np.float64).sum(0) / tail[index]
     return var, var + excess
 
 

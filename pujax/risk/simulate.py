@@ -1,5 +1,6 @@
 """The risk of an aggregate loss, by streamed simulation."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -12,12 +13,16 @@ from jaxtyping import PRNGKeyArray
 
 from pujax.core.model import as_count, as_floats, as_key, is_traced
 from pujax.core.tables import jit_unless_numpy
+from pujax.numerics.probability import float_info
+from pujax.numerics.xla.compiling import is_outermost
 from pujax.numerics.xla.sharding import device_count
-from pujax.risk.aggregation import Aggregate
-from pujax.risk.cautions import cautions
-from pujax.risk.estimates import Estimates, estimate
-from pujax.risk.joint import Joint
+from pujax.risk.aggregation import Aggregate, versioned
+from pujax.risk.cautions import cautions, few_large_scenarios
+from pujax.risk.estimates import Estimates, estimate, unit_of
+from pujax.risk.joint import Joint, StackedJoint
+from pujax.risk.jumps import settle_jumps
 from pujax.risk.plan import CAUTION, Plan, Ranks, make_plan
+from pujax.risk.precision import USE_FLOAT64, needs_float64, require_resolution
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import as_levels
 from pujax.risk.standalone import standalone_figures
@@ -39,8 +44,9 @@ def aggregate_risk(
 ) -> RiskResult:
     """VaR and ES of the sum of the columns, with standard errors and each column's share of the ES.
 
-    The figures are exactly those of the `n` scenarios in `joint.sample(key, n)`, but the scenarios
-    are streamed and never held together. `levels` are confidence levels in (0, 1).
+    The figures are those of the `n` scenarios in `joint.sample(key, n)`, but the scenarios are streamed
+    and never held together. `levels` are confidence levels in (0, 1). The margins overrule the scenarios in
+    two cases: an infinite mean gives an infinite ES, and on a jump the VaR stays within `var_bounds`.
 
     `aggregate` replaces the sum: a `jax.numpy` function from losses (n, dim) to totals (n,), or to
     amounts (n, dim) that are then summed. `qmc=True` uses 16 independently scrambled Sobol
@@ -62,27 +68,65 @@ def aggregate_risk(
             f"n must be at most {MOST_SCENARIOS:,}, but is {n:,}. Average runs with different keys."
         )
     device_count(mesh)
-    stacked = joint.stacked()
-    notes = cautions(joint, stacked.margins, n, levels.max(), aggregate is not None)
+    stacked, aggregate = joint.stacked(), None if aggregate is None else versioned(aggregate)
+    factor = require_resolution(stacked.margins, levels.max())
+    if (widen := needs_float64(stacked.margins, levels.max(), n)) and not is_outermost():
+        raise ValueError(f"These margins have a tail too heavy for {n:,} scenarios in float32. {USE_FLOAT64}")
+    notes, infinite = cautions(joint, n, levels.max(), aggregate)
+
+    with jax.enable_x64(True) if widen else contextlib.nullcontext():
+        (var, es, var_se, es_se, shares, found, nearby), mean = _located(
+            stacked, key, n, levels, aggregate, bool(qmc), mesh
+        )
+    jumps: tuple[str, ...] = ()
+    if is_traced((es, found, mean)):
+        factor *= jnp.where(found.all() & jnp.isfinite(mean), 1.0, jnp.nan)
+        var, es, var_se, es_se, shares, mean = (x * factor for x in (var, es, var_se, es_se, shares, mean))
+    elif not all((abs(np.asarray(x)) <= float_info().max).all() for x in (es, var_se, es_se, mean)):
+        raise ValueError(f"The sums of these losses overflow. Choose a larger unit. {_advice()}".strip())
+    else:
+        notes = notes or few_large_scenarios(np.asarray(es - var), np.asarray(es_se), n, levels)
+        if stacked.margins.has_atoms:
+            var, jumps = settle_jumps(var, nearby, levels, stacked.margins if aggregate is None else None)
     for note in notes:
         warnings.warn(note, stacklevel=2)
+    if infinite:
+        es, es_se = es + np.inf, es_se * 0
+        shares = shares + np.where(np.isin(np.arange(joint.dim), infinite), np.inf, 0.0)
+        # A lower tail without an end may be as heavy.
+        with jax.core.eval_context():
+            has_floor = all(np.isfinite(joint.margins[k].support[0]) for k in infinite)
+        mean = mean + (np.inf if has_floor else np.nan)
+    var, es, var_se, es_se, shares, mean = (
+        as_floats(x, "risk") for x in (var, es, var_se, es_se, shares, mean)
+    )
+    settings = (tuple(levels.tolist()), n, bool(qmc), joint.columns, notes + jumps)
+    own = standalone_figures(stacked.margins, levels, aggregate)
+    return RiskResult(var, es, var_se, es_se, shares, mean, *settings, own, aggregate is None)
 
+
+def _advice() -> str:
+    return USE_FLOAT64 if float_info().bits < 64 else ""
+
+
+def _located(
+    joint: StackedJoint,
+    key: Array,
+    n: int,
+    levels: np.ndarray,
+    aggregate: Aggregate | None,
+    qmc: bool,
+    mesh: Mesh | None,
+) -> tuple[Estimates, Array]:
+    """The estimates and the mean. A concrete run that misses a bracket is repeated with wider ones."""
     for caution in (CAUTION, 30 * CAUTION):
-        plan, ranks = make_plan(n, joint.dim, levels, bool(qmc), caution)
-        estimates, mean = _simulate(
-            Simulation(stacked, key, aggregate, np.int32(n), plan.shapes, mesh), plan, ranks
-        )
-        *figures, found = estimates
-        if is_traced(estimates):
-            figures = [
-                figure * jnp.where(found.all() & jnp.isfinite(mean), 1.0, jnp.nan) for figure in figures
-            ]
-        elif not np.all(np.asarray(found)):
-            continue
-        var, es, var_se, es_se, shares, mean = (as_floats(x, "risk") for x in (*figures, mean))
-        settings = (tuple(levels.tolist()), n, bool(qmc), joint.columns, notes)
-        own = standalone_figures(stacked.margins, levels)
-        return RiskResult(var, es, var_se, es_se, shares, mean, *settings, own, aggregate is None)
+        plan, ranks = make_plan(n, joint.dim, levels, qmc, caution)
+        with np.errstate(over="ignore"):
+            estimates, mean = _simulate(
+                Simulation(joint, key, aggregate, np.int32(n), plan.shapes, mesh), plan, ranks
+            )
+        if is_traced(estimates) or np.all(np.asarray(estimates.found)):
+            return estimates, mean
     raise RuntimeError(
         "The first scenarios do not resemble the later ones, so the quantiles could not be located. "
         "aggregate must treat each scenario by itself, whatever the other rows hold."
@@ -91,14 +135,16 @@ def aggregate_risk(
 
 def _simulate(simulation: Simulation, plan: Plan, ranks: Ranks) -> tuple[Estimates, Array]:
     precision = jnp.result_type(float)
-    edges: list[Any] = [np.full(len(ranks.tail), edge, precision) for edge in (-np.inf, 0.0, np.inf)]
+    edges: list[Any] = [np.full(len(ranks.tail), edge, precision) for edge in (-np.inf, 0.0, np.inf, 1.0)]
     brackets = Brackets(*edges)
     if not plan.shapes.keeps_all:
         brackets = _bracket(run_pilot(simulation, plan, brackets), ranks.pilot)
     estimates, mean = _pass(simulation, plan, brackets, ranks.wanted, ranks.tail)
     if not plan.shapes.keeps_columns:
         var = jax.lax.stop_gradient(estimates.var)
-        second, _ = _pass(simulation, plan, Brackets(var, var, var), ranks.wanted[[1, 1, 1]], ranks.tail)
+        second, _ = _pass(
+            simulation, plan, Brackets(var, var, var, brackets.unit), ranks.wanted[[1, 1, 1]], ranks.tail
+        )
         estimates = estimates._replace(
             contributions=second.contributions, found=estimates.found & second.found
         )
@@ -109,7 +155,8 @@ def _simulate(simulation: Simulation, plan: Plan, ranks: Ranks) -> tuple[Estimat
 def _bracket(pilot: Any, ranks: np.ndarray) -> Brackets:
     """Rank 0, and the rank after the last, leave a bracket open on that side."""
     xp, ends = pilot.__array_namespace__(), np.array([-np.inf, np.inf], pilot.dtype)
-    return Brackets(*xp.sort(xp.append(pilot, ends))[ranks])
+    low, guess, high = xp.sort(xp.append(pilot, ends))[ranks]
+    return Brackets(low, guess, high, xp.full_like(low, unit_of(pilot)))
 
 
 def _pass(
@@ -122,6 +169,7 @@ def _pass(
     elif failures:
         raise ValueError(
             f"The aggregate loss is NaN or infinite in {int(failures):,} of {plan.n:,} scenarios. "
-            f"Check that aggregate is defined for all losses and no margin overflows {tally.total.dtype}."
+            f"Check that aggregate is defined for all losses and no margin overflows {tally.total.dtype}. "
+            f"{_advice()}".strip()
         )
     return estimate(plan, tally, store, brackets, ranks, tail), mean

@@ -10,11 +10,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import set_current_trace, take_current_trace
 
-from pujax.core.model import compiled, is_traced
+from pujax.core.model import as_floats, compiled, is_traced
 from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
+from pujax.risk.aggregation import Aggregate, traced_on_columns
+from pujax.risk.far_tails import far_mean, far_nodes, last_tail
+from pujax.risk.precision import USE_FLOAT64, just_below
+from pujax.risk.transformed import table_rows, transformed_figures
 
 _PIECES = 512
 _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -40,22 +44,44 @@ class Deferred:
         return cls(None, *leaves)
 
 
-def standalone_figures(margins: MarginStack, levels: np.ndarray) -> Callable[[], Array]:
-    """A function that gives VaR and ES of shape (levels, columns, 2), as a call made now would."""
+def standalone_figures(
+    margins: MarginStack, levels: np.ndarray, aggregate: Aggregate | None = None
+) -> Callable[[], Array] | None:
+    """A function that gives VaR and ES of shape (levels, columns, 2), as a call made now would.
+
+    It is `None` if `aggregate` returns totals, and gives NaN if that mixes the columns in another way.
+    """
+    function = None
+    if aggregate is not None:
+        # Traced now, since the variables that it reads may have changed by the time it is needed.
+        function = traced_on_columns(aggregate, table_rows(len(levels)), margins.dim)
+        if function is None:
+            return None
     # Whatever is returned from a transformation is flattened before that ends, so its trace is still open.
     with take_current_trace() as trace:
-        made_in = trace if is_traced(margins) else None
-    return partial(_as_when_made, margins, levels, made_in, float_info().bits == 64)
+        made_in = trace if is_traced((margins, function)) else None
+    at = just_below(levels) if margins.has_atoms or function else Prob(*np.array([levels, 1 - levels]))
+    return partial(_as_when_made, margins, at, function, made_in, float_info().bits == 64)
 
 
-def _as_when_made(margins: MarginStack, levels: np.ndarray, trace: Any, x64: bool) -> Array:
+def _as_when_made(margins: MarginStack, levels: Prob, function: Any, trace: Any, x64: bool) -> Array:
     with jax.enable_x64(x64), jax.core.eval_context() if trace is None else set_current_trace(trace):
-        return _figures(margins, Prob(*np.array([levels, 1 - levels])))
+        if function is not None:
+            return transformed_figures(function, margins, levels)
+        if x64 or trace is not None:
+            return _figures(margins, levels)
+        # A tail may reach far beyond float32's range although its mean does not.
+        with jax.enable_x64(True):
+            figures = np.asarray(_figures(margins, levels))
+        if (abs(figures[np.isfinite(figures)]) > float_info().max).any():
+            raise ValueError(f"A column's own VaR or ES is too large for float32. {USE_FLOAT64}")
+        return as_floats(figures, "figures")
 
 
 def _all_levels(margins: MarginStack, levels: Prob) -> Array:
-    dim = sum(map(len, margins.axes))
-    return jax.lax.map(lambda level: margins.map(_var_and_es, level.map(lambda x: jnp.full(dim, x))), levels)
+    return jax.lax.map(
+        lambda level: margins.map(_var_and_es, level.map(partial(jnp.full, margins.dim))), levels
+    )
 
 
 _figures = compiled(_all_levels, effort=lambda *_: Effort.LEAST)
@@ -63,20 +89,25 @@ _figures = compiled(_all_levels, effort=lambda *_: Effort.LEAST)
 
 def _var_and_es(margin: Margin, level: Prob) -> Array:
     """ES = VaR + ∫ sf / (1 − level), in pieces between quantiles: sf is flat between two atoms."""
-    # A margin that is written as a cdf has no digits farther out.
-    last = jnp.minimum(float_info().eps ** 0.75, level.q / 100)
+    last = last_tail(level.q)
     depths = np.linspace(0, 1, _PIECES + 1) ** 2 * jnp.log(last / level.q)
     tails = jnp.append(level.q * jnp.exp(depths), last * np.array([10.0, 100.0]))
     u = Prob(jnp.where(tails == level.q, level.p, 1 - tails), tails)
     edges, (middle, near) = jnp.split(margin.ppf(u), [_PIECES + 1])
     widths = jnp.diff(edges)
     excess = (margin.sf(edges[:-1] + widths * jnp.array(_GAUSS_NODES)[:, None]).mean(0) * widths).sum()
-    rest = last * _mean_excess(near, middle, edges[-1], margin.support[1])
-    return jnp.stack([edges[0], edges[0] + (excess + rest) / level.q])
+    far, log_masses = far_nodes(margin, edges[-1], edges[-1] - middle, last)
+    rest = jnp.where(
+        log_masses[0] > -jnp.inf,
+        far_mean(far - edges[-1], log_masses),
+        last * _mean_excess(near, middle, edges[-1], margin.support[1]),
+    )
+    es = jnp.where(edges[-1] == jnp.inf, jnp.inf, edges[0] + (excess + rest) / level.q)
+    return jnp.stack([edges[0], es])
 
 
 def _mean_excess(near: Array, middle: Array, far: Array, end: Any) -> Array:
-    """Beyond `far`, of the generalised Pareto tail through three quantiles a decade of probability apart."""
+    """For a tail with no density: beyond `far`, of the Pareto law through three quantiles a decade apart."""
     rises = (middle > near) & (far > middle)
     step = jnp.where(rises, far - middle, 0.0)
     growth = jnp.where(rises, step, 1.0) / jnp.where(rises, middle - near, 1.0)

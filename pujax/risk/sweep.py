@@ -35,11 +35,15 @@ class Simulation(eqx.Module):
 
 
 class Brackets(NamedTuple):
-    """For each level, an interval that holds the quantile, and a finite guess inside it."""
+    """For each level, an interval that holds the quantile, and a finite guess inside it.
+
+    Squares are taken in multiples of `unit`, a power of two near the totals, so that none overflows.
+    """
 
     low: Array
     guess: Array
     high: Array
+    unit: Any = 1.0
 
 
 class Sums(NamedTuple):
@@ -113,19 +117,24 @@ def _from_python(
 ) -> tuple[Tally, Store]:
     """The columns of the kept scenarios stay on the device."""
     # An unused place, so that the store is never empty.
-    tallies, parts, rows = [], [], [(np.full(1, np.inf, brackets.low.dtype), np.zeros(1, np.int32))]
+    tallies, rows = [], [(np.full(1, np.inf, brackets.low.dtype), np.zeros(1, np.int32))]
+    parts: list[Kept] = []
+    # A row of shares for each block would grow with the square of the number of columns.
+    shares = np.zeros((plan.shapes.scrambles, 3, len(brackets.low), simulation.joint.dim), brackets.low.dtype)
     with progress_bar(plan.n, "Simulating", "scenario") as bar:
         # The devices work on the next step while this one is fetched.
         for tally, kept in one_ahead(_step(simulation, brackets, step)[:2] for step in steps):
             tally, totals, scrambles = jax.device_get((tally, kept.totals, kept.scrambles))
             used = totals < np.inf
-            tallies.append(tally)
+            for block, own in enumerate(tally.sums.shares, len(parts) * len(totals)):
+                shares[block % len(shares)] += own
+            tallies.append(tally._replace(sums=tally.sums._replace(shares=None)))
             rows.append((totals[used], scrambles[used]))
             parts.append(kept)
             bar.update(plan.n * len(parts) // len(steps) - plan.n * (len(parts) - 1) // len(steps))
     tally = jax.tree.map(lambda *each: np.concatenate(each)[: plan.blocks], *tallies)
     totals, scrambles = map(np.concatenate, zip(*rows, strict=True))
-    return tally, Store(totals, scrambles, parts)
+    return tally._replace(sums=tally.sums._replace(shares=shares)), Store(totals, scrambles, parts)
 
 
 def _step(simulation: Simulation, brackets: Brackets, step: Any) -> tuple[Tally, Kept, Array]:
@@ -196,7 +205,7 @@ def _keep_all(simulation: Simulation, brackets: Brackets, block: Array) -> tuple
 
 def _sums(totals: Array, shares: Array, brackets: Brackets) -> Sums:
     """The sums of one block, with the axes (set, level)."""
-    low, guess, high = (edge[:, None] for edge in brackets)
+    low, guess, high = (edge[:, None] for edge in brackets[:3])
     usable = totals < jnp.inf
 
     def over(members: Array) -> Sums:
@@ -204,7 +213,12 @@ def _sums(totals: Array, shares: Array, brackets: Brackets) -> Sums:
         by_column = jnp.moveaxis(
             jnp.tensordot(shares, members.astype(float), (1, 2), precision="highest"), 0, -1
         )
-        return Sums(_count(members), _sum(excess), _sum(excess**2), by_column)
+        return Sums(
+            _count(members),
+            _sum(excess),
+            _sum((excess / jnp.asarray(brackets.unit)[..., None]) ** 2),
+            by_column,
+        )
 
     def on_ends() -> Sums:
         return over(jnp.stack([totals == high, (totals == low) & (low < high)]) & usable)

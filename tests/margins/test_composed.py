@@ -10,6 +10,7 @@ import pujax as pj
 from pujax.margins import GEV, Burr, Empirical, LogNormal, Lomax, Normal, Pareto, Spliced, ZeroInflated
 from pujax.margins.empirical import Ogive
 from pujax.risk.cautions import cautions
+from pujax.risk.precision import needs_float64
 
 TAILS = np.array([1e-30, 1e-12, 1e-4, 0.1, 0.4, 0.7])
 BODY, EXACT = LogNormal(0.0, 1.0), stats.lognorm(1.0)
@@ -120,11 +121,11 @@ def test_a_loss_held_at_zero_stands_for_its_whole_atom():
 )
 def test_the_cautions_know_each_tail(margin, moment):
     joint = pj.Joint(pj.Independence(2), margin)
-    notes = cautions(joint, joint.stacked().margins, 10**5, 0.995, False)
+    notes, _ = cautions(joint, 10**5, 0.995, None)
     assert [f"infinite {moment}" in note for note in notes] == [True] * bool(moment)
 
 
 def test_a_var_of_zero_is_not_taken_for_a_heavy_tail_in_float32():
     with jax.enable_x64(False):
         joint = pj.Joint(pj.Independence(2), ZeroInflated(0.996, LogNormal(0.0, 0.5)))
-        assert cautions(joint, joint.stacked().margins, 10**5, 0.995, False) == ()
+        assert not needs_float64(joint.stacked().margins, 0.995, 10**7)

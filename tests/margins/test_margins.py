@@ -99,3 +99,18 @@ def test_empirical_pareto_joins_its_body_to_a_generalised_pareto_tail(shape):
     x = np.array([16, 17, 20, 25, 40, 1e3])
     assert_allclose(margin.sf(x), 0.2 * tail.sf(x), rtol=1e-10)
     assert_allclose(margin.ppf([0, 0.05, 0.051, 0.5, 0.8, 1]), [1, 1, 2, 10, 16, tail.support()[1]])
+
+
+@pytest.mark.parametrize("values", [1.7e9 + np.arange(2000), [1e39, 2e39], [1e-50, 2e-50, 1.0]])
+def test_values_that_float32_merges_are_refused(values):
+    with jax.enable_x64(False):
+        for build in (margins.Empirical, lambda x: margins.EmpiricalPareto(x, np.min(x), 0.1, 1.0)):
+            with pytest.raises(ValueError, match="jax_enable_x64"):
+                build(values)
+
+
+def test_a_long_record_may_lose_a_few_neighbours_to_float32():
+    values = np.random.default_rng(0).lognormal(20, 1, 100_000)
+    with jax.enable_x64(False):
+        assert_allclose(margins.Empirical(values).cdf(np.quantile(values, 0.9)), 0.9, atol=2e-5)
+        assert margins.Empirical([0.1 + 0.2, 0.3]).cdf(0.3) == 1

@@ -47,9 +47,55 @@ def test_gradient_of_a_streamed_run_in_a_margin_and_a_layer():
         risk = pj.aggregate_risk(
             joint, KEY, 200_000, 0.9, aggregate=lambda x: jnp.maximum(x.sum(1) - p[1], 0)
         )
-        return risk.es[0] + risk.var[0]
+        return risk.es[0]
 
     assert_gradient_is_the_finite_difference(function, [4.0, 15.0])
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(12, marks=pytest.mark.slow)])
+def test_the_gradient_of_the_var_converges(dim):
+    def var(scale):
+        laws = [margins.Normal(0, scale)] + [margins.Normal()] * (dim - 1)
+        return pj.aggregate_risk(pj.Joint(pj.Independence(dim), laws), KEY, 200_000, (0.9, 0.95, 0.99)).var
+
+    # One scenario's derivative has a standard deviation of 0.7 or more.
+    assert_allclose(jax.jit(jax.jacrev(var))(1.0), stats.norm.ppf([0.9, 0.95, 0.99]) / dim**0.5, atol=0.15)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: margins.ZeroInflated(p, margins.Pareto(3.0)),
+        lambda p: margins.ZeroInflated(p, margins.ZeroInflated(0.1, margins.Pareto(3.0))),
+        lambda p: margins.Spliced(margins.ZeroInflated(p, margins.Pareto(3.0)), 2.0, 0.1, 1.0),
+        lambda t: margins.Spliced(margins.Empirical([0, 0.2, 2]), t, 0.1, 1.0),
+        lambda t: margins.EmpiricalPareto([0, 0.2, 2], t, 0.1, 1.0),
+    ],
+)
+def test_a_gradient_across_a_gap_is_refused(build):
+    for function in (lambda law: shortfall(pj.Independence(2), law), lambda law: law.sample(KEY, 9).sum()):
+        with pytest.raises(TypeError, match="jump across a gap"):
+            jax.eval_shape(jax.grad(lambda value, function=function: function(build(value))), 0.5)
+
+
+def test_a_copula_moves_a_gap_too_and_a_quantile_is_no_draw():
+    with pytest.raises(TypeError, match="jump across a gap"):
+        jax.grad(lambda rho: shortfall(pj.Gaussian(rho), margins.ZeroInflated(0.5, margins.Pareto(3.0))))(0.5)
+    slope = jax.grad(lambda p: margins.ZeroInflated(p, margins.Pareto(1.0)).ppf(0.99))(0.5)
+    assert_allclose(slope, -100)
+
+
+@pytest.mark.slow
+def test_gradients_that_cross_no_gap():
+    def function(p):
+        laws = [
+            margins.ZeroInflated(p[0], margins.LogNormal()),
+            margins.Spliced(margins.LogNormal(), p[1], 0.2, 1.0),
+            margins.ZeroInflated(0.5, margins.Pareto(3.0, p[2])),
+        ]
+        return shortfall(pj.Independence(3), laws)
+
+    assert_gradient_is_the_finite_difference(function, [0.4, 2.0, 1.5])
 
 
 def test_a_discrete_partition_allows_gradients_in_the_margins_only():

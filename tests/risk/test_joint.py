@@ -55,6 +55,51 @@ def test_conditioning_on_an_atom_covers_its_whole_cell():
     assert stats.kstest(u, stats.uniform(0, 0.75).cdf).pvalue > 0.01
 
 
+@pytest.mark.parametrize(
+    ("law", "possible", "impossible"),
+    [
+        (margins.Poisson(2.0), 1.0, [0.5, -1.0]),
+        (stats.binom(5, 0.5), 5.0, [2.5, 6.0]),
+        (margins.Empirical([0, 0, 1, 5]), 5.0, [3.0]),
+        (margins.ZeroInflated(0.5, margins.Pareto(3.0, 2.0)), 0.0, [1.0]),
+        (margins.EmpiricalPareto([1, 2, 3, 4], 3.0, -0.5, 1.0), 3.5, [1.5, 6.0]),
+    ],
+)
+def test_only_a_loss_that_can_occur_may_be_given(law, possible, impossible):
+    joint = pj.Joint(pj.Comonotone(2), [law, margins.Normal()])
+    u = stats.norm.cdf(joint.sample_conditional(KEY, 2000, {0: possible})[:, 1])
+    assert_allclose([u.min(), u.max()], law.cdf(np.array([possible - 1e-9, possible])), atol=3e-3)
+    for loss in impossible:
+        with pytest.raises(ValueError, match="does not reach"):
+            joint.sample_conditional(KEY, 2000, {0: loss})
+
+
+def test_an_impossible_traced_condition_gives_nan():
+    joint = pj.Joint(pj.Comonotone(2), [margins.Empirical([0, 0, 0, 5]), margins.Normal()])
+    assert np.isnan(jax.jit(lambda loss: joint.sample_conditional(KEY, 10, {0: loss}))(0.5)).all()
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
+@pytest.mark.parametrize(
+    ("newer", "frozen"),
+    [
+        (lambda: stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
+        (lambda: 3 * stats.make_distribution(stats.gamma)(a=2), stats.gamma(2, scale=3)),
+        (lambda: stats.truncate(stats.Normal(), 0, 3), stats.truncnorm(0, 3)),
+        (lambda: stats.Binomial(n=10, p=0.3), stats.binom(10, 0.3)),
+        (
+            lambda: stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=1, b=4)], weights=[0.25, 0.75]),
+            stats.uniform(0, 4),
+        ),
+    ],
+)
+def test_scipys_newer_distributions(newer, frozen):
+    joint, x = pj.Joint(pj.Independence(2), newer()), np.array([[2.0, 2.0], [2.0, 2.5]])
+    assert_allclose(joint.sample(KEY, 300), frozen.ppf(joint.copula.sample(KEY, 300)), rtol=1e-8)
+    assert_allclose(joint.cdf(x), frozen.cdf(x).prod(1))
+    assert_allclose(joint.pdf(x), getattr(frozen, "pmf" if hasattr(frozen.dist, "pmf") else "pdf")(x).prod(1))
+
+
 def test_frozen_scipy_margins():
     laws = [stats.invgauss(0.5, scale=3), stats.poisson(4)]
     joint = pj.Joint(pj.Independence(2), laws)
@@ -88,6 +133,7 @@ def test_pickles_with_its_names():
         ),
         (lambda joint: pj.Joint(joint.copula, "lognormal"), "must come from pujax.margins"),
         (lambda joint: pj.Joint(joint.copula, stats.gamma(-1)), "one valid value"),
+        (lambda joint: pj.Joint(pj.Independence(100_001), joint.margins[0]), "at most 100,000 columns"),
         (lambda joint: joint.logpdf([1, 2]), r"shape \(..., 3\)"),
         (lambda joint: joint.cdf(pd.DataFrame({"b": [1], "a": [1], "c": [1]})), "model's order"),
         (lambda joint: joint.sample_conditional(KEY, 5, {"d": 1}), "an axis in 0..2"),

@@ -34,6 +34,28 @@ def test_frames_come_back_as_they_were(frame):
     assert_array_equal(np.asarray(result), expected())
 
 
+@pytest.mark.parametrize("function", [pj.reorder, jax.jit(pj.reorder)], ids=["eager", "jit"])
+def test_tied_draws_add_no_dependence(function):
+    flags = np.tile([[0, 0], [0, 1], [1, 0], [1, 1]], (5, 1))
+    x = function(np.tile(np.arange(10_000.0), (2, 1)).T, pj.Empirical(pj.pseudo_observations(flags)), KEY)
+    assert abs(stats.spearmanr(x).statistic) < 0.03
+
+
+def test_ties_from_rounding_keep_comonotone_columns_together():
+    with jax.enable_x64(False):
+        x = pj.reorder(np.tile(np.arange(50_000.0), (2, 1)).T, pj.Comonotone(2), KEY)
+    assert isinstance(x, jax.Array)
+    assert_array_equal(*x.T)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x", [1e9 * X + 0.01, 2**60 + (10 * X).astype(np.int64)], ids=["cents", "int64"])
+def test_no_value_is_rounded(x, x64):
+    with jax.enable_x64(x64):
+        found = np.asarray(pj.reorder(x, COPULA, KEY))
+    assert np.sort(found, axis=0).tolist() == np.sort(x, axis=0).tolist()
+
+
 def test_the_gradient_is_in_the_samples_alone():
     assert jax.grad(lambda a: pj.reorder(a * X, COPULA, KEY)[0].sum())(2.0) == pytest.approx(
         expected()[0].sum()

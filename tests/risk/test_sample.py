@@ -21,6 +21,17 @@ def test_the_tail_count_is_not_off_by_one(run, x64):
     assert_allclose(es, (np.arange(2, 101) + 100) / 2, rtol=1e-6)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_losses_keep_their_own_precision(x64):
+    cents = 7e9 + np.arange(100) / 100
+    with jax.enable_x64(x64):
+        assert float(pj.value_at_risk(cents, 0.9)) == cents[89]
+        assert_allclose(float(pj.expected_shortfall(cents, 0.9)), cents[90:].mean(), rtol=1e-15)
+        assert int(pj.value_at_risk(2**60 + np.arange(100), 0.9)) == 2**60 + 89
+        assert float(pj.expected_shortfall([1e300, 3e300], 0.5)) == 3e300
+        assert isinstance(pj.value_at_risk([1, 2, 3], 0.5), jax.Array)
+
+
 def test_a_float32_level_means_its_decimal():
     assert pj.value_at_risk(np.arange(1.0, 1001), np.float32(0.99)) == 990
 

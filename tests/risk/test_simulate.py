@@ -154,13 +154,98 @@ def test_warnings(shape, level, message):
     assert message in risk.summary()
 
 
-def test_float32_warns_of_heavy_tails_only():
+@pytest.mark.filterwarnings("ignore:.*infinite")
+@pytest.mark.parametrize(
+    ("law", "aggregate", "is_infinite"),
+    [
+        (margins.Pareto(0.9), None, True),
+        (stats.invweibull(0.8), None, True),
+        (margins.Pareto(0.9), lambda x: jnp.maximum(x.sum(1) - 50, 0), True),
+        (margins.Pareto(0.9), lambda x: jnp.minimum(x.sum(1), 50), False),
+        (margins.Pareto(0.9), lambda x: -x, False),
+        (margins.Pareto(1.5), lambda x: x**2, True),
+        (margins.StudentT(1.0), lambda x: -x, True),
+    ],
+)
+def test_the_es_is_infinite_without_a_mean(law, aggregate, is_infinite):
+    joint = pj.Joint(pj.Independence(2), [margins.Normal(), law])
+    risk = pj.aggregate_risk(joint, KEY, 2000, 0.9, aggregate=aggregate)
+    assert np.isinf([*risk.es, *risk.contributions[0]]).tolist() == [is_infinite, False, is_infinite]
+    assert np.isfinite(risk.var).all()
+    assert ("the ES is infinite" in risk.summary()) == is_infinite
+
+
+@pytest.mark.parametrize("n", [2000, pytest.param(STREAMED, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("qmc", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_float32_figures_scale_with_the_losses(n, qmc):
+    def in_units(unit):
+        joint = pj.Joint(pj.Independence(12), margins.Lomax(4.0, unit))
+        risk = pj.aggregate_risk(joint, KEY, n, 0.99, qmc=qmc)
+        return (
+            np.concatenate([risk.var, risk.es, risk.var_se, risk.es_se, risk.mean[None]], dtype=float) / unit
+        )
+
     with jax.enable_x64(False):
-        with pytest.warns(UserWarning, match="float64|infinite variance") as caught:
-            pj.aggregate_risk(pj.Joint(pj.Independence(2), margins.Pareto(1.5)), KEY, 2000, 0.995)
-        risk = pj.aggregate_risk(pj.Joint(pj.Independence(2), margins.Pareto(5.0)), KEY, 2000, 0.995)
-    assert any("float64" in str(warning.message) for warning in caught)
-    assert risk.es.dtype == np.float32
+        for unit in (1e-25, 1e17, 1e30):
+            assert_allclose(in_units(unit), in_units(1.0), rtol=1e-3)
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            in_units(1e36)
+
+
+def test_an_es_that_rests_on_a_few_scenarios_gets_a_warning():
+    with pytest.warns(UserWarning, match="few scenarios make up most"):
+        pj.aggregate_risk(pj.Joint(pj.Independence(2), margins.LogNormal(0, 7)), KEY, 20_000, 0.9)
+
+
+def test_float32_refuses_a_spread_that_it_rounds_away():
+    def var(shift):
+        return pj.aggregate_risk(pj.Joint(pj.Independence(2), margins.Normal(shift, 60)), KEY, 2000, 0.9).var
+
+    with jax.enable_x64(False):
+        assert_allclose(var(1e6) - 2e6, var(0.0), atol=0.3)
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            var(1.7e9)
+        assert np.isnan(jax.jit(jax.vmap(var))(jnp.array([0, 1.7e9]))).ravel().tolist() == [False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*infinite")
+def test_a_long_run_in_a_heavy_tail_takes_float64():
+    def es(key):
+        return pj.aggregate_risk(pj.Joint(pj.Independence(2), margins.Pareto(1.5)), key, 2**22, 0.995).es
+
+    expected = np.float32(es(KEY))
+    with jax.enable_x64(False):
+        assert (es(KEY) == expected).all()
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            jax.jit(es)(KEY)
+
+
+def test_a_function_sees_the_values_of_each_pass_and_a_loop_gets_one_hint():
+    def capped(losses):
+        return jnp.minimum(losses.sum(1), cap)
+
+    found = []
+    with pytest.warns(UserWarning, match="Partial") as caught:  # noqa: PT031
+        for cap in (1.0, 2.0, 3.0, 4.0):  # noqa: B007
+            found.append(pj.aggregate_risk(PAIR, KEY, 2000, 0.9, aggregate=capped).var[0])
+    assert (found, len(caught)) == ([1, 2, 3, 4], 1)
+
+
+def test_a_partial_takes_new_numbers_without_compiling():
+    traces = []
+
+    def capped(cap, losses):
+        traces.append(None)
+        return jnp.minimum(losses.sum(1), cap)
+
+    counts = set()
+    for cap in (1.0, 2.0, 3.0):
+        assert (
+            pj.aggregate_risk(PAIR, KEY, 2000, 0.9, aggregate=jax.tree_util.Partial(capped, cap)).var == cap
+        )
+        counts.add(len(traces))
+    assert len(counts) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -22,9 +23,21 @@ def lognormal(sigma, tail=TAIL):
     return np.exp(sigma * z), np.exp(sigma**2 / 2) * stats.norm.sf(z - sigma) / tail
 
 
+class OwnLogNormal(margins.Margin):
+    sigma: jax.Array = pj.parameter(low=0.0)
+    support = (0.0, np.inf)
+
+    def point_cdf(self, x):
+        return jax.scipy.special.ndtr(jnp.log(x) / self.sigma)
+
+
 @pytest.mark.parametrize(
     ("margin", "expected"),
     [
+        (margins.LogNormal(0.0, 6.0), lognormal(6.0)),
+        (margins.LogNormal(0.0, 7.0), lognormal(7.0)),
+        (margins.SciPy(stats.lognorm(7.0)), lognormal(7.0)),
+        (OwnLogNormal(7.0), lognormal(7.0)),
         (margins.LogNormal(0.0, 2.5), lognormal(2.5)),
         (margins.Lomax(1.05), (TAIL ** (-1 / 1.05) - 1, 21 * TAIL ** (-1 / 1.05) - 1)),
         (margins.Lomax(1.0), (1 / TAIL - 1, np.full(3, np.inf))),
@@ -42,6 +55,78 @@ def lognormal(sigma, tail=TAIL):
 def test_a_margins_own_figures(margin, expected):
     figures = standalone.standalone_figures(MarginStack([margin]), LEVELS)()
     assert_allclose(figures[:, 0].T, expected, rtol=1e-5)
+
+
+def own_figures(margin, aggregate):
+    return standalone.standalone_figures(MarginStack([margin] * 2), LEVELS, aggregate)()[:, 0].T
+
+
+NORMAL = np.array([Z, stats.norm.pdf(Z) / TAIL])
+
+
+@pytest.mark.parametrize(
+    ("margin", "aggregate", "expected"),
+    [
+        (margins.Normal(), lambda x: -0.5 * x, NORMAL / 2),
+        (margins.Normal(), lambda row: jnp.exp(4 * row), lognormal(4.0)),
+        (
+            margins.Normal(),
+            jnp.square,
+            (stats.chi2.isf(TAIL, 1), stats.chi2.sf(stats.chi2.isf(TAIL, 1), 3) / TAIL),
+        ),
+        (margins.Normal(), lambda x: jnp.minimum(x, -1), np.full((2, 3), -1)),
+        (margins.Lomax(1.05), lambda x: x + 1, np.outer([1, 21], TAIL ** (-1 / 1.05))),
+        (
+            margins.Empirical(VALUES),
+            lambda x: -x,
+            (pj.value_at_risk(-VALUES, LEVELS), pj.expected_shortfall(-VALUES, LEVELS)),
+        ),
+        (margins.ZeroInflated(0.999, margins.Pareto(3.0, 2.0)), lambda x: x, (0 * TAIL, 0.003 / TAIL)),
+    ],
+)
+def test_figures_after_a_columnwise_aggregate(margin, aggregate, expected):
+    assert_allclose(own_figures(margin, aggregate), expected, rtol=1e-4, atol=1e-9)
+
+
+def test_they_are_those_of_the_aggregate_when_it_was_given():
+    joint, share = pj.Joint(pj.Gaussian(0.5), margins.Normal()), [0.5]
+    risk = pj.aggregate_risk(joint, KEY, 20_000, LEVELS, aggregate=lambda x: -share[0] * x)
+    share[0] = 9.0
+    benefit = risk.standalone_es.sum(1) - risk.es
+    assert (abs(benefit - (1 - 0.75**0.5) * NORMAL[1]) < 3 * risk.es_se).all()
+
+
+@pytest.mark.slow
+def test_they_have_derivatives_in_the_aggregate():
+    def figures(share):
+        joint = pj.Joint(pj.Independence(2), margins.Normal())
+        risk = pj.aggregate_risk(joint, KEY, 2000, LEVELS, aggregate=lambda x: share * x)
+        return jnp.stack([risk.standalone_var, risk.standalone_es])[..., 0]
+
+    assert_allclose(jax.jit(jax.jacrev(figures))(2.0), NORMAL, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("aggregate", [lambda x: x.sum(1), lambda x: x * (x.sum(1, keepdims=True) > 3)])
+def test_no_column_has_figures_of_its_own_where_they_are_mixed(aggregate):
+    risk = pj.aggregate_risk(PAIR, KEY, 20_000, LEVELS, aggregate=aggregate)
+    assert "flood" in risk.summary()
+    with pytest.raises(pj.UnsupportedError, match="each column by itself"):
+        _ = risk.standalone_es
+
+
+@pytest.mark.parametrize(
+    ("law", "index"),
+    [
+        (stats.invweibull(0.8), 0.8),
+        (stats.genpareto(1.25, 1e9), 0.8),
+        (stats.yulesimon(1.5), 1.5),
+        (stats.t(3), 3),
+        (stats.lognorm(7), np.inf),
+        (stats.levy_l(), np.inf),
+    ],
+)
+def test_the_tail_index_of_a_scipy_margin(law, index):
+    assert margins.SciPy(law).tail_index == pytest.approx(index)
 
 
 def test_they_keep_the_precision_in_which_they_were_asked_for():

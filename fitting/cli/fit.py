@@ -19,7 +19,7 @@ from pujax import Table
 from pujax.core import display
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("source", metavar="TABLE", required=False)
 @options.model_flags
 @options.table_flags

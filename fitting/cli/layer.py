@@ -31,9 +31,11 @@ def _ceded(layer: Layer, losses: jax.Array) -> jax.Array:
     return layer.pays(losses.sum(-1))
 
 
-def parse_layer(ctx: click.Context, param: click.Parameter, value: str | None) -> Layer | None:
-    if value is None:
-        return None
+def parse_layers(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[Layer]:
+    return list(dict.fromkeys(map(_parse, values)))
+
+
+def _parse(value: str) -> Layer:
     try:
         limit, attachment = map(float, value.lower().replace("unlimited", "inf").split("xs"))
     except ValueError:

@@ -1,8 +1,10 @@
 """The flags that commands share, and their types."""
 
+import contextlib
 import math
 import os
 import shlex
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,23 @@ _PLAIN_MARGINS = [name for name in FAMILIES if not name.startswith("zero-inflate
 _SPELLINGS = {"student-t": "t", "student": "t", "normal": "gaussian", "logseries": "log-series"}
 
 Decorator = Callable[[Any], Any]
+
+
+class Command(click.Command):
+    """It refuses a flag that is given twice, of which click would keep the last."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for flag in given:
+            if (
+                isinstance(flag, click.Option)
+                and not (flag.multiple or flag.is_flag)
+                and given.count(flag) > 1
+            ):
+                raise click.UsageError(
+                    f"{flag.opts[-1]} is given more than once. Give it once, with commas in a list.", ctx
+                )
+        return super().parse_args(ctx, args)
 
 
 class Count(click.ParamType):
@@ -156,9 +175,25 @@ def refuse_flags(flags: dict[str, Any], reason: str) -> None:
 
 
 def refuse_overwriting(source: str | None, *outputs: Path | None) -> None:
-    for output in outputs:
-        if source and output and output.is_file() and os.path.exists(source) and output.samefile(source):
-            raise click.UsageError(f"{output} is the input. Write to another file.")
+    """No output may be the input or another output, under any of a file's names."""
+    taken = {_identity(Path(source).expanduser()): "the input"} if source and source != "-" else {}
+    if source == "-":
+        with contextlib.suppress(OSError):
+            status = os.fstat(sys.stdin.fileno())
+            taken[status.st_dev, status.st_ino] = "the input"
+    for output in filter(None, outputs):
+        if output.exists() and not output.is_file():
+            continue
+        if (file := _identity(output)) in taken:
+            raise click.UsageError(f"{output} is {taken[file]}. Write to another file.")
+        taken[file] = "named for two outputs"
+
+
+def _identity(path: Path) -> Any:
+    """What all names of a file share, whether it exists or not."""
+    if os.path.exists(path):
+        return (status := path.stat()).st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
 
 
 def load_table(source: str | None, example: str | None, no_header: bool, **options: Any) -> Table:

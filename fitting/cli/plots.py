@@ -1,11 +1,13 @@
 """The figures of --plot and --report. Matplotlib is imported only when one is asked for."""
 
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import click
 
 import pujax
+from fitting.cli.layer import Layer
 from fitting.inference.check import FitCheck
 from pujax import Table
 from pujax.storage.atomic import replacing
@@ -34,11 +36,13 @@ def draw_fit(copula: pujax.Copula, table: Table, path: Path) -> None:
     save(figure, path)
 
 
-def risk_figure(joint: pujax.Joint, risk: pujax.RiskResult, aggregate: Any) -> Any:
-    figure = new_figure(1.6)
-    ax = pujax.plot.aggregate_loss(joint, risk, aggregate=aggregate, ax=figure.subplots())
-    if aggregate is not None:
-        ax.set_xlabel("loss to the layer")
+def risk_figure(joint: pujax.Joint, risks: list[pujax.RiskResult], layers: list[Layer]) -> Any:
+    """A panel for each layer, or one for the total."""
+    figure = new_figure(max(1.6, len(risks)))
+    for ax, risk, layer in zip_longest(figure.subplots(1, len(risks), squeeze=False)[0], risks, layers):
+        pujax.plot.aggregate_loss(joint, risk, aggregate=layer.aggregate if layer else None, ax=ax)
+        if layer:
+            ax.set_xlabel(f"loss to the layer {layer}")
     return figure
 
 

@@ -65,15 +65,15 @@ def _other_copulas(recipe: Recipe) -> str:
     return " Try another --model, such as empirical-beta, which follows the ranks."
 
 
-def warn_of_long_reaches(table: Table, risk: pujax.RiskResult) -> None:
+def warn_of_long_reaches(table: Table, levels: tuple[float, ...], own_var: Array) -> None:
     """No check can see beyond the rows, where a family that suits the body may be wrong by any factor."""
-    top = int(np.argmax(risk.levels))
-    own, largest = np.asarray(risk.standalone_var)[top], np.nanmax(np.abs(table.values), 0)
+    top = int(np.argmax(levels))
+    own, largest = np.asarray(own_var)[top], np.nanmax(np.abs(table.values), 0)
     # Under a tail that barely has a mean, a quantile grows as its return period does.
-    growth = max(1.0, 1 / (len(table) * (1 - risk.levels[top])))
+    growth = max(1.0, 1 / (len(table) * (1 - levels[top])))
     for k in np.flatnonzero(own > _LONGEST_REACH * growth * largest).tolist():
         warn(
-            f"The VaR at {level_label(risk.levels[top])} of {describe_column(table, k)} is "
+            f"The VaR at {level_label(levels[top])} of {describe_column(table, k)} is "
             f"{own[k] / largest[k]:,.0f} times the largest of its {len(table):,} values, so it rests on the "
             "margin's family, not on the data. Compare other --margins, such as empirical-pareto."
         )

@@ -9,13 +9,13 @@ import jax
 
 import pujax
 from fitting.cli import options, page, plots, sections
-from fitting.cli.layer import Layer, parse_layer
+from fitting.cli.layer import Layer, parse_layers
 from fitting.cli.recipes import Recipe
 from fitting.cli.reports import checked, warn_of_long_reaches
 from fitting.cli.session import print_json
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("source", metavar="TABLE|MODEL.json", required=False)
 @options.model_flags
 @options.table_flags
@@ -27,7 +27,14 @@ from fitting.cli.session import print_json
     callback=options.parse_levels,
     help="Confidence levels [0.9,0.95,0.99,0.995].",
 )
-@click.option("--layer", metavar="100xs50", callback=parse_layer, help="Report on this layer of the total.")
+@click.option(
+    "--layer",
+    "layers",
+    metavar="100xs50",
+    multiple=True,
+    callback=parse_layers,
+    help="Report on this layer of the total. Repeat it for more.",
+)
 @options.seed_flag
 @click.option("--qmc", is_flag=True, help="Use scrambled Sobol points.")
 @click.option("--compare", is_flag=True, help="Add the paper's four copulas, and the VaR's bounds.")
@@ -43,7 +50,7 @@ def risk(
     source: str | None,
     draws: int,
     levels: tuple[float, ...],
-    layer: Layer | None,
+    layers: list[Layer],
     seed: int,
     qmc: bool,
     compare: bool,
@@ -59,7 +66,7 @@ def risk(
     out take the choice of Pfeifer et al. (2019): --model gamma --driver upper, and lognormal margins for the
     columns whose values allow it.
     """
-    settings, fitted, check = sections.Settings(jax.random.key(seed), draws, levels, qmc, layer), None, None
+    key, fitted, check = jax.random.key(seed), None, None
     options.refuse_overwriting(source, plot, report)
     if source is not None and _is_saved_model(source):
         options.refuse_flags(
@@ -76,35 +83,44 @@ def risk(
                 "A resample holds copies of the rows that are left out to choose this parameter, which "
                 "would bias it. Find it with pujax fit, then give --param a number."
             )
-        fitted = recipe.fit_table(options.load_losses(source, **flags), settings.key)
+        fitted = recipe.fit_table(options.load_losses(source, **flags), key)
         joint = fitted.joint
 
-    found = settings.simulate(joint)
-    parts = [sections.model(joint, fitted, source), sections.figures(found, layer)]
+    covers: list[Any] = layers or [None]
+    runs = [sections.Settings(key, draws, levels, qmc, layer) for layer in covers]
+    risks = [settings.simulate(joint) for settings in runs]
+    head, own = sections.model(joint, fitted, source), sections.own_figures(joint, levels)
     if fitted is not None:
-        check = checked(fitted, settings.key, levels=levels)
-        warn_of_long_reaches(fitted.table, found)
-        if check is not None:
-            parts.append(sections.observed(check, fitted, found, settings))
-        if compare:
-            parts += [sections.comparison(fitted, found, settings), sections.bounds(joint, found, settings)]
-        parts.append(sections.intervals(fitted, found, settings, bootstrap))
+        check = checked(fitted, key, levels=levels)
+        warn_of_long_reaches(fitted.table, levels, own["standalone_var"])
+    reports, fields = [head.report], []
+    for settings, found in zip(runs, risks, strict=True):
+        parts = [sections.figures(found, settings.layer)]
+        if fitted is not None:
+            if check is not None:
+                parts.append(sections.observed(check, fitted, found, settings))
+            if compare:
+                rivals = sections.rivals(fitted, found, settings)
+                parts += [sections.comparison(rivals), sections.bounds(joint, found, rivals, settings)]
+            parts.append(sections.intervals(fitted, found, settings, bootstrap))
+        reports += [part.report for part in parts]
+        fields.append({name: value for part in parts for name, value in part.fields.items()})
     # First, so that a plot that fails does not take the figures with it.
     if as_json:
-        print_json({name: value for part in parts for name, value in part.fields.items()} | {"seed": seed})
+        print_json(head.fields | fields[0] | own | {"layers": fields if layers else [], "seed": seed})
     else:
-        click.echo("\n\n".join(part.report for part in parts))
+        click.echo("\n\n".join(reports))
     if plot:
-        plots.save(plots.risk_figure(joint, found, settings.aggregate), plot)
+        plots.save(plots.risk_figure(joint, risks, layers), plot)
     if report:
-        figures = {"The simulated loss": plots.risk_figure(joint, found, settings.aggregate)}
+        figures = {"The simulated loss": plots.risk_figure(joint, risks, layers)}
         if fitted is not None and check is not None:
             figures["Observed against modelled quantiles"] = plots.check_figure(check)
             figures["The dependence of the first two columns"] = plots.ranks_figure(
                 joint.copula, fitted.complete
             )
         name = flags["example"] or ("standard input" if source == "-" else Path(str(source)).name)
-        page.write(report, name, seed, joint, [part.report for part in parts], check, figures)
+        page.write(report, name, seed, joint, reports, check, figures)
 
 
 def _is_saved_model(source: str) -> bool:

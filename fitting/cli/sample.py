@@ -21,7 +21,7 @@ _VALUES_PER_DRAW = 4_000_000
 _VALUES_PER_WRITE = 50_000
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("source", metavar="MODEL.json")
 @click.option("-n", "--draws", type=options.Count(1, options.MAX_DRAWS), required=True, help="How many rows.")
 @options.seed_flag

@@ -1,7 +1,9 @@
 """The sections of a risk report, each as text and as fields for --json."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +13,13 @@ import pujax
 from fitting.cli.layer import Layer
 from fitting.cli.recipes import Fitted
 from fitting.cli.reports import data_line, dependence, model_fields
+from fitting.cli.session import said
 from fitting.inference.check import FitCheck
 from fitting.inference.risk_intervals import bootstrap_risk
 from pujax.core import display
 from pujax.risk.digits import aligned, figure_column, rounded_error
 from pujax.risk.result import level_grid, level_label
+from pujax.risk.standalone import standalone_figures
 
 
 class Section(NamedTuple):
@@ -38,9 +42,13 @@ class Settings:
         return self.layer and self.layer.aggregate
 
     def simulate(self, joint: pujax.Joint) -> pujax.RiskResult:
-        return pujax.aggregate_risk(
-            joint, self.key, self.draws, self.levels, aggregate=self.aggregate, qmc=self.qmc
-        )
+        run = partial(pujax.aggregate_risk, joint, self.key, self.draws, self.levels, qmc=self.qmc)
+        risk = run(aggregate=self.aggregate)
+        if self.layer and _jumps(risk):
+            # Only the total has bounds that can tell the ends of a jump apart.
+            with warnings.catch_warnings(action="ignore"):
+                risk = dataclasses.replace(risk, var=self.layer.pays(run().var))
+        return risk
 
     def of_total(self, total: Any) -> np.ndarray:
         """What is reported on, for a total or a quantile of it."""
@@ -65,12 +73,21 @@ def figures(risk: pujax.RiskResult, layer: Layer | None) -> Section:
         "layer": layer and layer._asdict(),
         "mean": risk.mean,
         "contributions": risk.contributions,
-        "standalone_var": risk.standalone_var,
-        "standalone_es": risk.standalone_es,
+        "jumps": _jumps(risk),
     }
-    # The warnings have gone to standard error already.
-    quiet = dataclasses.replace(risk, notes=())
+    quiet = dataclasses.replace(risk, notes=_jumps(risk))
     return Section(quiet.summary(f"Loss to the layer {layer}") if layer else quiet.summary(), fields)
+
+
+def own_figures(joint: pujax.Joint, levels: tuple[float, ...]) -> dict[str, Array]:
+    """Each column's VaR and ES, before any layer."""
+    figures: Any = standalone_figures(joint.stacked().margins, np.array(levels))
+    return dict(zip(("standalone_var", "standalone_es"), np.moveaxis(figures(), -1, 0), strict=True))
+
+
+def _jumps(risk: pujax.RiskResult) -> tuple[str, ...]:
+    """The other notes have gone to standard error as warnings."""
+    return tuple(note for note in risk.notes if note not in said("warnings"))
 
 
 def _figures(risk: pujax.RiskResult) -> dict[str, Any]:
@@ -114,6 +131,9 @@ def intervals(fitted: Fitted, risk: pujax.RiskResult, settings: Settings, count:
     rows = np.asarray(fitted.table.values)
     spread = bootstrap_risk(fitted.refit, rows, risk, settings.key, count, settings.aggregate)
     low, high = spread.interval if spread.reliable else (None, None)
+    if high is not None:
+        # A resample's simulation is finite even where its margins have no mean.
+        high["es"] = np.where(np.isinf(risk.es), np.inf, high["es"])
     fields = {"bootstrap": {"resamples": count, "failed": spread.n_failed, "low": low, "high": high}}
     if low is None or high is None:
         return Section(
@@ -133,9 +153,13 @@ def intervals(fitted: Fitted, risk: pujax.RiskResult, settings: Settings, count:
     )
 
 
-def bounds(joint: pujax.Joint, risk: pujax.RiskResult, settings: Settings) -> Section:
+def bounds(
+    joint: pujax.Joint, risk: pujax.RiskResult, risks: dict[str, pujax.RiskResult], settings: Settings
+) -> Section:
     ends = pujax.var_bounds(joint.margins, risk.levels)
-    best, worst = map(settings.of_total, ends)
+    # A copula near a bound may pass it by the error of the simulation, or by that of the bound.
+    reported: list[Any] = [*map(settings.of_total, ends), *(rival.var for rival in risks.values())]
+    best, worst = np.min(reported, 0), np.max(reported, 0)
     columns = [
         figure_column(best, np.abs(ends.best) / 400),
         figure_column(risk.var, risk.var_se),
@@ -146,15 +170,20 @@ def bounds(joint: pujax.Joint, risk: pujax.RiskResult, settings: Settings) -> Se
     return Section(report, {"var_bounds": {"best": best, "worst": worst}})
 
 
-def comparison(fitted: Fitted, risk: pujax.RiskResult, settings: Settings) -> Section:
+def rivals(fitted: Fitted, risk: pujax.RiskResult, settings: Settings) -> dict[str, pujax.RiskResult]:
+    """The figures of the same margins under each copula of the comparison, `risk` among them."""
     joint = fitted.joint
-    risks = {
+    return {
         name: risk
         if rival is joint.copula
         else settings.simulate(pujax.Joint(rival, joint.margins, columns=joint.columns))
         for name, rival in _paper_copulas(fitted).items()
     }
-    labels = [f"{name} {level_label(level)}" for name in ("VaR", "ES") for level in risk.levels]
+
+
+def comparison(risks: dict[str, pujax.RiskResult]) -> Section:
+    levels = next(iter(risks.values())).levels
+    labels = [f"{name} {level_label(level)}" for name in ("VaR", "ES") for level in levels]
     grid = display.Grid(["", *risks], zip(labels, *map(_with_errors, risks.values()), strict=True))
     return Section(
         display.report("The same margins under other copulas", grid),

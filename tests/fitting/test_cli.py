@@ -123,6 +123,42 @@ def test_a_layer_has_the_es_of_what_it_pays():
     assert risk["layer"] == {"limit": 10, "attachment": 4}
 
 
+def test_each_layer_is_reported():
+    command = "risk joint.json --draws 1e5 --levels 0.5,0.9,0.99"
+    both = as_json(f"{command} --layer 10xs4 --layer 2xs1")
+    alone = [as_json(f"{command} --layer {layer}") for layer in ("10xs4", "2xs1")]
+    assert both["layers"] == [one["layers"][0] for one in alone]
+    assert (both["var"], both["layer"]) == (alone[0]["var"], {"limit": 10, "attachment": 4})
+    assert both["standalone_var"][0] == pytest.approx([1, 1])
+    assert run(f"{command} --layer 10xs4 --layer 2xs1").stdout.count("Loss to the layer") == 2
+
+
+@slow
+@pytest.mark.parametrize(("flag", "attachment"), [("", 0), ("--layer 20xs3", 3)])
+def test_a_var_on_a_jump_stays_within_its_bounds(flag, attachment):
+    command = f"risk --example storm-flood --margins empirical --compare --levels 0.9 --draws 1e5 {flag}"
+    storm, flood = np.sort(STORM.values, axis=0).T
+    risk, lower = as_json(command), storm[17] + flood[19] - attachment
+    assert [row["var"][0] for row in risk["comparison"]] == pytest.approx([lower] * 4)
+    assert risk["var_bounds"]["worst"] == pytest.approx([lower])
+    assert f"jumps from {lower:g} to" in risk["jumps"][0]
+
+
+@needs("matplotlib")
+def test_no_output_may_be_the_input_or_another_output(folder):
+    (folder / "link.json").symlink_to("messy.csv")
+    (folder / "hard.json").hardlink_to("messy.csv")
+    (folder / "here").symlink_to(folder)
+    for command, message in [
+        ("fit ./messy.csv -o link.json", "is the input"),
+        ("fit messy.csv -o hard.json", "is the input"),
+        ("sample joint.json -n 5 -o here/joint.json", "is the input"),
+        ("fit messy.csv -o same.png --plot here/same.png", "two outputs"),
+    ]:
+        result = CliRunner().invoke(main, command)
+        assert (result.exit_code, message in result.stderr) == (2, True)
+
+
 def test_a_long_table_with_a_code_gives_the_observed_figures():
     flags = "--long event,peril,loss --missing=-999 --drop-missing --model comonotone --draws 1e5"
     risk, totals = as_json(f"risk long.csv {flags} --levels 0.9,0.99"), np.sort(STORM.values.sum(1))
@@ -330,6 +366,8 @@ def test_sample_streams_distinct_rows_into_a_file(folder, monkeypatch):
         ("risk coded.csv", "--missing=-999"),
         ("risk coded.csv --missing=-999", "--drop-missing"),
         ("risk long.csv", "--long event,peril,loss"),
+        ("risk messy.csv --levels 0.9 --levels 0.99", "--levels is given more than once"),
+        ("fit messy.csv -o a.json --output b.json", "--output is given more than once"),
         ("risk messy.csv --layer 100", "100xs50"),
         ("risk messy.csv --layer 0xs5", "100xs50"),
         ("risk messy.csv --report out.pdf", ".html"),

@@ -70,7 +70,7 @@ def var_bounds(margins: Any, level: Float[Any, "*levels"]) -> Bounds:
     return Bounds(*(as_floats(bound.reshape(levels.shape), "bounds") for bound in found))
 
 
-def nearest_possible(margins: MarginStack, level: float, var: float) -> float:
+def clip_to_bounds(margins: MarginStack, level: float, var: float) -> float:
     """`var` if it lies between the best and the worst VaR, and otherwise the bound that it passes."""
     for sign in (-1, 1):
         var = sign * min(sign * var, _refined(margins, level, sign, enough=sign * var)[0])

@@ -52,7 +52,7 @@ def cautions(
 def few_large_scenarios(excess: np.ndarray, es_se: np.ndarray, n: int, levels: np.ndarray) -> tuple[str, ...]:
     """A warning if the `excess` of an ES over its VaR comes from a few of the many scenarios beyond it."""
     # The square of a mean over its error is about the number of terms that matter.
-    is_doubtful = excess < es_se * np.minimum(10, n * (1 - levels) / 100) ** 0.5
+    is_doubtful = excess < es_se * np.minimum(10, n * (1 - levels) / 25) ** 0.5
     return tuple(
         f"A few scenarios make up most of the ES at the level {level:.10g}, so it may be too low by far more "
         "than its standard error. Compare standalone_es, which is not simulated, or use more scenarios."

@@ -87,7 +87,7 @@ def aggregate_risk(
     else:
         notes = notes or few_large_scenarios(np.asarray(es - var), np.asarray(es_se), n, levels)
         if stacked.margins.has_atoms:
-            var, jumps = settle_jumps(var, nearby, levels, stacked.margins if aggregate is None else None)
+            var, jumps = settle_jumps(var, nearby, levels, stacked if aggregate is None else None)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     if infinite:

@@ -60,7 +60,7 @@ def standalone_figures(
     # Whatever is returned from a transformation is flattened before that ends, so its trace is still open.
     with take_current_trace() as trace:
         made_in = trace if is_traced((margins, function)) else None
-    at = just_below(levels) if margins.has_atoms or function else Prob(*np.array([levels, 1 - levels]))
+    at = just_below(levels) if margins.has_atoms else Prob(*np.array([levels, 1 - levels]))
     return partial(_as_when_made, margins, at, function, made_in, float_info().bits == 64)
 
 

@@ -74,6 +74,7 @@ def test_the_order_of_comonotone_columns_changes_no_figure(seed):
         for x in (record(seed), record(seed)[::-1, ::-1])
     )
     assert_allclose([first.var, first.es], [second.var, second.es])
+    assert_allclose(first.var, np.quantile(record(seed), LEVELS, axis=0, method="inverted_cdf").sum(1))
     assert_allclose(first.contributions, second.contributions[:, ::-1])
 
 

@@ -46,10 +46,8 @@ def thresholds(atoms: list[np.ndarray], tails: list[np.ndarray]) -> Iterator[tup
         if not solved.success:
             return
         yield float(limit), -solved.fun > 1
-        # Prices that swing less find good cells sooner.
-        duals = -solved.ineqlin.marginals
-        prices = duals if turn % 3 == 2 else (prices + duals) / 2
-        pool = pool[np.argsort(duals[pool].sum(1) - solved.x[: len(pool)])[: 2 * len(values)]]
+        prices = -solved.ineqlin.marginals
+        pool = pool[np.argsort(prices[pool].sum(1) - solved.x[: len(pool)])[: 5 * len(values)]]
 
 
 def _cheapest_cells(

@@ -32,7 +32,7 @@ _MOST_ROUNDS, _TRACED_ROUNDS = 50, 8
 # Relative errors: the grid is refined until the first is met, and a miss of the second gets a warning.
 _AIM, _TOLERANCE = 3e-3, 1e-2
 # Work on discrete margins, in atoms² · columns · rounds: for an exact bound, and for one within the aim.
-_EXACT_WORK, _MOST_WORK = 3e6, 1e7
+_EXACT_WORK, _MOST_WORK = 3e6, 5e6
 
 
 class Bounds(NamedTuple):

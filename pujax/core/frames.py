@@ -204,3 +204,11 @@ def frame_like(data: Any, values: np.ndarray) -> Any:
         return type(data)(values, index=data.index, columns=data.columns)
     frame = _frame(data)
     return nw.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
+
+
+def permuted_frame(data: Any, rows: np.ndarray) -> Any:
+    """A frame like `data`, without its row labels, whose column k holds the entries `rows[k]` of the old."""
+    columns = zip(_frame(data).iter_columns(), rows, strict=True)
+    parts = [nw.maybe_reset_index(column[order]).to_frame() for column, order in columns]
+    frame = nw.concat(parts, how="horizontal").to_native()
+    return frame.set_axis(data.columns, axis=1) if is_pandas_like_dataframe(data) else frame

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pujax.core.domains import POSITIVE, REAL
-from pujax.core.model import as_floats, is_traced, missing_as_nan
+from pujax.core.frames import as_amounts
+from pujax.core.model import as_floats, is_traced
 from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin
@@ -154,13 +155,12 @@ class Ogive(Margin):
 
 
 def _sorted_values(values: Any) -> Array:
-    with np.errstate(over="ignore"):
-        data = as_floats(values, "values")
+    data = as_floats(values, "values")
     if data.ndim != 1 or not data.size:
         raise ValueError(f"values must be one column of numbers, but has shape {data.shape}.")
     if is_traced(data):
         return jnp.sort(data)
-    given = np.asarray(missing_as_nan(values), np.float64)
+    given = np.asarray(as_amounts(values), np.float64)
     if (bad := np.flatnonzero(~np.isfinite(given))).size:
         raise ValueError(f"values has NaN or an infinite value in row {bad[0]}. Fill it in or drop it.")
     ordered = np.sort(np.asarray(data))
@@ -177,7 +177,7 @@ def _is_spoilt(rounded: np.ndarray, exact: np.ndarray) -> bool:
     # Values such as 0.1 + 0.2 and 0.3 are meant to be equal.
     below = np.searchsorted(exact, exact + 1e-13 * np.abs(exact), "right")
     merged = np.searchsorted(rounded, rounded, "right") - below
-    return bool(merged.max() > 0.005 * len(exact) or np.isinf(rounded).any())
+    return bool(merged.max() > 0.005 * len(exact))
 
 
 def _share(values: Array, x: Array, side: str) -> Prob:

@@ -105,7 +105,8 @@ def aggregate_loss(
     else:
         raise ValueError(f"level must be one of the result's levels {risk.levels}, but is {level}.")
     low = min(float(np.quantile(totals, 1e-4)), var)
-    high = es + 0.35 * ((es - low) or 1.0)
+    top = es if np.isfinite(es) else var
+    high = top + 0.35 * ((top - low) or 1.0)
     counts, edges = np.histogram(totals, int(np.clip(len(totals) ** 0.5, 10, 120)), (low, high))
     heights = counts / (len(totals) * np.diff(edges))
 

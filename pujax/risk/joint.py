@@ -50,8 +50,6 @@ from pujax.numerics.xla.fusion import apart
 from pujax.numerics.xla.sizes import for_blocks, in_chunks, stack_draws
 from pujax.risk.atoms import LEAST_POOL, draw_given_box
 
-MOST_COLUMNS = 100_000
-
 
 @register
 class Joint(Model):
@@ -70,10 +68,6 @@ class Joint(Model):
 
     def __init__(self, copula: Copula, margins: Any, *, columns: Sequence[str] | None = None) -> None:
         self.copula = require_copula(copula, "copula")
-        if copula.dim > MOST_COLUMNS:
-            raise ValueError(
-                f"A Joint has at most {MOST_COLUMNS:,} columns, but this copula has {copula.dim:,}."
-            )
         listed = margins if isinstance(margins, Sequence) and not isinstance(margins, str) else None
         given = [as_margin(margins)] * copula.dim if listed is None else listed
         self.margins = tuple(map(as_margin, given))

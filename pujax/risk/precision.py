@@ -7,24 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import as_floats, compiled, is_traced, missing_as_nan
+from pujax.core.model import compiled, is_traced
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 
 USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
 _TOLERATED_SHARE_OF_ES = 2e-3
-
-
-def own_numbers(data: Any, name: str) -> np.ndarray:
-    """Concrete data in float64, or in its own type if that is one of integers or floats."""
-    try:
-        if (given := np.asarray(missing_as_nan(data))).dtype.kind in "iuf":
-            return given
-    except ValueError:
-        pass  # `as_floats` names the fault.
-    with jax.enable_x64(True):
-        return np.asarray(as_floats(data, name))
 
 
 def holds(dtype: Any, values: np.ndarray) -> bool:

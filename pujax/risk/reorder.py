@@ -8,25 +8,26 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from pujax.core.frames import as_amounts, permuted_frame
 from pujax.core.model import as_floats, as_key, is_built_in, is_traced, walk
 from pujax.core.tables import Table, column_names, finite_table
 from pujax.drivers.empirical import Empirical
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.autodiff import forbid_gradient
-from pujax.risk.precision import holds, own_numbers
+from pujax.risk.precision import holds
 
 
 def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> Float[Any, "n dim"]:
     """Each column of `samples` keeps its values, and takes the ranks of `copula.sample(key, len(samples))`.
 
-    An array gives a JAX array, or a NumPy array if JAX would round its values. A pandas or Polars frame or
-    a `Table` gives the same kind back, with its column names; its rows are new scenarios, so an index is
-    not kept. Tied draws, as of an `Empirical` copula, are ordered at random in each column.
+    An array gives a JAX array, or a NumPy array if JAX would round its values. A frame or a `Table` gives
+    the same kind back, with its columns' names and types; its rows are new scenarios, so an index is not
+    kept. Tied draws, as of an `Empirical` copula, are ordered at random in each column.
 
     >>> reorder(np.array([[1.0, 30.0], [2.0, 10.0], [3.0, 20.0]]), Comonotone(2), key).sum(1).max()  # 33
     """
-    values = finite_table(samples, "samples", keep_on_device=True)
+    values = finite_table(samples, "samples", keep_on_device=True, ordinal=True)
     copula = require_copula(copula, "copula")
     if values.shape[1] != copula.dim:
         raise ValueError(
@@ -40,19 +41,17 @@ def reorder(samples: Float[Any, "n dim"], copula: Copula, key: PRNGKeyArray) -> 
     draws = copula.sample(key, len(values))
     keys = (_tie_breakers(key, draws.shape), draws) if _may_tie(copula) else (draws,)
     if isinstance(values, Array) or is_traced(draws):
-        return _in_order_of(keys, values)
-    if not holds(np.float64, own := own_numbers(samples, "samples")):
-        values = own
-    result = np.empty(values.shape[::-1], values.dtype)
-    for column, given, *own_keys in zip(result, values.T, *(np.asarray(one).T for one in keys), strict=True):
-        column[np.lexsort(own_keys)] = np.sort(given)
-    if (names := column_names(samples)) is None:
-        return as_floats(result.T, "samples") if holds(float_info().dtype, result) else result.T
+        return _in_order_of(keys, as_floats(samples, "samples"))
+    # For each column, the old row of each new one.
+    rows = np.empty(values.shape[::-1], int)
+    for own, given, *own_keys in zip(rows, values.T, *(np.asarray(one).T for one in keys), strict=True):
+        own[np.lexsort(own_keys)] = np.argsort(given)
+    if column_names(samples) is not None and not isinstance(samples, Table):
+        return permuted_frame(samples, rows)
+    result = np.take_along_axis(as_amounts(samples, "samples"), rows.T, 0)
     if isinstance(samples, Table):
-        return Table(result.T, names)
-    if hasattr(samples, "index"):
-        return type(samples)(result.T, columns=samples.columns)
-    return type(samples)(dict(zip(names, result, strict=True)))
+        return Table(result, samples.columns)
+    return as_floats(result, "samples") if holds(float_info().dtype, result) else result
 
 
 def _may_tie(copula: Copula) -> bool:

@@ -12,7 +12,7 @@ from pujax.core.frames import as_amounts
 from pujax.core.model import as_floats, is_traced
 from pujax.core.tables import first_fault, is_not_finite, is_on_accelerator
 from pujax.numerics.probability import float_info
-from pujax.risk.precision import holds, own_numbers
+from pujax.risk.precision import holds
 
 
 def value_at_risk(losses: Float[Any, "n ..."], level: Float[Any, "*levels"]) -> Float[Array, "..."]:
@@ -66,7 +66,7 @@ def rank_and_tail(levels: Any, n: int) -> tuple[Any, Any]:
 
 def _measures(losses: Any, level: Any) -> tuple[Any, Any]:
     on_device = is_traced(losses) or is_on_accelerator(losses)
-    sample: Any = (as_floats if on_device else own_numbers)(losses, "losses")
+    sample: Any = (as_floats if on_device else as_amounts)(losses, "losses")
     if sample.ndim == 0 or len(sample) == 0:
         raise ValueError(f"losses must hold at least one loss in a row each, but has shape {sample.shape}.")
     if fault := first_fault(is_not_finite, sample):

@@ -166,3 +166,14 @@ def test_what_is_no_table_of_real_numbers_is_named():
 def test_float32_refuses_what_it_cannot_hold():
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         pj.margins.Lomax(1.0, 1e40)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_reordered_columns_keep_their_types_and_values(kind):
+    stamps, grades = 2**62 + RANDOM.permutation(24), pd.Categorical.from_codes(CODES, GRADES, ordered=True)
+    with jax.enable_x64(False):
+        found = pj.reorder(table(kind, stamp=stamps, loss=X[:, 0], grade=grades), pj.Comonotone(3), KEY)
+    order = np.argsort(np.asarray(found["loss"]))
+    assert_array_equal(np.asarray(found["loss"])[order], np.sort(X[:, 0]))
+    assert_array_equal(np.asarray(found["stamp"])[order], np.sort(stamps))
+    assert_array_equal(np.asarray(found["grade"])[order], np.array(GRADES)[np.sort(CODES)])

@@ -133,7 +133,6 @@ def test_pickles_with_its_names():
         ),
         (lambda joint: pj.Joint(joint.copula, "lognormal"), "must come from pujax.margins"),
         (lambda joint: pj.Joint(joint.copula, stats.gamma(-1)), "one valid value"),
-        (lambda joint: pj.Joint(pj.Independence(100_001), joint.margins[0]), "at most 100,000 columns"),
         (lambda joint: joint.logpdf([1, 2]), r"shape \(..., 3\)"),
         (lambda joint: joint.cdf(pd.DataFrame({"b": [1], "a": [1], "c": [1]})), "model's order"),
         (lambda joint: joint.sample_conditional(KEY, 5, {"d": 1}), "an axis in 0..2"),

@@ -33,9 +33,7 @@ def pytest_configure(config):
         raise pytest.UsageError(f"--require-extras: {', '.join(ABSENT)} must be installed.")
     # Compilation takes most of the time, and this saves two thirds of it. An XLA without the flags aborts.
     if not config.getoption("--default-compiler") and version("jaxlib").startswith("0.10."):
-        # With all three flags, XLA compiles a wrong gradient from the GPU's route for a Gamma rook.
-        unsplit = "" if config.getoption("--gpu-routes") else " --xla_cpu_parallel_codegen_split_count=1"
-        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER + unsplit)
+        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER + " --xla_cpu_parallel_codegen_split_count=1")
         # The options that pujax gives its own programs would turn the optimiser on again.
         mock.patch.object(compiling, "compiler_options", return_value={}).start()
     if config.getoption("--gpu-routes"):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import float_info
 from pujax.numerics.scaled import weighted_sum
 
@@ -40,7 +41,7 @@ class Estimate(NamedTuple):
 def error_of_sum(terms: Estimate, weights: ArrayLike) -> Array:
     """The error in the logarithm of Σ weights · exp(terms.log), along the first axis."""
     logs, errors, weights = jax.lax.stop_gradient((*terms, weights))
-    least, most = (weighted_sum(at, weights).log() for at in (logs, logs + jnp.minimum(errors, 1e6)))
+    least, most = (weighted_sum(at, weights).log() for at in (logs, logs + minimum(errors, 1e6)))
     return jnp.where(most > least + 1e5, jnp.inf, jnp.where(most > least, most - least, 0.0))
 
 

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from pujax.core.model import Module
 from pujax.numerics import random
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.probability import LogTails, Prob, float_info
 
 
@@ -136,7 +137,7 @@ class Axis(Module):
         else:
             w, slope = jax.jvp(lambda s: self.edge(self.encode(s)), (s,), (jnp.ones_like(s),))
             mass = jnp.where(w.p < w.q, slope.p, -slope.q)
-        return jnp.log(jnp.maximum(mass, 0.0)), self.log_component(self.encode(s), u)
+        return jnp.log(maximum(mass, 0.0)), self.log_component(self.encode(s), u)
 
     def latent(self, w: Prob) -> Array:
         """S = Q(w). A w on an edge, as ranks often are, belongs to the cell below it."""
@@ -146,7 +147,7 @@ class Axis(Module):
         return self.clip_cell(jnp.ceil(position * (1 - 2 * float_info().eps)) - 1)
 
     def clip_cell(self, index: Array) -> Array:
-        return jnp.clip(index, 0, None if self.cells is None else self.cells - 1)
+        return clip(index, 0, None if self.cells is None else self.cells - 1)
 
     def drawn_quantile(self, s: Array, y: Prob) -> Prob:
         """`component_quantile` where `s` came from `latent`, so that a discrete one is a whole number."""

@@ -32,6 +32,7 @@ from pujax.core.model import (
     require_single,
 )
 from pujax.core.pieces import Boxes, Patches, Piece
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import pointwise
 from pujax.numerics.xla.sizes import is_on_host
@@ -272,7 +273,7 @@ def log_derivative(copula: Densities, u: Prob, given: tuple[bool, ...]) -> Array
         return copula.block_logpdf(u)
     if any(given):
         return copula.block_log_partial(u, given)
-    return jnp.log(jnp.maximum(copula.block_cdf(u), float_info().tiny))
+    return jnp.log(maximum(copula.block_cdf(u), float_info().tiny))
 
 
 def _log_slope(
@@ -304,7 +305,7 @@ def _by_points(
             )
         return value
 
-    points = u.p + jax.lax.stop_gradient(jnp.clip(u.p, float_info().tiny, 1 - float_info().epsneg) - u.p)
-    near_surface = (jnp.minimum(u.p, u.q) < 1e-3).any(0)
+    points = u.p + jax.lax.stop_gradient(clip(u.p, float_info().tiny, 1 - float_info().epsneg) - u.p)
+    near_surface = (minimum(u.p, u.q) < 1e-3).any(0)
     value = pointwise(checked, copula, points.T, excused=near_surface, own_axes=1)
     return jnp.where(near_surface & ~(value < jnp.inf), OVERFLOWED, value) if is_log else value

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.numerics.extrema import maximum
 from pujax.numerics.linalg import cholesky, exceeds
 
 
@@ -169,7 +170,7 @@ class Correlation(Domain):
     def contains(self, value: Array) -> Array:
         value, tolerance = jax.lax.stop_gradient(value), 2 * _tolerance(value)
         factor = cholesky(value + tolerance * jnp.eye(len(value)))
-        errors = jnp.maximum(jnp.abs(value - value.T), jnp.abs(value.diagonal() - 1))
+        errors = maximum(jnp.abs(value - value.T), jnp.abs(value.diagonal() - 1))
         return (errors <= tolerance).all() & jnp.isfinite(factor).all()
 
     def constrain(self, free: Array) -> Array:

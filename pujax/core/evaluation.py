@@ -23,6 +23,7 @@ from pujax.core.model import (
     whole_until,
 )
 from pujax.numerics.elementary import expm1, is_subnormal, without_subnormals
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import forward_slopes, hoisted, with_moving
@@ -135,17 +136,17 @@ def _within_bounds(copula: Any, u: Array, value: Array) -> tuple[Array, Array]:
     """The cdf at points (dim, n) of the closed cube, moved between the Fréchet bounds, and their gap."""
     u, held = jax.lax.stop_gradient((u, value))
     if not has_uniform_margins(copula):
-        return value + (jnp.clip(held, 0.0, 1.0) - held), jnp.ones_like(held)
+        return value + (clip(held, 0.0, 1.0) - held), jnp.ones_like(held)
     if copula.dim == 2:
-        high, rest = jnp.minimum(u[0], u[1]), 1 - jnp.maximum(u[0], u[1])
+        high, rest = minimum(u[0], u[1]), 1 - maximum(u[0], u[1])
     else:
         high, rest = u.min(0), add_rows(jnp.where(jnp.arange(copula.dim)[:, None] == u.argmin(0), 0.0, 1 - u))
-    bounded = jnp.clip(held, jnp.maximum(high - rest, 0.0), high)
+    bounded = clip(held, maximum(high - rest, 0.0), high)
     own = not all(is_built_in(type(part)) for _, part in walk(copula))
     if own and not copula.is_approximate((False,) * copula.dim):
         # A mistake in a user's formula must stay in sight.
-        bounded = jnp.where(jnp.abs(bounded - held) < 1e3 * float_info().eps, bounded, jnp.clip(held, 0, 1))
-    return bounded + (value - held), jnp.minimum(high, rest)
+        bounded = jnp.where(jnp.abs(bounded - held) < 1e3 * float_info().eps, bounded, clip(held, 0, 1))
+    return bounded + (value - held), minimum(high, rest)
 
 
 def plain_logs(log_density: Array) -> Array:
@@ -169,7 +170,7 @@ def _cdf(copula: Any, u: Prob, with_error: bool) -> tuple[Array, Array | None]:
         return copula.block_cdf(u), None
     log, error = copula.block_estimate(u, (False,) * copula.dim)
     value = jnp.exp(log) if copula.is_approximate((False,) * copula.dim) else copula.block_cdf(u)
-    return value, jnp.where(error < 1, value * expm1(error), jnp.exp(jnp.maximum(log, LOG_ZERO) + error))
+    return value, jnp.where(error < 1, value * expm1(error), jnp.exp(maximum(log, LOG_ZERO) + error))
 
 
 def _is_costly(copula: Any, method: str) -> bool:

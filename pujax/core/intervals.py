@@ -19,6 +19,7 @@ from pujax.core.accuracy import Estimate
 from pujax.core.evaluation import plain_logs
 from pujax.core.model import UnsupportedError, nan_unless_valid
 from pujax.numerics.elementary import expm1, without_subnormals
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import tanh_sinh
 from pujax.numerics.random import sobol
@@ -120,19 +121,19 @@ def _one_partial(copula: Any, given: tuple[bool, ...], u: Prob) -> Estimate:
         return copula.block_estimate(u, given)
     if any(given):
         return Estimate.exact(copula.block_logpdf(u) if all(given) else copula.block_log_partial(u, given))
-    return Estimate.exact(jnp.log(jnp.maximum(copula.block_cdf(u), float_info().tiny)))
+    return Estimate.exact(jnp.log(maximum(copula.block_cdf(u), float_info().tiny)))
 
 
 def _corner_sum(copula: Any, wide: tuple[bool, ...], smooth: bool, ends: tuple[Prob, Prob]) -> Estimate:
     """Here the error counts rounding too."""
     (lower, upper), eps = ends, float_info().eps
     points, (dim, n) = is_point(lower, upper, wide), upper.shape
-    room = jnp.minimum(lower.p, upper.q) * (1e-3 if float_info().bits == 64 else 0.02)
+    room = minimum(lower.p, upper.q) * (1e-3 if float_info().bits == 64 else 0.02)
     narrow = ~points & (upper.minus(lower) < room) & smooth
     paired, given = ~points & (lower.p > 0), points | narrow
     first = _inside(Prob.where(narrow, upper.towards(lower, Prob.of(_GAUSS)), upper))
     second = _inside(Prob.where(narrow, lower.towards(upper, Prob.of(_GAUSS)), lower))
-    digit, count = jnp.clip(jnp.cumsum(paired, 0) - 1, 0, MOST_DIFFERENCED), paired.sum(0)
+    digit, count = clip(jnp.cumsum(paired, 0) - 1, 0, MOST_DIFFERENCED), paired.sum(0)
     most = min(Wide.of(wide).most, MOST_DIFFERENCED)
     too_many, together = count > most, 2 ** min(most, 2)
     corners = 1 << jnp.where(too_many, 0, count)
@@ -145,8 +146,8 @@ def _corner_sum(copula: Any, wide: tuple[bool, ...], smooth: bool, ends: tuple[P
         at = Prob.where(is_second, second[:, None], first[:, None]).map(lambda x: x.reshape(dim, -1))
         found = _partials(copula, at, jnp.tile(given, together), used.ravel(), wide)
         logs, errors = (x.reshape(together, n) for x in found)
-        logs = jnp.where(used, jnp.maximum(logs, LOG_ZERO), LOG_ZERO)
-        shift = jax.lax.stop_gradient(jnp.maximum(sums[0], logs.max(0)))
+        logs = jnp.where(used, maximum(logs, LOG_ZERO), LOG_ZERO)
+        shift = jax.lax.stop_gradient(maximum(sums[0], logs.max(0)))
         sizes = jnp.where(used, jnp.exp(logs - shift), 0.0)
         signs = 1 - 2 * ((is_second & ~narrow[:, None]).sum(0) % 2)
         parts = jnp.stack(
@@ -169,9 +170,9 @@ def _corner_sum(copula: Any, wide: tuple[bool, ...], smooth: bool, ends: tuple[P
         sums = jax.lax.scan(jax.checkpoint(add_if_needed, prevent_cse=False), sums, starts)[0]
     shift, (mass, size, error) = sums
     # A cdf far below its upper bound may itself be a difference.
-    bound = jnp.where(given.any(0), 0.0, jnp.exp(jnp.minimum(jnp.log(first.p.min(0)) - shift, 60.0)))
+    bound = jnp.where(given.any(0), 0.0, jnp.exp(minimum(jnp.log(first.p.min(0)) - shift, 60.0)))
     mass = jnp.where(mass < eps * size, jax.lax.stop_gradient(eps * size), mass)
-    error = jax.lax.stop_gradient((error + 4 * eps * jnp.maximum(size, bound)) / mass)
+    error = jax.lax.stop_gradient((error + 4 * eps * maximum(size, bound)) / mass)
     shares = jnp.where(narrow, log_widths(lower, upper, ~narrow) - math.log(2), 0.0).sum(0)
     return Estimate(jnp.where(too_many, jnp.nan, shift + jnp.log(mass) + shares), error)
 
@@ -194,7 +195,7 @@ def _by_quadrature(copula: Any, wide: tuple[bool, ...], ends: tuple[Prob, Prob])
     at = lower[:, None].towards(upper[:, None], nodes[np.maximum(np.cumsum(wide) - 1, 0), :, None])
     at = Prob.where(points[:, None], upper[:, None], at).interior()
     logs = copula.block_logpdf(at.map(lambda x: x.reshape(len(x), -1))).reshape(at.shape[1:])
-    top, terms = normalise(jnp.maximum(logs, LOG_ZERO), 0)
+    top, terms = normalise(maximum(logs, LOG_ZERO), 0)
     means = jnp.matmul(weights, terms, precision="highest")
     if len(weights) == 2:
         # Halving the step of this rule about squares its error.

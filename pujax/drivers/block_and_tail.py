@@ -21,6 +21,7 @@ from pujax.generic.measures import concordance
 from pujax.generic.pair_grids import own_masses, padded_edges, padded_factors
 from pujax.generic.pairs import over_pairs, sandwich
 from pujax.numerics import random
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import Scaled
 from pujax.numerics.xla.autodiff import forbid_gradient
@@ -172,7 +173,7 @@ class BlockAndTail(Copula):
         cell_key, point_key, tail_key = random.split(key, 3)
         dim, n, edges = self.dim, values.shape[1], padded_edges(block)
         beyond = values[:, None].minus(edges[np.array(axes), 1:, None]) > 0
-        known = jnp.minimum(beyond.sum(1), np.array([[block.edges[k].shape[0] - 2] for k in axes]))
+        known = minimum(beyond.sum(1), np.array([[block.edges[k].shape[0] - 2] for k in axes]))
         in_tail = beyond[:, -1] & (rest > 0)
         cells, possible = _cells_given(block, axes, known, random.uniform(cell_key, (dim + 1, n)))
         rows = np.arange(dim)[:, None]

@@ -15,6 +15,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.measures import concordance, extrapolated
 from pujax.generic.pair_grids import differences, even_edges, pair_cdfs
 from pujax.generic.pairs import Pair, gram, over_pairs
+from pujax.numerics.extrema import minimum
 from pujax.numerics.scatter import add_at
 from pujax.numerics.xla.blocks import block_layout
 
@@ -28,7 +29,7 @@ def _sign_means(values: Array, rows: Any) -> Array:
     count, size = block_layout(n, dim * n)
 
     def add(total: Array, index: Array) -> tuple[Array, None]:
-        signs = jnp.sign(values[:, jnp.minimum(index, n - 1), None] - values[:, None]).reshape(dim, -1)
+        signs = jnp.sign(values[:, minimum(index, n - 1), None] - values[:, None]).reshape(dim, -1)
         live = jnp.outer(index < rows, jnp.arange(n) < rows).astype(float).ravel()
         return total + jnp.stack([gram(live, signs), gram(live, 1 - jnp.abs(signs))]), None
 

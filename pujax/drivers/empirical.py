@@ -15,6 +15,7 @@ from pujax.core.registry import register
 from pujax.core.tables import describe_column, finite_table
 from pujax.drivers import cell_measures
 from pujax.generic.copula import Copula
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 
 
@@ -54,7 +55,7 @@ class Empirical(Copula):
 
     def _points_inside(self) -> Prob:
         p = jax.lax.stop_gradient(self.u).T
-        return Prob(p, jnp.maximum(1 - p, float_info().eps ** 2))
+        return Prob(p, maximum(1 - p, float_info().eps ** 2))
 
     @property
     def point_cost(self) -> int:
@@ -83,6 +84,4 @@ class Empirical(Copula):
         )
 
     def from_uniforms(self, w: Prob) -> Prob:
-        return self._points_inside()[
-            :, jnp.minimum((w.p[0] * self.n_rows).astype(jnp.int32), self.n_rows - 1)
-        ]
+        return self._points_inside()[:, minimum((w.p[0] * self.n_rows).astype(jnp.int32), self.n_rows - 1)]

@@ -18,6 +18,7 @@ from pujax.families.fundamental import Comonotone, Independence
 from pujax.generic.cells import contract
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled, weighted_sum
 
@@ -175,7 +176,7 @@ class LowRankMatrix(BlockAndTail):
     def _choose_cells(self, w: Prob) -> tuple[Array, Sequence[Array]]:
         block, remainder = self._block()
         rank = random.categorical(jnp.append(block.weights, remainder), w[0])
-        return rank == len(block.weights), block.cells(jnp.minimum(rank, len(block.weights) - 1), w[1:])
+        return rank == len(block.weights), block.cells(minimum(rank, len(block.weights) - 1), w[1:])
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return LowRankMatrix(self.weights, [self.factors[k] for k in axes], self.tail.take_axes(axes))

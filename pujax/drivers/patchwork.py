@@ -20,6 +20,7 @@ from pujax.families.fundamental import Independence
 from pujax.generic import tails
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics import random
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.sizes import pad_rows, power_above
 
@@ -84,7 +85,7 @@ class Patchwork(RankCells):
         return 1 + max(local.n_uniforms for local in self._parts)
 
     def _row_of(self, w: Prob) -> Array:
-        return jnp.minimum(w.p * self.count, self.count - 1).astype(jnp.int32)
+        return minimum(w.p * self.count, self.count - 1).astype(jnp.int32)
 
     def from_uniforms(self, w: Prob) -> Prob:
         rows = self._row_of(w[0])
@@ -106,7 +107,7 @@ class Patchwork(RankCells):
         order = jnp.argsort(rows)
         first = jnp.searchsorted(rows[order], jnp.arange(self.n_cells))
         slot = jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=order.dtype) - first[rows[order]])
-        buckets = order[jnp.minimum(first[:, None] + jnp.arange(capacity), n - 1)]
+        buckets = order[minimum(first[:, None] + jnp.arange(capacity), n - 1)]
 
         def transform(local: Copula, bucket: Array) -> Prob:
             return local.from_uniforms(w[: local.n_uniforms, bucket])

@@ -12,6 +12,7 @@ from pujax.generic.cells import derivative_in_boxes, relative_position
 from pujax.generic.conditionals import with_rows
 from pujax.generic.copula import Copula
 from pujax.numerics import random
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
@@ -22,9 +23,9 @@ def _row_given_one(patchwork: RankCells, axis: int, value: Prob, level: Array) -
     n, (below, through) = patchwork.count, jax.lax.stop_gradient((patchwork.below, patchwork.through))
     order = jnp.argsort(jnp.where(patchwork.is_row, below[axis], jnp.inf))
     rank = jnp.where(value.p < 0.5, jnp.ceil(value.p * n) - 1, n - 1 - jnp.floor(value.q * n * (1 + 1e-14)))
-    row = order[jnp.clip(rank, 0, n - 1).astype(jnp.int32)]
+    row = order[clip(rank, 0, n - 1).astype(jnp.int32)]
     first, last = below[axis, row], through[axis, row] - 1
-    return order[jnp.minimum(first + jnp.floor(level * (last + 1 - first)), last).astype(jnp.int32)]
+    return order[minimum(first + jnp.floor(level * (last + 1 - first)), last).astype(jnp.int32)]
 
 
 def _row_given_several(margin: RankCells, values: Prob, level: Array) -> tuple[Array, Array]:

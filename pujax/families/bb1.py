@@ -8,6 +8,7 @@ from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob
 from pujax.numerics.ratios import (
     log1p_over,
@@ -65,7 +66,7 @@ class BB1(Copula):
         growth = jnp.exp(log_growth)
         size = each[0] - self.theta * x[0] + growth + log_complement(log_growth)
         # Past this size the 1 in log(1 + θ exp(size)) no longer counts.
-        excess = jnp.maximum(size + jnp.log(self.theta) - 40, 0.0)
+        excess = maximum(size + jnp.log(self.theta) - 40, 0.0)
         rise = log1p_over(self.theta, jnp.exp(size - excess)) + excess / self.theta
         return -(1 + self.theta) * rise - (self.delta - 1) * growth
 

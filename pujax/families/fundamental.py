@@ -13,6 +13,7 @@ from pujax.core.registry import register
 from pujax.generic.conditionals import with_rows
 from pujax.generic.copula import Copula
 from pujax.numerics import random
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob
 
 
@@ -148,7 +149,7 @@ class Countermonotone(_Diagonal):
         return jnp.array([[False], [True]])
 
     def block_cdf(self, u: Prob) -> Array:
-        return jnp.maximum(u[0].minus(u[1].flip()), 0.0)
+        return maximum(u[0].minus(u[1].flip()), 0.0)
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
         return self

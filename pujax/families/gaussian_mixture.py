@@ -22,6 +22,7 @@ from pujax.families.elliptical.orthants import WEDGE_NODES, bivariate_cdf, is_at
 from pujax.families.elliptical.rectangles import log_rectangle
 from pujax.generic.copula import Copula
 from pujax.numerics import random
+from pujax.numerics.extrema import minimum
 from pujax.numerics.linalg import cholesky, inverse_of_lower
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
@@ -225,7 +226,7 @@ class GaussianMixture(Copula):
     def _posterior(self, evidence: Array) -> Array:
         """The components' probabilities, given their log-densities on the first axis of `evidence`."""
         shares = self._shares.reshape(-1, *[1] * (evidence.ndim - 1))
-        return shares * jnp.exp(jnp.minimum(evidence - log_weighted_sum(shares, evidence), 80.0))
+        return shares * jnp.exp(minimum(evidence - log_weighted_sum(shares, evidence), 80.0))
 
     def block_rosenblatt(self, u: Prob) -> Prob:
         z, steps = self._whitened(self._margins.quantile(u))

@@ -18,6 +18,7 @@ from pujax.core.registry import register
 from pujax.generic.cells import estimate_of
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.elementary import expm1, log
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob, float_info
 
 MAX_SUMMED_AXES = 12
@@ -71,7 +72,7 @@ def by_differences(
     # Rounding counts only in a corner. Elsewhere what it hides is negligible, and is often a true zero.
     volume = jnp.where(np.array(given)[:, None], 1.0, u.flip_where(np.array(above)[:, None]).p).prod(0)
     hidden = 2 * float_info().eps > tolerance(len(above), True) * volume / size
-    return jnp.maximum(total, 0.0), error + jnp.where(hidden, 2 * float_info().eps * size, 0.0)
+    return maximum(total, 0.0), error + jnp.where(hidden, 2 * float_info().eps * size, 0.0)
 
 
 def orthant(copula: Copula, u: Prob, above: tuple[bool, ...]) -> Array:
@@ -175,7 +176,7 @@ class Rotated(Copula):
         if self._subtracts(given):
             return estimate_of(*by_differences(self.copula, inner, above, given))
         if not any(given):
-            return Estimate.exact(log(jnp.maximum(self.block_cdf(u), float_info().tiny)))
+            return Estimate.exact(log(maximum(self.block_cdf(u), float_info().tiny)))
         # The conditional cdf comes with its complement, so nothing is subtracted.
         order = (0, 1) if given[0] else (1, 0)
         level = self.copula.marginal(order).block_rosenblatt(inner[np.array(order)])[1]

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.copula import Copula
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.autodiff import nan_gradient_where, tangent_of
 
@@ -52,7 +53,7 @@ class Tawn(Copula):
         )
         # The factors stay outside the logarithms, where one of 0 would lose its gradient.
         shift, most = jax.lax.stop_gradient((logs + jnp.log(factors)).max(0)), jnp.finfo(x.dtype).maxexp / 2
-        total = (factors * jnp.exp(jnp.minimum(logs - shift, most))).sum(0)
+        total = (factors * jnp.exp(minimum(logs - shift, most))).sum(0)
         return psi1 * x + psi2 * y - jnp.exp(norm) + shift + jnp.log(total)
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:
@@ -68,7 +69,7 @@ class Tawn(Copula):
         draws = Copula.block_inverse_rosenblatt(self, w)
         tawn, held = jax.lax.stop_gradient((self, draws))
         level = jnp.exp(self.block_log_partial(held, (False, True)))
-        rate = jnp.exp(jnp.minimum(-tawn.block_logpdf(held), 30.0))
+        rate = jnp.exp(minimum(-tawn.block_logpdf(held), 30.0))
         shift = jnp.array([[-1.0], [0.0]]) * tangent_of(rate * level)
         return Prob.where(self.psi2 < _THIN * self.psi1, Prob(held.p + shift, held.q - shift), draws)
 

@@ -22,6 +22,7 @@ from pujax.generic.pair_grids import deep_edges
 from pujax.numerics.adaptive import Panels, running_sums, tabulate
 from pujax.numerics.bisection import first_root
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.ratios import log_exprel
 from pujax.numerics.scaled import LOG_ZERO
@@ -79,7 +80,7 @@ class GenericAxis(Components):
 
     def _first_sums(self, table: Array, x: Array, column: Array) -> list[Array]:
         """The sums of a table (first cells, columns) below and from the edges x."""
-        row = jnp.clip(x, 0, len(table)).astype(jnp.int32)
+        row = clip(x, 0, len(table)).astype(jnp.int32)
         return [sums[row, column] for sums in running_sums(table)]
 
     def posterior(self, u: Prob) -> Callable[[Array], LogTails]:
@@ -116,12 +117,10 @@ class GenericAxis(Components):
         start = self.edge(jnp.asarray(len(first), float)) if self.discrete else Prob.of(0.0)
         edges = start.towards(Prob.of(1.0), deep_edges(_INTERVALS, -np.log(64 * float_info().eps)))
         nodes = self.position(edges[:-1, None].towards(edges[1:, None], Prob.of(_NODES))).ravel()
-        table = values(
-            jnp.concatenate([first, jnp.maximum(nodes - 0.5, len(first)) if self.discrete else nodes])
-        )
+        table = values(jnp.concatenate([first, maximum(nodes - 0.5, len(first)) if self.discrete else nodes]))
         cubics = table[len(first) :].reshape(_INTERVALS, 4, -1) * edges[1:].minus(edges[:-1])[:, None, None]
         powers = jnp.matmul(jnp.asarray(_CUBIC_INTEGRALS, float), cubics, precision="highest")
-        w = self.edge(jnp.maximum(x, len(first)) if self.discrete else x)
+        w = self.edge(maximum(x, len(first)) if self.discrete else x)
         row = (w[..., None].minus(edges[1:-1]) > 0).sum(-1)
         fraction = relative_position(edges[row], edges[row + 1], w)[0].p
         part = sum(powers[row, k, column] * fraction ** (k + 1) for k in range(4))
@@ -150,7 +149,7 @@ class GenericAxis(Components):
         variance = (shares * (t - (shares * t).sum(1, keepdims=True)) ** 2).sum(1).min()
         heights = shares / shares.max(1, keepdims=True)
         fine, coarse = (jnp.abs(jnp.diff(heights[:, ::k], 2)).max() / (k * step) ** 2 for k in (1, 4))
-        return jnp.clip(jnp.maximum(2 / variance, 0.0 if self.discrete else 4 * fine**2 / coarse), 2.0, 1e6)
+        return clip(maximum(2 / variance, 0.0 if self.discrete else 4 * fine**2 / coarse), 2.0, 1e6)
 
 
 class _Cells(GenericAxis):
@@ -163,18 +162,18 @@ class _Cells(GenericAxis):
     def cell_of(self, w: Prob) -> Array: ...
 
     def mass(self, cell: Array) -> Array:
-        return jnp.maximum(self.whole_edge(cell + 1).minus(self.whole_edge(cell)), float_info().tiny)
+        return maximum(self.whole_edge(cell + 1).minus(self.whole_edge(cell)), float_info().tiny)
 
     def edge(self, x: Array) -> Prob:
         cell = jnp.floor(x)
         start, step = self.whole_edge(cell), (x - cell) * self.mass(cell)
-        return Prob(start.p + step, jnp.maximum(start.q - step, 0.0))
+        return Prob(start.p + step, maximum(start.q - step, 0.0))
 
     def position(self, w: Prob) -> Array:
         w = w if self.cells else Prob.where(w.p < w.q, w, _resolved(w))
         cell = jax.lax.stop_gradient(self).cell_of(jax.lax.stop_gradient(w))
         fraction = w.minus(self.whole_edge(cell)) / self.mass(cell)
-        return cell + fraction + jax.lax.stop_gradient(jnp.clip(fraction, 0.0, 1.0) - fraction)
+        return cell + fraction + jax.lax.stop_gradient(clip(fraction, 0.0, 1.0) - fraction)
 
 
 class FiniteAxis(_Cells):
@@ -200,7 +199,7 @@ class FiniteAxis(_Cells):
         return self._means(self.components, self._first_cells)[jnp.round(s).astype(jnp.int32)]
 
     def whole_edge(self, cell: Array) -> Prob:
-        return self.edges[jnp.minimum(cell, self.partition.cells).astype(jnp.int32)]
+        return self.edges[minimum(cell, self.partition.cells).astype(jnp.int32)]
 
     def cell_of(self, w: Prob) -> Array:
         return jnp.searchsorted(self.edges.p[1:-1], w.p).astype(float)
@@ -218,19 +217,19 @@ def _summand(arguments: tuple[Any, Array], t: Array) -> Array:
 
 class DiscreteAxis(_Cells):
     def whole_edge(self, cell: Array) -> Prob:
-        return Prob.of(jnp.where(cell < 1, 0.0, self.partition.latent_cdf(jnp.maximum(cell - 1, 0.0))))
+        return Prob.of(jnp.where(cell < 1, 0.0, self.partition.latent_cdf(maximum(cell - 1, 0.0))))
 
     def cell_of(self, w: Prob) -> Array:
         return jnp.floor(first_root(lambda x: self.whole_edge(jnp.floor(x) + 1).minus(w), w.shape, 0.0, 1e30))
 
     def mass(self, cell: Array) -> Array:
         """Far out a cell's two edges share most of their digits, so the slope is taken across several."""
-        rest = jnp.maximum(self.whole_edge(cell).q, float_info().eps)
-        reach = jax.lax.stop_gradient(jnp.floor(cell * jnp.minimum(jnp.cbrt(float_info().eps / rest), 0.2)))
+        rest = maximum(self.whole_edge(cell).q, float_info().eps)
+        reach = jax.lax.stop_gradient(jnp.floor(cell * minimum(jnp.cbrt(float_info().eps / rest), 0.2)))
         before, after = self.whole_edge(cell - reach), self.whole_edge(cell + 1 + reach)
         across = after.minus(before)
-        rate = jnp.log1p(across / jnp.maximum(after.q, float_info().epsneg)) / (2 * reach + 1)
-        return jnp.maximum(jnp.where(reach > 0, -rest * expm1(-rate), across), rest * float_info().eps ** 2)
+        rate = jnp.log1p(across / maximum(after.q, float_info().epsneg)) / (2 * reach + 1)
+        return maximum(jnp.where(reach > 0, -rest * expm1(-rate), across), rest * float_info().eps ** 2)
 
     def log_mass(self, s: Array) -> Array:
         return between_cells(lambda cells: jnp.log(self.mass(cells)), s, s.ndim)[0]
@@ -246,7 +245,7 @@ class DiscreteAxis(_Cells):
             relative=True,
         )
         law, density = jnp.arange(u.p.size).reshape(u.shape), partial(_summand, (self.partition, u.p))
-        return panels.log_total[law], lambda x: panels.tails(density, law, jnp.log(jnp.maximum(x - 0.5, 1.0)))
+        return panels.log_total[law], lambda x: panels.tails(density, law, jnp.log(maximum(x - 0.5, 1.0)))
 
 
 def from_line(partition: Any, t: Array) -> Array:
@@ -267,7 +266,7 @@ def _integrand(arguments: tuple[Any, Array], t: Array) -> Array:
 
 class ContinuousAxis(GenericAxis):
     def edge(self, x: Array) -> Prob:
-        return Prob.of(jnp.clip(self.partition.latent_cdf(x), 0.0, 1.0))
+        return Prob.of(clip(self.partition.latent_cdf(x), 0.0, 1.0))
 
     def position(self, w: Prob) -> Array:
         w, (low, high) = _resolved(w), self.partition.support
@@ -280,7 +279,7 @@ class ContinuousAxis(GenericAxis):
 
     def log_mass(self, s: Array) -> Array:
         return jnp.log(
-            jnp.maximum(jax.jvp(self.partition.latent_cdf, (s,), (jnp.ones_like(s),))[1], float_info().tiny)
+            maximum(jax.jvp(self.partition.latent_cdf, (s,), (jnp.ones_like(s),))[1], float_info().tiny)
         )
 
     def rest(self, u: Prob) -> tuple[Array, Callable[[Array], LogTails]]:

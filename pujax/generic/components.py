@@ -14,6 +14,7 @@ from pujax.core.axis import Axis
 from pujax.core.model import DefinitionError
 from pujax.numerics.adaptive import ORDER, Panels, tabulate
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.autodiff import pointwise
@@ -39,17 +40,17 @@ def log_phi(partition: Any, s: Array, u: Array) -> Array:
             )
         return value
 
-    u = u + jax.lax.stop_gradient(jnp.clip(u, float_info().tiny, 1 - float_info().epsneg) - u)
+    u = u + jax.lax.stop_gradient(clip(u, float_info().tiny, 1 - float_info().epsneg) - u)
     s = jax.lax.stop_gradient(s) if partition.discrete else s
-    value = pointwise(checked, partition, s, u, excused=jnp.minimum(u, 1 - u) < 1e-6)
+    value = pointwise(checked, partition, s, u, excused=minimum(u, 1 - u) < 1e-6)
     return jnp.where(value < LOG_ZERO, LOG_ZERO, value)
 
 
 def between_cells(function: Callable[[Array], Array], s: Array, ndim: int) -> tuple[Array, Array, Array]:
     """The parabola through a logarithm at the three whole numbers nearest to s: its value, slope and bend."""
     cell = jnp.round(s).reshape((1,) * (ndim - s.ndim) + s.shape)
-    before, here, after = function(jnp.stack([jnp.maximum(cell - 1, 0), cell, cell + 1]))
-    smooth, offset = jnp.minimum(jnp.minimum(before, here), after) > LOG_ZERO / 2, s - cell
+    before, here, after = function(jnp.stack([maximum(cell - 1, 0), cell, cell + 1]))
+    smooth, offset = minimum(minimum(before, here), after) > LOG_ZERO / 2, s - cell
     slope, bend = (
         jnp.where(smooth, (after - before) / 2, 0.0),
         jnp.where(smooth, after - 2 * here + before, 0.0),
@@ -66,11 +67,11 @@ def smooth_log_phi(partition: Any, s: Array, u: Array) -> Array:
 
 def _in_logit(formula: Callable[..., Array], arguments: tuple[Any, Array], t: Array) -> Array:
     u = Prob.from_logit(t)
-    return formula(*arguments, jnp.maximum(u.p, float_info().tiny ** _DEPTH)) + log(u.p * u.q)
+    return formula(*arguments, maximum(u.p, float_info().tiny ** _DEPTH)) + log(u.p * u.q)
 
 
 def _on_axis(logits: Array) -> Array:
-    return jnp.clip(logits, _DEPTH * math.log(float_info().tiny), -math.log(float_info().epsneg))
+    return clip(logits, _DEPTH * math.log(float_info().tiny), -math.log(float_info().epsneg))
 
 
 def all_components(partition: Any) -> Panels:
@@ -91,7 +92,7 @@ class Components(Axis):
 
     def laws(self, s: Array, formula: Callable[..., Array]) -> tuple[Panels, Array]:
         """The components, and the number among them of each s."""
-        centres = jnp.clip(self.edge(s.ravel() + self.discrete / 2).interior().logit(), -30, 30)
+        centres = clip(self.edge(s.ravel() + self.discrete / 2).interior().logit(), -30, 30)
         edges = _on_axis(centres + jnp.asarray(_AROUND, float)[:, None])
         panels = tabulate(partial(_in_logit, formula), (self.partition, s.ravel()), edges, _SPLITS, 1e-6)
         return panels, jnp.arange(s.size).reshape(s.shape)

@@ -30,6 +30,7 @@ from pujax.generic.cells import just_inside
 from pujax.generic.measures import require_answer
 from pujax.numerics import random
 from pujax.numerics.elementary import is_subnormal
+from pujax.numerics.extrema import clip
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows
@@ -213,7 +214,7 @@ def _sample_conditional(
     draws = values = jax.lax.optimization_barrier(values)
     if len(axes) < copula.dim:
         draws = copula.draw_given(random.fold_in(key, index), axes, Prob.of(values)).p
-        draws = jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg).at[np.array(axes)].set(values)
+        draws = clip(draws, float_info().tiny, 1 - float_info().epsneg).at[np.array(axes)].set(values)
     return nan_unless_valid(copula, draws * jnp.where(valid, 1.0, jnp.nan))
 
 
@@ -251,7 +252,7 @@ def conditional_quantile(cdf: Callable[[Prob], Array], level: Prob) -> Prob:
     # The target stays further from 0 and 1 than the cdf does, so that it is always reached.
     target = logit(level.p, 4.0)
     low, high = np.arcsinh(np.log([tiny**0.45, eps**-2]) / _BEND).tolist()
-    start = jnp.clip(jnp.arcsinh(target / _BEND), low, high)
+    start = clip(jnp.arcsinh(target / _BEND), low, high)
     return point(solve_rising(lambda z: logit(cdf(point(z)), 1.0) - target, start, low, high))
 
 

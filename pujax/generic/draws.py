@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
@@ -18,6 +17,7 @@ from pujax.generic.conditionals import Conditionals, draw_effort
 from pujax.generic.measures import require_answer
 from pujax.numerics import random
 from pujax.numerics.elementary import without_subnormals
+from pujax.numerics.extrema import clip
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
 from pujax.numerics.xla.sizes import for_blocks, stack_draws
@@ -68,4 +68,4 @@ def draw_block(copula: Draws, key: Array, index: Array, size: int, qmc: bool) ->
 @for_blocks
 def _sample(copula: Draws, key: Array, index: Array, size: int, qmc: bool) -> Array:
     draws = draw_block(copula, key, index, size, qmc).p
-    return nan_unless_valid(copula, jnp.clip(draws, float_info().tiny, 1 - float_info().epsneg))
+    return nan_unless_valid(copula, clip(draws, float_info().tiny, 1 - float_info().epsneg))

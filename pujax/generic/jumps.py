@@ -10,6 +10,7 @@ from jax import Array
 
 from pujax.generic.axes import from_line
 from pujax.generic.components import log_phi
+from pujax.numerics.extrema import maximum
 from pujax.numerics.xla.compiling import small_jit
 
 _POINTS, _REACH, _HALVINGS = 512, 0.03, 20
@@ -23,7 +24,7 @@ def _has_jump(function: Callable[[Array], Array]) -> Array:
         values = jax.vmap(function)(shifts)
         left, right = jnp.nan_to_num(jnp.abs(jnp.diff(values, axis=0)), nan=0.0, posinf=0.0)
         sizes = jnp.nan_to_num(jnp.abs(values), posinf=0.0).max(0)
-        is_large = jnp.maximum(left, right) > 0.01 * sizes + 1e-3 * sizes.mean()
+        is_large = maximum(left, right) > 0.01 * sizes + 1e-3 * sizes.mean()
         return tuple(jnp.where(left > right, shifts[:2], shifts[1:])), is_large.any()
 
     reach = jnp.full(_POINTS, _REACH)

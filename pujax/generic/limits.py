@@ -7,6 +7,7 @@ from jax import Array
 from pujax.core.copula import Densities
 from pujax.core.evaluation import OVERFLOWED
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
 
@@ -25,7 +26,7 @@ def tail_limit(copula: Densities, x: Array, y: Array, upper: tuple[bool, bool]) 
     Those conditional probabilities do not cancel, as the cdf does near 1. Unless they converge, it is NaN.
     """
     depths, tolerance = (np.arange(10, 31, 2), 3e-5) if float_info().bits == 64 else (np.arange(4, 15), 2e-3)
-    scale = jnp.maximum(x, y)
+    scale = maximum(x, y)
     sides = jnp.stack(jnp.broadcast_arrays(x / scale, y / scale)).reshape(2, 1, -1)
     points = Prob.of(sides * 0.5 ** depths[:, None]).interior().flip_where(np.array(upper)[:, None, None])
 
@@ -42,5 +43,5 @@ def tail_limit(copula: Densities, x: Array, y: Array, upper: tuple[bool, bool]) 
     steps = jnp.nan_to_num(jnp.abs(jnp.diff(estimates, axis=1)), nan=jnp.inf)
     errors, estimates = (z.reshape(-1, z.shape[-1]) for z in (steps[:, 1:] + steps[:, :-1], estimates[:, 2:]))
     best = jnp.take_along_axis(estimates, errors.argmin(0)[None], 0)[0]
-    best = jnp.where(best < 3 * tolerance * sides.min((0, 1)), 0.0, jnp.minimum(best, sides.min((0, 1))))
+    best = jnp.where(best < 3 * tolerance * sides.min((0, 1)), 0.0, minimum(best, sides.min((0, 1))))
     return scale * jnp.where(errors.min(0) <= tolerance, best, jnp.nan).reshape(scale.shape)

@@ -28,6 +28,7 @@ from pujax.core.model import (
 from pujax.numerics import random
 from pujax.numerics.bisection import first_root
 from pujax.numerics.elementary import is_positive, is_subnormal
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import pointwise
 from pujax.numerics.xla.sizes import for_blocks, in_chunks, stack_draws
@@ -92,7 +93,7 @@ class Margin(Model):
     def point_logpdf(self, x: Float[Array, ""]) -> Float[Array, ""]:
         """The log-density at one such x, by default from the slope of the smaller tail."""
         (p, _), slopes = jax.jvp(lambda x: (self.point_cdf(x), -self.point_sf(x)), (x,), (jnp.ones_like(x),))
-        return jnp.log(jnp.maximum(jnp.where(p < 0.5, slopes[0], slopes[1]), 0.0))
+        return jnp.log(maximum(jnp.where(p < 0.5, slopes[0], slopes[1]), 0.0))
 
     def _inside(self, function: Callable[[Any, Array], Array], x: Array, below: float, above: float) -> Array:
         def checked(margin: Margin, x: Array) -> Array:
@@ -132,8 +133,8 @@ class Margin(Model):
         if not self.has_atoms:
             return tails, tails
         limits = float_info()
-        before = self.block_tails(x - jnp.maximum(limits.eps * jnp.abs(x), limits.tiny))
-        jumps = tails.minus(before) > limits.eps**0.5 * jnp.minimum(tails.p, before.q)
+        before = self.block_tails(x - maximum(limits.eps * jnp.abs(x), limits.tiny))
+        jumps = tails.minus(before) > limits.eps**0.5 * minimum(tails.p, before.q)
         return Prob.where(jumps, before, tails), tails
 
     def log_between_atoms(self, x: Array) -> Array:

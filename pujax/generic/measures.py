@@ -16,6 +16,7 @@ from pujax.core.model import UnsupportedError, compiled, is_traced, nan_unless_v
 from pujax.generic.limits import tail_limit
 from pujax.generic.pair_grids import coarsen, differences, even_edges, pair_cdfs, pair_masses
 from pujax.generic.pairs import on_marginals, over_pairs, sandwich
+from pujax.numerics.extrema import clip
 from pujax.numerics.xla.compiling import Effort
 
 _GRID_SIZE = 512
@@ -118,7 +119,7 @@ def pairs_as_reported(matrix: Array) -> Array:
 
 def as_reported(copula: Measures, matrix: Array, least: float) -> Array:
     # Rounding may carry a value just out of its range; its gradient stays.
-    matrix = matrix + jax.lax.stop_gradient(jnp.clip(matrix, least, 1.0) - matrix)
+    matrix = matrix + jax.lax.stop_gradient(clip(matrix, least, 1.0) - matrix)
     return nan_unless_valid(copula, pairs_as_reported(matrix))
 
 

@@ -15,6 +15,7 @@ from pujax.core.copula import Densities
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
 from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.pairs import Pair, all_pairs, on_marginals, sandwich
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.random import sobol
 from pujax.numerics.scatter import add_at
@@ -142,7 +143,7 @@ def _of_segments(segments: Segments, edges: Prob) -> Table:
         weights = segments.weights * jnp.sign(axes[0][1].minus(axes[0][0]) * axes[1][1].minus(axes[1][0]))
 
         def add(cdf: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            return cdf + item[0] * jnp.minimum(item[1][:, None], item[2]), None
+            return cdf + item[0] * minimum(item[1][:, None], item[2]), None
 
         nothing = jnp.zeros((edges.shape[1],) * 2)
         return differences(jax.lax.scan(jax.checkpoint(add), nothing, (weights, first, second))[0])
@@ -237,10 +238,10 @@ def counted_pair_cdfs(copula: Any, points: Prob) -> Table:
 
     def block(start: Array) -> Array:
         u = copula.from_uniforms(sobol.points(jax.random.key(0), copula.n_uniforms, start, size))
-        return jnp.minimum(u.p * _BINS, _BINS - 1).astype(jnp.int16)
+        return minimum(u.p * _BINS, _BINS - 1).astype(jnp.int16)
 
     bins = jax.lax.map(block, jnp.arange(0, _DRAWS, size, dtype=jnp.uint32)).swapaxes(0, 1)
-    covered = jnp.clip(points.p[:, None] * _BINS - jnp.arange(_BINS)[:, None], 0.0, 1.0)
+    covered = clip(points.p[:, None] * _BINS - jnp.arange(_BINS)[:, None], 0.0, 1.0)
 
     def table(pair: Pair) -> Array:
         first, second = pair.of(covered)

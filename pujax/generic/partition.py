@@ -26,6 +26,7 @@ from pujax.core.model import (
 from pujax.generic.axes import ContinuousAxis, DiscreteAxis, FiniteAxis, GenericAxis
 from pujax.generic.components import log_phi
 from pujax.generic.jumps import moving_breaks
+from pujax.numerics.extrema import clip
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import forbid_gradient, nan_gradient_where
 from pujax.numerics.xla.compiling import Effort
@@ -170,11 +171,9 @@ def _inside(partition: Partition, s: Array) -> Array:
     """The nearest s at which every formula is finite."""
     (low, high), info = partition.support, float_info()
     if partition.discrete:
-        return jnp.clip(jnp.floor(s), low, min(high, 1 / info.eps**2))
+        return clip(jnp.floor(s), low, min(high, 1 / info.eps**2))
     low, high = max(low, -(info.max**0.4)), min(high, info.max**0.4)
-    return jnp.clip(
-        s, low + abs(low) * info.eps + info.tiny**0.4, high - abs(high) * info.eps - info.tiny**0.4
-    )
+    return clip(s, low + abs(low) * info.eps + info.tiny**0.4, high - abs(high) * info.eps - info.tiny**0.4)
 
 
 @partial(
@@ -182,7 +181,7 @@ def _inside(partition: Partition, s: Array) -> Array:
 )
 def _evaluate(partition: Partition, s: Array, u: Array, what: str) -> Array:
     low, high = partition.support
-    latent, point = _inside(partition, s), Prob.of(jnp.clip(u, float_info().tiny, 1 - float_info().epsneg))
+    latent, point = _inside(partition, s), Prob.of(clip(u, float_info().tiny, 1 - float_info().epsneg))
     if what == "phi":
         value = log_phi(partition, latent, point.p)
     else:

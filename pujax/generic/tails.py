@@ -17,6 +17,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.measures import Measures
 from pujax.generic.pair_grids import sum_over_patches
 from pujax.generic.pairs import Pair, on_marginals, over_pairs
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 
 Ends = tuple[Array, Array]
@@ -41,7 +42,7 @@ def _own_function(copula: Copula, pair: Pair, upper: Ends, x: Array, y: Array) -
     # The coefficient alone gives Λ on the diagonal, and all of it if that is 0 or 1.
     coefficient = jnp.array([copula.tail_matrix(*corner)[pair.first, pair.second] for corner in ends])[chosen]
     known = (coefficient == 0) | (coefficient == 1) | (jnp.abs(x - y) <= 64 * float_info().eps * x)
-    return jnp.where(known, coefficient * jnp.minimum(x, y), jnp.nan)
+    return jnp.where(known, coefficient * minimum(x, y), jnp.nan)
 
 
 def _touches(pair: Pair, upper: Ends, point: Prob) -> tuple[Array, Array]:
@@ -59,7 +60,7 @@ def _widths(pair: Pair, boxes: Boxes | Segments, chosen: Array) -> tuple[Array, 
 def _of_segments(segments: Segments, pair: Pair, upper: Ends) -> Corner:
     starts, ends = (jnp.logical_and(*_touches(pair, upper, point)) for point in segments[1:])
     weight, (a, b) = (segments.weights * (starts | ends)).sum(), _widths(pair, segments, starts | ends)
-    return Corner((a, b), lambda x, y: weight * jnp.minimum(x / a, y / b))
+    return Corner((a, b), lambda x, y: weight * minimum(x / a, y / b))
 
 
 def _of_patches(patches: Patches, pair: Pair, upper: Ends) -> Corner:

@@ -15,6 +15,7 @@ from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.numerics.elementary import is_positive, log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special.gamma_beta import (
     log_beta_kernel,
@@ -34,8 +35,8 @@ _STEPS = (
 
 def _reaches(tails: Prob, u: Prob) -> Array:
     """Whether a cdf is at least `u`, up to rounding, so that ppf(cdf(k)) is k."""
-    eps, level = float_info().eps, jnp.minimum(u.p, u.q)
-    is_complement = (1 - jnp.maximum(u.p, u.q) == level) & (level > 64 * eps)
+    eps, level = float_info().eps, minimum(u.p, u.q)
+    is_complement = (1 - maximum(u.p, u.q) == level) & (level > 64 * eps)
     return tails.minus(u) >= -(8 * eps * level + jnp.where(is_complement, eps, 0.0))
 
 
@@ -62,7 +63,7 @@ class Count(Margin):
 
     def block_tails(self, x: Array) -> Prob:
         k = jax.lax.stop_gradient(jnp.floor(x))
-        return Prob.where(k < 0, Prob.of(0.0), self._tails(jnp.clip(k, 0.0, _KNOTS[-1])))
+        return Prob.where(k < 0, Prob.of(0.0), self._tails(clip(k, 0.0, _KNOTS[-1])))
 
     def atom(self, x: Array) -> tuple[Prob, Prob]:
         tails = self.block_tails(jnp.stack([jnp.ceil(x) - 1, x]))

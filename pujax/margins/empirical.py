@@ -18,6 +18,7 @@ from pujax.core.registry import register
 from pujax.generic.margin import Margin
 from pujax.margins.gaps import Gapped
 from pujax.margins.pareto_tail import excess_quantile, finite_end, hazard_at, tail_index_of, tails_above
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.xla.autodiff import forbid_gradient
 
@@ -104,7 +105,7 @@ class EmpiricalPareto(Gapped):
 
     def block_tails(self, x: Array) -> Prob:
         excess = jnp.where(x > self.threshold, x - self.threshold, 0.0) / self.scale
-        return tails_above(_share(self.values, jnp.minimum(x, self.threshold), "right"), self.shape, excess)
+        return tails_above(_share(self.values, minimum(x, self.threshold), "right"), self.shape, excess)
 
     def atom(self, x: Array) -> tuple[Prob, Prob]:
         tails = self.block_tails(x)
@@ -144,7 +145,7 @@ class Ogive(Margin):
 
     def block_quantile(self, u: Prob) -> Array:
         position = u.p * (len(self.knots) - 1)
-        index = jnp.clip(position.astype(jnp.int32), 0, len(self.knots) - 2)
+        index = clip(position.astype(jnp.int32), 0, len(self.knots) - 2)
         return self.knots[index] + (position - index) * jnp.diff(self.knots)[index]
 
     def block_logpdf(self, x: Array) -> Array:
@@ -193,4 +194,4 @@ def _position(n: int, u: Prob) -> Array:
         "be biased. Use continuous margins, or differentiate in the margins' parameters only.",
     )
     # A product such as 0.07 · 100 is rounded to just above the whole number that it stands for.
-    return jnp.clip(jnp.ceil(u.p * (n * (1 - 2 * float_info().eps))).astype(jnp.int32) - 1, 0, n - 1)
+    return clip(jnp.ceil(u.p * (n * (1 - 2 * float_info().eps))).astype(jnp.int32) - 1, 0, n - 1)

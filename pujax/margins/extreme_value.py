@@ -13,6 +13,7 @@ from pujax.core.registry import register
 from pujax.generic.margin import Margin, nan_if_subnormal
 from pujax.margins.pareto_tail import finite_end, hazard_at, inverse_hazard, tail_index_of
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.fusion import stored
 
@@ -45,7 +46,7 @@ class GEV(Margin):
     def block_tails(self, x: Array) -> Prob:
         gumbel, outside = hazard_at(self.shape, (x - self.loc) / self.scale)
         # The cdf has underflowed by −7. Further out an overflow would spoil the gradient.
-        inside = Prob.from_log(-jnp.exp(-jnp.maximum(gumbel, -7.0)))
+        inside = Prob.from_log(-jnp.exp(-maximum(gumbel, -7.0)))
         return Prob.where(outside, Prob.of(self.shape < 0), inside)
 
     def block_quantile(self, u: Prob) -> Array:

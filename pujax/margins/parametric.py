@@ -12,6 +12,7 @@ from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.margin import Margin, nan_if_subnormal
 from pujax.numerics.elementary import exp, expm1, is_positive, log, log1p
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_sigmoids
 from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI, log_gamma, log_gamma_kernel, log_gamma_tails
@@ -149,7 +150,7 @@ class Weibull(_Shaped):
 
     def block_quantile(self, u: Prob) -> Array:
         # As −u.log_q(), for subnormal halves too. The quotient restores what rounding took from q.
-        rounding = jnp.where(u.p < 0.5, u.p + (u.q - 1), 0.0) / jnp.maximum(u.q, 0.5)
+        rounding = jnp.where(u.p < 0.5, u.p + (u.q - 1), 0.0) / maximum(u.q, 0.5)
         hazard = jnp.where(u.p < float_info().eps ** 2, u.p, rounding - log(u.q))
         return self.scale * jnp.exp(log(hazard) / self.shape)
 

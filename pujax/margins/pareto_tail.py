@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import exprel, log1p_over
 from pujax.numerics.xla.fusion import stored
@@ -14,7 +15,7 @@ from pujax.numerics.xla.fusion import stored
 def hazard_at(shape: Array, z: Array) -> tuple[Array, Array]:
     """−log P(Z > z), and where z lies past the law's end. The first is 0 there."""
     most = float_info().max / 1024
-    z = jnp.clip(z, -most, most)
+    z = clip(z, -most, most)
     outside = shape * z <= -1
     return log1p_over(shape, jnp.where(outside, 0.0, z)), outside
 
@@ -34,7 +35,7 @@ def tails_above(at_threshold: Prob, shape: Array, z: Array) -> Prob:
 
 def excess_quantile(mass: Array, shape: Array, q: Array) -> Array:
     """The z above which q is left of a tail that holds `mass`. It is 0 for a larger q."""
-    mass = jnp.maximum(mass, float_info().tiny)
+    mass = maximum(mass, float_info().tiny)
     return inverse_hazard(shape, jnp.where(q < mass, log(mass) - log(q), 0.0))
 
 

@@ -16,6 +16,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from pujax.numerics.elementary import polynomial
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled, total, weighted_sum
@@ -55,7 +56,7 @@ def _share_with_mass(values: Array, mass: Array) -> Array:
 
 
 def _log(mass: Scaled) -> Array:
-    return jnp.maximum(mass.log(), LOG_ZERO)
+    return maximum(mass.log(), LOG_ZERO)
 
 
 class Panels(NamedTuple):
@@ -75,7 +76,7 @@ class Panels(NamedTuple):
         last = len(self.edges) - 2
 
         def halve(step: Array, panel: Array) -> Array:
-            later = jnp.minimum(panel + (1 << last.bit_length() >> step + 1), last).astype(panel.dtype)
+            later = minimum(panel + (1 << last.bit_length() >> step + 1), last).astype(panel.dtype)
             return jnp.where(passed(later), later, panel)
 
         return jax.lax.fori_loop(0, last.bit_length(), halve, jnp.zeros(shape, jnp.int32))
@@ -86,7 +87,7 @@ class Panels(NamedTuple):
         (low, high), below, above = ((x[panel, law], x[panel + 1, law]) for x in self[:3])
         is_lower, t = (
             below[0] + below[1] < above[0] + above[1],
-            t + jax.lax.stop_gradient(jnp.clip(t, low, high) - t),
+            t + jax.lax.stop_gradient(clip(t, low, high) - t),
         )
         start, end = jnp.where(is_lower, low, t), jnp.where(is_lower, t, high)
         shift, mean = weighted_sum(*_on_nodes(log_f, start, end))
@@ -97,11 +98,11 @@ class Panels(NamedTuple):
         return _log(total([part, whole])), is_lower
 
     def _shares(self, law: Array, log_tail: Array, is_lower: Array) -> LogTails:
-        return LogTails.from_one(jnp.minimum(log_tail - self.log_total[law], -float_info().eps), is_lower)
+        return LogTails.from_one(minimum(log_tail - self.log_total[law], -float_info().eps), is_lower)
 
     def tails(self, log_f: Callable[[Array], Array], law: Array, t: Array) -> LogTails:
         """The cdf of the laws number `law` at `t`, which broadcast. `log_f` has their arguments bound."""
-        t = jnp.clip(t, self.edges[0, law], self.edges[-1, law])
+        t = clip(t, self.edges[0, law], self.edges[-1, law])
         panel = self._search(lambda edge: self.edges[edge, law] < t, t.shape)
         return self._shares(law, *self._smaller_tail(log_f, law, panel, t))
 
@@ -145,7 +146,7 @@ def _masses_jvp(
 ) -> tuple[Array, Array]:
     def again(arguments: Any) -> Array:
         logs, weights = _on_nodes(partial(log_f, arguments), primals[1][:-1], primals[1][1:])
-        return (weights * jnp.exp(jnp.minimum(logs - primals[2], 60.0))).sum(0) * jnp.diff(primals[1], axis=0)
+        return (weights * jnp.exp(minimum(logs - primals[2], 60.0))).sum(0) * jnp.diff(primals[1], axis=0)
 
     return jax.jvp(again, primals[:1], tangents[:1])
 
@@ -171,7 +172,7 @@ def tabulate(
         mean, *last = jnp.tensordot(
             jnp.asarray(_rule()[1], float), jnp.exp(logs - top), 1, precision="highest"
         )
-        mass = jnp.maximum(top + jnp.log(mean * widths), LOG_ZERO)
+        mass = maximum(top + jnp.log(mean * widths), LOG_ZERO)
         return jnp.stack([mass, jnp.log((jnp.abs(last[0]) + jnp.abs(last[1])) / mean)])
 
     def faults(measures: Array) -> Array:
@@ -180,7 +181,7 @@ def tabulate(
             return measures[1] + 0.6 * depth
         # The estimate reaches 1 where the logarithm falls by 60 in a panel; the true error is then 1e-7.
         return measures[1] + jnp.where(
-            depth > np.log(float_info().tiny), jnp.maximum(0.15 * depth, log_tolerance), depth
+            depth > np.log(float_info().tiny), maximum(0.15 * depth, log_tolerance), depth
         )
 
     def split(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:

@@ -13,6 +13,7 @@ from equinox.internal import unvmap_any
 from jax import Array
 
 from pujax.numerics.elementary import as_float, expm1, log, polynomial
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.inversion import beta_quantile
@@ -54,7 +55,7 @@ def _layout(lengths: tuple[int, ...]) -> tuple[np.ndarray, ...]:
 
 
 def _look_up(table: Array, place: Array, y: Prob, lengths: tuple[int, ...]) -> Array:
-    layer = jnp.clip(jnp.floor(place * _SHAPE_CELLS), 0, _SHAPE_CELLS - 1)
+    layer = clip(jnp.floor(place * _SHAPE_CELLS), 0, _SHAPE_CELLS - 1)
     row, along = locate_tail(_DEPTHS, y)
     entries = look_up(table, layer.astype(jnp.int32) * (2 * _DEPTHS.size) + row)
     return polynomial(sum_over_y(entries, place * _SHAPE_CELLS - layer - 0.5, lengths), along - 0.5)
@@ -88,7 +89,7 @@ def tabulated_beta_quantile(a: Array, b: Array, y: Prob) -> Prob:
         odds = jnp.exp(stored(_look_up(table, place, y, lengths))) * a
         return Prob(odds / (odds + b), b / (odds + b))
 
-    unusable = ~is_close | ~(jnp.minimum(y.p, y.q) > np.exp(-_DEPTHS.high)).all()
+    unusable = ~is_close | ~(minimum(y.p, y.q) > np.exp(-_DEPTHS.high)).all()
 
     def by_search() -> Prob:
         return map_blocks(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pujax.numerics.extrema import clip
 from pujax.numerics.probability import float_info
 
 
@@ -24,7 +25,7 @@ def first_root(
     """
     info = float_info()
     ends = [
-        jnp.broadcast_to(jnp.clip(jnp.asarray(end, float), -info.max, info.max), shape) for end in (low, high)
+        jnp.broadcast_to(clip(jnp.asarray(end, float), -info.max, info.max), shape) for end in (low, high)
     ]
 
     def as_float(rank: Array) -> Array:

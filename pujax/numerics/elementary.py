@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from pujax.numerics.extrema import minimum
 from pujax.numerics.xla.compiling import favours_speed
 from pujax.numerics.xla.fusion import once
 
@@ -81,7 +82,7 @@ def smaller(x: Array, y: Array) -> Array:
     """The smaller of two probabilities, even if it is subnormal. It has no gradient."""
     x, y = as_float(x), as_float(y)
     return jnp.where(
-        (x < 0) | (y < 0), jnp.nan, lax.bitcast_convert_type(jnp.minimum(_bits(x), _bits(y)), x.dtype)
+        (x < 0) | (y < 0), jnp.nan, lax.bitcast_convert_type(minimum(_bits(x), _bits(y)), x.dtype)
     )
 
 
@@ -218,7 +219,7 @@ def exp(x: ArrayLike) -> Array:
 def bounded_exp(x: Array, most: float) -> Array:
     """exp(min(x, most)), for terms of a sum: it is quicker, but stops near the smallest normal number."""
     if not _series_pays(x):
-        return jnp.exp(jnp.minimum(x, most))
+        return jnp.exp(minimum(x, most))
     x = jnp.where(x < -708, -708.0, jnp.where(x > most, most, x))
     k = lax.round(x * math.log2(math.e), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = (x - k * _LOG_TWO_HIGH) - k * _LOG_TWO_LOW

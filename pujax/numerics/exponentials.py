@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from pujax.numerics.elementary import bounded_exp
+from pujax.numerics.extrema import maximum
 from pujax.numerics.linalg import product
 from pujax.numerics.probability import float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
@@ -57,5 +58,5 @@ def sum_of_exponentials(weights: Array, levels: Array, slopes: Array, statistics
         _exponents(*part, held)
         for part in zip(jnp.split(sizes, folds), jnp.split(steep, folds, 1), strict=True)
     ]
-    shift = jnp.maximum(stored(functools.reduce(jnp.maximum, parts)).max(0), LOG_ZERO)
+    shift = maximum(stored(functools.reduce(maximum, parts)).max(0), LOG_ZERO)
     return Scaled(shift, _sum(weights, levels, slopes, statistics, shift))

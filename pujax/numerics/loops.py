@@ -15,6 +15,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from pujax.numerics.extrema import minimum
+
 _sum = Primitive("sum_of_steps")
 _sum.multiple_results = True
 
@@ -30,7 +32,7 @@ def sum_of_steps(term: Callable[[Array], Any], count: Array) -> Any:
 
     def masked(step: Array) -> Any:
         # Under vmap all members take as many steps as the longest.
-        return jax.tree.map(lambda x: jnp.where(step < count, x, 0.0), term(jnp.minimum(step, count - 1)))
+        return jax.tree.map(lambda x: jnp.where(step < count, x, 0.0), term(minimum(step, count - 1)))
 
     return _bind(masked, unvmap_max(count).astype(jnp.int32))
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, log_with_excess
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import once, stored
 
@@ -29,7 +30,7 @@ def ratio(part: Any, whole: Any) -> Any:
     quotient = part / whole
     if not isinstance(quotient, Array):
         return quotient
-    return jnp.where(part == whole, 1.0, jnp.minimum(quotient, 1 - jnp.finfo(quotient.dtype).epsneg))
+    return jnp.where(part == whole, 1.0, minimum(quotient, 1 - jnp.finfo(quotient.dtype).epsneg))
 
 
 @jax.tree_util.register_dataclass
@@ -111,7 +112,7 @@ class Prob:
     def interior(self) -> Prob:
         """Lift an underflowed half to the smallest normal number, so that its logarithm is finite."""
         tiny = float_info().tiny
-        return Prob(jnp.maximum(self.p, tiny), jnp.maximum(self.q, tiny))
+        return Prob(maximum(self.p, tiny), maximum(self.q, tiny))
 
 
 class LogTails(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.xla.autodiff import hoisted, is_forward_only, with_moving
@@ -25,7 +26,7 @@ def _scaled_sum(term: Partial, count: Array, shape: tuple[int, ...]) -> Scaled:
 
     def add(step: Array, running: Scaled) -> Scaled:
         new = term(jnp.int32(step))
-        shift = jnp.maximum(running.shift, new.shift)
+        shift = maximum(running.shift, new.shift)
         value = running.value * jnp.exp(running.shift - shift) + new.value * jnp.exp(new.shift - shift)
         return Scaled(shift, value)
 
@@ -60,17 +61,17 @@ def ragged_sum(chunk_sum: Chunk, counts: Array, chunk: int, capacity: int, n: in
 
     `chunk_sum(groups, steps, live)` sums `chunk` steps at once.
     """
-    counts = jnp.minimum(counts, capacity + 1).astype(jnp.int32)
+    counts = minimum(counts, capacity + 1).astype(jnp.int32)
     ends, too_many = jnp.cumsum(counts), counts.sum(dtype=float) > capacity
     starts, total = ends - counts, jnp.where(too_many, 0, ends[-1])
 
     def one_chunk(number: Array) -> Scaled:
         wanted = number * chunk + jnp.arange(chunk, dtype=jnp.int32)
-        slots = jnp.minimum(wanted, jnp.maximum(total - 1, 0))
-        groups = jnp.minimum(count_through(ends, slots), len(ends) - 1)
+        slots = minimum(wanted, maximum(total - 1, 0))
+        groups = minimum(count_through(ends, slots), len(ends) - 1)
         return chunk_sum(groups, slots - starts[groups], wanted < total)
 
-    chunks = unvmap_max(jax.lax.div(jnp.maximum(total, 1) + (chunk - 1), jnp.int32(chunk)))
+    chunks = unvmap_max(jax.lax.div(maximum(total, 1) + (chunk - 1), jnp.int32(chunk)))
     shift, value = _scaled_sum(hoisted(one_chunk), chunks, (n,))
     return Scaled(shift, jnp.where(too_many, jnp.nan, value))
 

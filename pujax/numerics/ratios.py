@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import exp, expm1, log, log1p, polynomial, reciprocal
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.fusion import stored
 from pujax.numerics.xla.rows import add_rows, largest_row
@@ -69,7 +70,7 @@ def log_add(a: Array, b: Array) -> Array:
 
 def log_softplus(x: Array) -> Array:
     """log(log(1 + eˣ)), without underflow."""
-    return jnp.where(x < -40, x, log(softplus(jnp.maximum(x, -41.0))))
+    return jnp.where(x < -40, x, log(softplus(maximum(x, -41.0))))
 
 
 def from_hazard(x: Array) -> Prob:
@@ -80,7 +81,7 @@ def from_hazard(x: Array) -> Prob:
 
 def log_complement(log_x: Array) -> Array:
     """log(1 − e⁻ˣ) from log x, so that x itself may underflow."""
-    x = jnp.exp(jnp.minimum(log_x, 7.0))
+    x = jnp.exp(minimum(log_x, 7.0))
     small = x < 0.7
     return jnp.where(small, log_x + log(exprel(-x)), log1p(-jnp.exp(-jnp.where(small, 1.0, x))))
 
@@ -92,7 +93,7 @@ def shifted_terms(factors: Array, logs: Array) -> tuple[Array, Array]:
     """
     shift = jax.lax.stop_gradient(largest_row(logs + log(factors)))
     shift = jnp.where(jnp.isinf(shift), 0.0, shift)
-    return factors * jnp.exp(jnp.minimum(logs - shift, 0.9 * math.log(float_info().max))), shift
+    return factors * jnp.exp(minimum(logs - shift, 0.9 * math.log(float_info().max))), shift
 
 
 def log_weighted_sum(factors: Array, logs: Array) -> Array:

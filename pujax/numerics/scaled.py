@@ -11,6 +11,7 @@ from equinox.internal import unvmap_any
 from jax import Array
 from jax.typing import ArrayLike
 
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import float_info
 
 LOG_ZERO = -1e30
@@ -30,9 +31,9 @@ class Scaled(NamedTuple):
 def weighted_sum(log_terms: Array, weights: ArrayLike, axis: int | tuple[int, ...] = 0) -> Scaled:
     """Σ weights · exp(log_terms) along `axis`, for non-negative weights that broadcast."""
     sizes = jnp.where(jnp.asarray(weights) > 0, log_terms, LOG_ZERO)
-    shift = jax.lax.stop_gradient(jnp.maximum(sizes.max(axis, keepdims=True), LOG_ZERO))
+    shift = jax.lax.stop_gradient(maximum(sizes.max(axis, keepdims=True), LOG_ZERO))
     # A term with no weight may dwarf the others; it must stay finite for 0 · term to be 0.
-    terms = jnp.exp(jnp.minimum(log_terms - shift, 0.4 * jnp.log(float_info().max)))
+    terms = jnp.exp(minimum(log_terms - shift, 0.4 * jnp.log(float_info().max)))
     return Scaled(shift.squeeze(axis), (weights * terms).sum(axis))
 
 

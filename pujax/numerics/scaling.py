@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.numerics.extrema import maximum
 from pujax.numerics.linalg import solve
 from pujax.numerics.probability import float_info
 
@@ -71,18 +72,18 @@ def log_scaled(logits: Array, margins: Sequence[Array]) -> Array:
     Derivatives of every order are implicit.
     """
     half = logits / 2 - logits.max() / 2
-    doublings = jnp.ceil(jnp.log2(jnp.maximum(-2 / _WIDEST * half.min(), 1.0))).astype(jnp.int32)
+    doublings = jnp.ceil(jnp.log2(maximum(-2 / _WIDEST * half.min(), 1.0))).astype(jnp.int32)
     tolerance = 256 * float_info().eps
 
     def improve(state: Any) -> Any:
         logs, error, left, steps = state
         onward = (error <= _STAGE_ERROR) & (left > 0)
-        logs = _sweep(jnp.where(onward, 2 * jnp.maximum(logs, -float_info().max / 4), logs), margins)
+        logs = _sweep(jnp.where(onward, 2 * maximum(logs, -float_info().max / 4), logs), margins)
         errors = margin_errors(ratios := jnp.exp(logs), margins)
         change = _cancelling(errors, ratios, margins)
         # Newton's model of exp holds for a rise of about 1, but a negligible entry may rise much further.
-        excess = (change / jnp.maximum(1.0, -logs / 2)).max()
-        logs += change / jnp.maximum(1.0, excess)
+        excess = (change / maximum(1.0, -logs / 2)).max()
+        logs += change / maximum(1.0, excess)
         return logs, jnp.abs(errors).max(), left - onward, jnp.where(onward, 0, steps + 1)
 
     def unfinished(state: Any) -> Array:

@@ -5,6 +5,7 @@ from jax import Array
 
 from pujax.core.registry import register
 from pujax.generic.partition import FinitePartition
+from pujax.numerics.extrema import clip
 
 
 @register
@@ -30,7 +31,7 @@ class BSpline(FinitePartition):
         return self.m
 
     def knot(self, index: Array) -> Array:
-        return jnp.clip((index - self.degree) / (self.m - self.degree), 0.0, 1.0)
+        return clip((index - self.degree) / (self.m - self.degree), 0.0, 1.0)
 
     def log_phi(self, i: Array, u: Array) -> Array:
         # The recursion of Cox and de Boor, along a new last axis.

@@ -9,6 +9,7 @@ from pujax.core.axis import ExponentialFamily, Profile, Quadrants, Split
 from pujax.core.registry import register
 from pujax.generic.partition import DiscretePartition
 from pujax.numerics.elementary import expm1, log1mexp
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.tables import log_series
 from pujax.numerics.tables.log_series_quantile import component_quantile
@@ -34,7 +35,7 @@ class _Rule:
         known = jnp.where(self.below, self.log_u - self.r / (x + 1), -self.depth_u - self.r)
         other = log1mexp(known)
         self.log_t = jnp.where(self.below, known, other)
-        self.depth = jnp.maximum(-jnp.where(self.below, other, known), float_info().tiny)
+        self.depth = maximum(-jnp.where(self.below, other, known), float_info().tiny)
 
     def integrate(self, values: Array) -> Array:
         return (self.weights * values).sum(0)
@@ -72,7 +73,7 @@ class LogSeries(DiscretePartition, ExponentialFamily):
         exponent = jnp.where(rule.below, rule.log_t, (s + 1) * rule.log_t)
         integral = rule.integrate(jnp.exp(exponent - rule.r) / rule.depth)
         scale = jnp.where(rule.below, (s + 1) * rule.log_u - jnp.log1p(s), -rule.depth_u)
-        log_side = jnp.log(jnp.maximum(integral, float_info().tiny)) + scale - log_series.log_norm(s)
+        log_side = jnp.log(maximum(integral, float_info().tiny)) + scale - log_series.log_norm(s)
         return LogTails.from_one(log_side, rule.below)
 
     def posterior_tails(self, x: Array, u: Prob) -> LogTails:
@@ -102,7 +103,7 @@ class LogSeries(DiscretePartition, ExponentialFamily):
         sums = jnp.append(0.0, jnp.cumsum(jnp.exp(log_series.log_norm(following)) / following))
         # Far out, the later cells lie half as far from 1 as this one does, on average.
         far = 0.5 - self.edge(x).q * (1 + self.component_mean(x)) / 2
-        return jnp.where(x <= _SUMMED_CELLS, sums[jnp.minimum(x, _SUMMED_CELLS).astype(jnp.int32)], far)
+        return jnp.where(x <= _SUMMED_CELLS, sums[minimum(x, _SUMMED_CELLS).astype(jnp.int32)], far)
 
     def component_quantile(self, s: Array, y: Prob) -> Prob:
         return component_quantile(s + 1, y)

@@ -12,6 +12,7 @@ from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.generic.partition import ContinuousPartition
 from pujax.numerics.elementary import exp, expm1, log, log1mexp, polynomial
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.ratios import log_exprel, log_sigmoids, power_gap, softplus
@@ -41,7 +42,7 @@ def _pieces(power: Array, low: Array, high: Array) -> tuple[Array, Array]:
 def _half_norm(beta: Array, log_s: Array, log_rest: Array) -> Array:
     """(1 − s^(β − 2)) / (1 − s), which with its mirror image adds up to n(s) / (s (1 − s))."""
     least = 1e-18  # Closer to s = 1 the ratio is at its limit, and both parts could underflow.
-    return -expm1((beta - 2) * jnp.minimum(log_s, -least)) * exp(-jnp.maximum(log_rest, math.log(least)))
+    return -expm1((beta - 2) * minimum(log_s, -least)) * exp(-maximum(log_rest, math.log(least)))
 
 
 def _diagonal_logpdf(beta: Array, u: Prob) -> Array:
@@ -129,10 +130,10 @@ class Power(ContinuousPartition, Axis):
             log_rest = jnp.log1p(-jnp.exp(log_s))
             scaled = self._lower_mass(log_s, log_rest)
             slope = beta / (beta - 2) * self._norm(log_s, log_rest) * jnp.exp(-log_s) / scaled
-            return jnp.minimum(log_s - (2 * log_s + jnp.log(scaled) - jnp.log(mass)) / slope, -0.5)
+            return minimum(log_s - (2 * log_s + jnp.log(scaled) - jnp.log(mass)) / slope, -0.5)
 
         # A is quadratic near 0 and linear beyond 1 / β.
-        start = jnp.minimum(jnp.sqrt(2 * mass / (beta * (beta - 1))) + mass * (beta - 2) / beta, 0.5)
+        start = minimum(jnp.sqrt(2 * mass / (beta * (beta - 1))) + mass * (beta - 2) / beta, 0.5)
         log_s = jax.lax.fori_loop(0, 5, newton, jax.lax.stop_gradient(jnp.log(start)))
         return jnp.where(lower, 1.0, -1.0) * (log_s - jnp.log1p(-jnp.exp(log_s)))
 

@@ -13,6 +13,7 @@ from pujax.core.pieces import Boxes
 from pujax.families.fundamental import Independence
 from pujax.generic.copula import Copula
 from pujax.generic.partition import Partition
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob, float_info, ratio
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.xla.rows import add_rows
@@ -39,7 +40,7 @@ class Block(NamedTuple):
     def margins(self) -> Array:
         """Each cell's share (dim, K) of the block. Cells past the block's end keep a negligible one."""
         shares = self.edges[:, 1:].minus(self.edges[:, :-1]) / self.mass.p
-        return jnp.maximum(shares, float_info().eps)
+        return maximum(shares, float_info().eps)
 
 
 def density_kernel(family: Construction, u: Prob | None = None) -> Kernel:
@@ -143,7 +144,7 @@ def _log_quick_tail(family: Construction, shape: tuple[int, ...], tail: Copula, 
         return None
     # The diagonal less its first cells loses digits only where it is negligible beside those cells.
     first = jnp.exp(log_cells(family, shape, u).sum(0) - whole) * (block.mass.p * block.margins[0, :, None])
-    return whole + jnp.log(jnp.maximum(1 - first.sum(0), float_info().eps))
+    return whole + jnp.log(maximum(1 - first.sum(0), float_info().eps))
 
 
 def log_tails(family: Construction, shape: tuple[int, ...], tails: tuple[Copula, ...], u: Prob) -> Array:

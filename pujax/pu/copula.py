@@ -29,6 +29,7 @@ from pujax.generic.measures import kendall_by_cdf, require_answer
 from pujax.generic.pair_grids import Table, counted_pair_cdfs
 from pujax.generic.partition import Partition, require_unity
 from pujax.numerics import random
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.autodiff import forbid_gradient, nan_gradient_where
 from pujax.numerics.xla.blocks import block_layout
@@ -341,7 +342,7 @@ class PUCopula(Construction):
 @partial(compiled, static_argnums=1)
 def _mixing_matrix(copula: Construction, shape: tuple[int, ...]) -> Array:
     edges = [
-        partition.axis().edge(jnp.minimum(jnp.arange(size + 1.0), partition.cells or size))
+        partition.axis().edge(minimum(jnp.arange(size + 1.0), partition.cells or size))
         for partition, size in zip(copula.each_partition(), shape, strict=True)
     ]
     return nan_unless_valid(copula, rectangle_masses(copula.driver, edges)[0])

@@ -7,6 +7,7 @@ from jax import Array
 
 from pujax.core.axis import Axis
 from pujax.numerics.elementary import log1mexp
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, weighted_sum
 from pujax.numerics.xla.rows import materialise
@@ -34,7 +35,7 @@ def cell_range(partition: Axis, low: Prob, high: Prob) -> tuple[Array, Array]:
     last = partition.clip_cell(jnp.ceil((partition.position(high.interior()) - slack) * (1 - slack)) - 1)
     if partition.cells is None:
         last = jnp.where(high.q <= 0, jnp.inf, last)
-    return first, jnp.maximum(first, last)
+    return first, maximum(first, last)
 
 
 def _log_between(partition: Axis, given: bool, x: Array, at_zero: Array, at_one: Array, u: Prob) -> Array:
@@ -44,14 +45,12 @@ def _log_between(partition: Axis, given: bool, x: Array, at_zero: Array, at_one:
         tails, whole = partition.posterior_tails(x, u), jnp.zeros(())
     else:
         joint, whole = partition.quadrants(x, u), u.log_p()
-        tails = LogTails(
-            *(jnp.log(jnp.maximum(part, tiny)) for part in (joint.below_below, joint.above_below))
-        )
+        tails = LogTails(*(jnp.log(maximum(part, tiny)) for part in (joint.below_below, joint.above_below)))
     lower = jnp.where(at_zero, LOG_ZERO, tails.lower[0]), jnp.where(at_one, whole, tails.lower[1])
     upper = jnp.where(at_zero, whole, tails.upper[0]), jnp.where(at_one, LOG_ZERO, tails.upper[1])
     from_below = lower[1] < upper[0]
     larger, smaller = jnp.where(from_below, lower[1], upper[0]), jnp.where(from_below, lower[0], upper[1])
-    return larger + log1mexp(jnp.minimum(smaller - larger, -float_info().eps))
+    return larger + log1mexp(minimum(smaller - larger, -float_info().eps))
 
 
 def _continuous_mean(partition: Axis, given: bool, low: Prob, high: Prob, u: Prob) -> Array:
@@ -115,7 +114,7 @@ def overlaps(edges: Prob, start: Prob, end: Prob) -> Array:
     slack, cells = 64 * float_info().eps, jnp.arange(edges.shape[-1] - 1)
     inner = jnp.where(edges.q > 0, edges.p, jnp.inf)[..., 1:]
     first = (inner <= low + slack).sum(-1, keepdims=True)
-    last = jnp.maximum(first, (inner < high - slack).sum(-1, keepdims=True))
+    last = maximum(first, (inner < high - slack).sum(-1, keepdims=True))
     length = jnp.where(cells == last, high, edges.p[..., 1:]) - jnp.where(
         cells == first, low, edges.p[..., :-1]
     )

@@ -23,6 +23,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.partition import Partition
 from pujax.numerics.elementary import log1mexp
 from pujax.numerics.exponentials import sum_of_exponentials
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled, total, weighted_sum
 from pujax.numerics.xla.rows import add_rows, materialise, times
@@ -192,7 +193,7 @@ class Kernel(eqx.Module):
         """The log of the integrand, or of 1 minus it if `complement` is true."""
         if complement is not None:
             log = self.combine(factors)
-            return jnp.where(complement, log1mexp(jnp.minimum(log, -(float_info().eps ** 2))), log)
+            return jnp.where(complement, log1mexp(minimum(log, -(float_info().eps ** 2))), log)
         if self.base is None or factors.cdf is None:
             return add_rows(factors.log)
         coupling = log_derivative(self.base, factors.cdf.map(lambda x: x.reshape(self.dim, -1)), self.given)

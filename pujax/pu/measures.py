@@ -26,6 +26,7 @@ from pujax.generic.pair_grids import (
     sum_over_patches,
 )
 from pujax.generic.pairs import Pair, gram, over_pairs, sandwich
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import tanh_sinh
 from pujax.numerics.ragged import ragged_sum
@@ -100,7 +101,7 @@ def _stepped_segments(kernel: Kernel, segments: Segments) -> Array:
     """Row j cuts each segment where axis j's latent jumps, and takes exact means of all axes between."""
     dim, count = kernel.dim, len(segments.weights)
     widths = jax.lax.stop_gradient(jnp.abs(segments.end.minus(segments.start)).max(0))
-    counts = jnp.ceil(_STEPS * jnp.minimum(widths, 1.0)) + 4
+    counts = jnp.ceil(_STEPS * minimum(widths, 1.0)) + 4
 
     def chunk_sum(chosen: Array, step: Array, live: Array) -> Scaled:
         start, end = segments.start[:, None, chosen], segments.end[:, None, chosen]
@@ -130,7 +131,7 @@ def _patch_products(kernel: Kernel, patches: Patches) -> Array:
         edges, cdfs = start[:, None].towards(end[:, None], cuts), pair_cdfs(local, cuts)
         means, widths = kernel.map(_interval_mean, edges[:, :-1], edges[:, 1:]), jnp.diff(cuts.p)
         # Richardson's extrapolation from intervals joined in twos, on the continuous axes.
-        shares = widths[:, ::2] / jnp.maximum(widths[:, ::2] + widths[:, 1::2], float_info().eps)
+        shares = widths[:, ::2] / maximum(widths[:, ::2] + widths[:, 1::2], float_info().eps)
         joined = shares * means[:, ::2] + (1 - shares) * means[:, 1::2]
         smooth = ~np.array(kernel.describe(lambda partition: partition.discrete))[:, None]
         steeper = means + smooth * (means - joined.repeat(2, 1)) / 3

@@ -10,6 +10,7 @@ from jax import Array
 from pujax.core.pieces import Patches
 from pujax.generic.cells import just_inside, relative_position
 from pujax.generic.copula import Copula
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.xla.blocks import block_elements, map_blocks
@@ -44,7 +45,7 @@ def rectangle_masses(copula: Copula, edges: Sequence[Prob]) -> Array:
     masses = level = cdf.reshape([edge.shape[0] for edge in edges])
     for axis in range(copula.dim):
         masses = jnp.diff(masses, axis=axis)
-        level = jnp.maximum(
+        level = maximum(
             jax.lax.slice_in_dim(level, 1, None, axis=axis), jax.lax.slice_in_dim(level, 0, -1, axis=axis)
         )
     masses = masses * math.prod(jnp.sign(edge[-1].minus(edge[0])) for edge in edges)
@@ -64,7 +65,7 @@ def patch_masses(patches: Patches, edges: Sequence[Prob]) -> Array:
     boxes, local = patches.boxes, []
     for k, edge in enumerate(edges):
         position, width = relative_position(boxes.start[k, :, None], boxes.end[k, :, None], edge)
-        slack = 16 * float_info().eps * jnp.minimum(edge.p, edge.q) / jnp.abs(width)
+        slack = 16 * float_info().eps * minimum(edge.p, edge.q) / jnp.abs(width)
         local.append(
             Prob.where(
                 position.p <= slack, Prob.of(0.0), Prob.where(position.q <= slack, Prob.of(1.0), position)

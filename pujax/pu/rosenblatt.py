@@ -17,6 +17,7 @@ from pujax.core.axis import Axis
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Piece, Segments
 from pujax.generic.conditionals import conditional_level, conditional_quantile
 from pujax.generic.pair_grids import padded_edges, padded_factors
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled, total, weighted_sum
 from pujax.numerics.xla.blocks import map_blocks
@@ -140,7 +141,7 @@ def transform(kernel: Kernel, pieces: list[Piece], points: Prob, *, inverse: boo
                 # The density is the slope, which spares differentiating the incomplete functions.
                 fixed = jax.lax.stop_gradient(x)
                 value, slope = law(u, evidence, axis, fixed)
-                return value + jnp.minimum(slope, float_info().max) * x.minus(fixed)
+                return value + minimum(slope, float_info().max) * x.minus(fixed)
 
             x = conditional_quantile(cdf, points[axis])
             return (_set_row(u, axis, x), evidence), x

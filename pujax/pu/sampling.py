@@ -12,6 +12,7 @@ from pujax.generic.conditionals import with_rows
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.bisection import first_root
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.blocks import map_blocks
@@ -66,7 +67,7 @@ def _driver_coordinate(partition: Axis, levels: Prob, u: Prob) -> Prob:
         return jnp.where(beyond, 1.0, tails.lower - tails.upper - levels[0].logit())
 
     centre, reach = partition.peak(u).interior().logit(), -np.log(float_info().eps)
-    t = first_root(excess, u.shape, jnp.minimum(centre, 0.0) - reach, jnp.maximum(centre, 0.0) + reach)
+    t = first_root(excess, u.shape, minimum(centre, 0.0) - reach, maximum(centre, 0.0) + reach)
     w = Prob.from_logit(t).interior()
     if not partition.discrete:
         return w

@@ -17,6 +17,7 @@ from jax import Array
 from pujax.core.axis import Axis, Profile
 from pujax.core.intervals import Wide, is_point
 from pujax.numerics.elementary import log1mexp
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.rows import materialise
@@ -36,7 +37,7 @@ class Span(Prob):
         """From a block (dim, n). Where a difference would lose more than the middle errs, that stands in."""
         points = is_point(lower, upper, wide)
         middle = Prob.where(points, upper, lower.towards(upper, Prob.of(0.5)))
-        room = jnp.minimum(lower.p, upper.q) * (1e-5 if float_info().bits == 64 else 3e-3)
+        room = minimum(lower.p, upper.q) * (1e-5 if float_info().bits == 64 else 3e-3)
         points |= upper.minus(lower) < room
         lower, upper = Prob.where(points, middle, lower), Prob.where(points, middle, upper)
         return Span(middle.p, middle.q, lower, upper, Wide.of(wide))
@@ -62,9 +63,9 @@ def _log_mean(tails: LogTails, whole: Array, u: Span) -> Array:
     below = jnp.where(at_zero, LOG_ZERO, tails.lower[0]), jnp.where(at_one, whole, tails.lower[1])
     above = jnp.where(at_zero, whole, tails.upper[0]), jnp.where(at_one, LOG_ZERO, tails.upper[1])
     from_below = below[1] < above[0]
-    larger = jnp.maximum(jnp.where(from_below, below[1], above[0]), LOG_ZERO)
-    smaller = jnp.maximum(jnp.where(from_below, below[0], above[1]), LOG_ZERO)
-    mass = larger + log1mexp(jnp.minimum(smaller - larger, -float_info().eps))
+    larger = maximum(jnp.where(from_below, below[1], above[0]), LOG_ZERO)
+    smaller = maximum(jnp.where(from_below, below[0], above[1]), LOG_ZERO)
+    mass = larger + log1mexp(minimum(smaller - larger, -float_info().eps))
     return mass - jnp.log(jnp.where(width > 0, width, 1.0))
 
 
@@ -124,7 +125,7 @@ class OverSpans(Axis):
     def peak(self, u: Any) -> Prob:
         """That of the end which lies deepest in a tail, short of 0 and 1."""
         ends = _ends(u, 0)
-        depth = jnp.where(jnp.stack([u.lower.p, u.upper.q]) > 0, jnp.minimum(ends.p, ends.q), 1.0)
+        depth = jnp.where(jnp.stack([u.lower.p, u.upper.q]) > 0, minimum(ends.p, ends.q), 1.0)
         return self.axis.peak(Prob.where(depth[0] < depth[1], ends[0], ends[1]))
 
     def log_component(self, s: Array, u: Any) -> Array:
@@ -145,7 +146,7 @@ class OverSpans(Axis):
 
     def _mean_posterior(self, x: Array, u: Span) -> LogTails:
         w, joint = self.edge(x).interior(), self.axis.quadrants(x[None], _ends(u, x.ndim))
-        logs = [jnp.log(jnp.maximum(part, float_info().tiny)) for part in joint]
+        logs = [jnp.log(maximum(part, float_info().tiny)) for part in joint]
         return LogTails(
             _log_mean(LogTails(*logs[::2]), w.log_p(), u), _log_mean(LogTails(*logs[1::2]), w.log_q(), u)
         )

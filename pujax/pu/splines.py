@@ -18,6 +18,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.partition import Partition
 from pujax.numerics import host_splines
 from pujax.numerics.elementary import exp, log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.fusion import once
@@ -59,7 +60,7 @@ def _coefficients(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _locate(x: Prob, count: Array, degree: int) -> tuple[Array, list[Array]]:
     """The interval of each point, and its Bernstein polynomials there."""
-    index = jax.lax.stop_gradient(jnp.clip(jnp.ceil(x.p * count) - 1, 0, count - 1))
+    index = jax.lax.stop_gradient(clip(jnp.ceil(x.p * count) - 1, 0, count - 1))
     y = x.p * count - index
     return index.astype(jnp.int32), _bernstein(degree, y, jnp.where(index < count - 1, 1 - y, x.q * count))
 
@@ -134,14 +135,14 @@ class SplineTable(Copula):
             reached = _in_second(self.forward, row, column + 2**bit, first, 1)[0] < target
             column = once(jnp.where(reached, column + 2.0**bit, column)).astype(jnp.int32)
         cdf = _in_second(self.forward, row, column, first, degree + 1)
-        rises, wanted = [one - cdf[0] for one in cdf], jnp.maximum(target - cdf[0], float_info().tiny)
+        rises, wanted = [one - cdf[0] for one in cdf], maximum(target - cdf[0], float_info().tiny)
 
         def excess(log_y: Array) -> Array:
             y = exp(log_y)
-            return log(jnp.maximum(_dot(_bernstein(degree, y, 1 - y), rises) / wanted, float_info().tiny))
+            return log(maximum(_dot(_bernstein(degree, y, 1 - y), rises) / wanted, float_info().tiny))
 
         # The rise is at most `degree` times as steep as its chord, which bounds the root from below.
-        chord = jnp.minimum(log(wanted / jnp.maximum(rises[-1], float_info().tiny)), 0.0)
+        chord = minimum(log(wanted / maximum(rises[-1], float_info().tiny)), 0.0)
         y = exp(solve_rising(excess, chord, chord - math.log(degree) - 0.1, 0.1))
-        tail = (column + jnp.minimum(y, 1.0)) / self.counts[1]
+        tail = (column + minimum(y, 1.0)) / self.counts[1]
         return Prob.stack([w[0], Prob(tail, 1 - tail).flip_where(from_top)])

@@ -24,6 +24,7 @@ from pujax.generic.copula import Copula
 from pujax.generic.pair_grids import coarsen, deep_edges, pair_masses
 from pujax.generic.pairs import Pair, over_pairs
 from pujax.generic.tails import Corner, Ends, corners, tail_function
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import tanh_sinh
 from pujax.numerics.special.gamma_beta import log_beta_kernel, log_gamma_kernel
@@ -74,12 +75,12 @@ def _mean_over_gammas(corner: Corner, shapes: Array) -> Array:
     kink = jnp.log(own * widths[::-1] / (other * widths))
     centre = jnp.log((own + 1) / (other + 1))
     spread = 9 / jnp.sqrt(own + 1) + 9 / jnp.sqrt(other + 1)
-    start = jnp.maximum(kink, centre - spread - 36 / own)
-    length = jnp.maximum(start, centre) + spread + 36 / (other + 1) - start
+    start = maximum(kink, centre - spread - 36 / own)
+    length = maximum(start, centre) + spread + 36 / (other + 1) - start
     nodes, weights = tanh_sinh(_NODES)
     z = start + length * nodes.p
     density = jnp.exp(log_beta_kernel(own, other + 1, Prob.from_logit(z)))
-    ratio, ones = jnp.exp(jnp.minimum(z, 60.0)) * other / own, jnp.ones(_NODES)
+    ratio, ones = jnp.exp(minimum(z, 60.0)) * other / own, jnp.ones(_NODES)
     values = corner.at(jnp.stack([ones, ratio[1]]), jnp.stack([ratio[0], ones]))
     return (length * weights * density * values).sum()
 
@@ -106,7 +107,7 @@ def _from_driver_with_base(kernel: Kernel, driver: Copula, upper: _Sides) -> _Ru
     def of_pair(pair: Pair) -> Array:
         def on_grid(masses: Array, step: int) -> Array:
             widths = levels[step::step].minus(levels[:-step:step])
-            x, y = (jnp.maximum(1 + jnp.diff(row[::step]) / widths, 1e-12) for row in pair.of(excess))
+            x, y = (maximum(1 + jnp.diff(row[::step]) / widths, 1e-12) for row in pair.of(excess))
             ends = _driver_ends(kernel, pair, upper)
             return (masses * tail_function(driver, pair, ends, x[:, None], y[None])).sum()
 

@@ -17,6 +17,7 @@ from pujax.core.accuracy import warn
 from pujax.core.model import as_floats, compiled, is_traced
 from pujax.margins.frozen import as_margin
 from pujax.margins.stack import MarginStack
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 from pujax.numerics.xla.sizes import power_above
@@ -94,7 +95,7 @@ def _grid(margins: MarginStack, level: Prob, cells: Array, points: Any, sign: An
     """
     # Atoms that just fill the room below the level attain the best VaR, so no rounding may add to their mass.
     shift = (sign < 0) & (cells > 0) & margins.has_atoms
-    shares = jnp.minimum(cells + shift, points - 0.25) / points
+    shares = minimum(cells + shift, points - 0.25) / points
     side = level.flip_where(sign < 0)
     u = Prob(side.p + side.q * shares, side.q * (1 - shares)).flip_where(sign < 0)
     u = u.map(lambda half: jnp.tile(jnp.append(half, 0.5), (margins.dim, 1)))

@@ -17,6 +17,7 @@ from pujax.families.vine.model import Vine
 from pujax.generic.copula import Copula
 from pujax.generic.measures import TailDependence, as_reported, pairs_as_reported
 from pujax.generic.pairs import gram, on_marginals, over_pairs
+from pujax.numerics.extrema import clip
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
 
@@ -62,7 +63,7 @@ def _shaped(tails: Array, levels: Array) -> Array:
 
 @jax.jit
 def _of_model(copula: Copula, levels: Array) -> Array:
-    copula, t = in_working_precision(copula), jnp.clip(levels.ravel(), float_info().tiny, 0.75)
+    copula, t = in_working_precision(copula), clip(levels.ravel(), float_info().tiny, 0.75)
     return _shaped(as_reported(copula, _joint_tails(copula, t) / t[:, None, None], 0.0), levels)
 
 

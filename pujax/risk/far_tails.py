@@ -9,6 +9,7 @@ from jax import Array
 
 from pujax.generic.margin import Margin
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.probability import float_info
 
 NODES = 2048
@@ -16,7 +17,7 @@ NODES = 2048
 
 def last_tail(tail: Array) -> Array:
     """The tail probability at which quantiles end. A margin that is written as a cdf has no digits beyond."""
-    return jnp.minimum(float_info().eps ** 0.75, tail / 100)
+    return minimum(float_info().eps ** 0.75, tail / 100)
 
 
 def far_nodes(margin: Margin, start: Array, step: Array, mass: Array) -> tuple[Array, Array]:
@@ -44,7 +45,7 @@ def far_mean(amounts: Array, log_masses: Array) -> Array:
     last, before = end - 1, end - 2 - end // 16
     continues = counts[last] & counts[before]
     decay = jnp.where(continues, (terms[before] - terms[last]) / (last - before), 1.0)
-    rest = jnp.where(decay > 1e-5, jnp.exp(terms[last]) / expm1(jnp.clip(decay, 1e-5, 30)), jnp.inf)
+    rest = jnp.where(decay > 1e-5, jnp.exp(terms[last]) / expm1(clip(decay, 1e-5, 30)), jnp.inf)
     return jnp.where(counts, jnp.exp(terms), 0.0).sum() + jnp.where(continues, rest, 0.0)
 
 

@@ -43,6 +43,7 @@ from pujax.margins.gaps import forbid_gradient_across_gaps
 from pujax.margins.stack import MarginStack
 from pujax.numerics import random
 from pujax.numerics.elementary import without_subnormals
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_rows
 from pujax.numerics.xla.compiling import Effort
@@ -254,7 +255,7 @@ def _as_levels(margin: Margin, ends: tuple[Array | None, Array]) -> tuple[Array,
     start, end = margin.atom(x)
     if margin.has_atoms and margin.has_density:
         # So near underflow, an atom's far end may be lost already. Then both are taken for lost.
-        faint = jnp.minimum(end.p, start.q) < 4096 * float_info().tiny
+        faint = minimum(end.p, start.q) < 4096 * float_info().tiny
         start, end = (Prob.where(faint, Prob.of(jnp.round(end.p)), one) for one in (start, end))
     density = jnp.where(single, margin.log_between_atoms(x), -jnp.inf)
     if lower is None:
@@ -282,7 +283,7 @@ def _has_rare_loss(margins: MarginStack, x: Array) -> Array:
 
 def _inside_cube(copula: Copula, u: Prob, densities: Array) -> tuple[Prob, Array]:
     """Levels of 0 or 1 moved just inside, as in `Copula.logpdf`, and the rows with one beyond reach."""
-    level = jnp.minimum(u.p, u.q)
+    level = minimum(u.p, u.q)
     underflowed = (level < float_info().tiny) & _is_rare(densities)
     edge = jnp.where(underflowed, float_info().tiny, float_info().eps ** 2)
     lost = underflowed | ((level >= float_info().tiny) & (level < copula.least_level))
@@ -291,7 +292,7 @@ def _inside_cube(copula: Copula, u: Prob, densities: Array) -> tuple[Prob, Array
 
 def _is_rounded_away(copula: Copula, u: Prob, log: Array) -> Array:
     """A user's formula sees u but not 1 − u. The rows where that moves the log-density visibly."""
-    seen = jnp.maximum(1 - u.p, float_info().epsneg)
+    seen = maximum(1 - u.p, float_info().epsneg)
     drift = jnp.abs(jnp.log2(seen / u.q))
     moved = Prob.where(drift > 1e-3, Prob.of(2 * seen).flip(), u)
     other = jax.lax.cond((drift > 1e-3).any(), lambda: log_density(copula, moved, False)[0], lambda: log)

@@ -13,6 +13,7 @@ from jax.extend.core import set_current_trace, take_current_trace
 from pujax.core.model import as_floats, compiled, is_traced
 from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 from pujax.risk.aggregation import Aggregate, traced_on_columns
@@ -115,4 +116,4 @@ def _mean_excess(near: Array, middle: Array, far: Array, end: Any) -> Array:
     has_mean = shape < 1 - 1e-4
     shape = jnp.where(has_mean, shape, 0.5)
     mean = jnp.where(has_mean, step * shape / (1 - 10**-shape) / (1 - shape), jnp.inf)
-    return jnp.minimum(mean, end - far)
+    return minimum(mean, end - far)

@@ -15,6 +15,7 @@ from pujax.core.model import compiled
 from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
 from pujax.numerics.bisection import first_root
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort, small_jit, tuned_jit
 from pujax.risk.far_tails import NODES, far_mean, far_nodes, last_tail
@@ -35,7 +36,7 @@ def transformed_figures(function: Callable[[Array], Array], margins: MarginStack
 
 @partial(compiled, effort=lambda *_: Effort.SOME)
 def _cells(margins: MarginStack, levels: Prob) -> tuple[Array, Array, Array]:
-    last = last_tail(jnp.minimum(levels.p, levels.q).min())
+    last = last_tail(minimum(levels.p, levels.q).min())
     # With knots at the levels, a rising or a falling function gets its VaR exactly.
     logits = jnp.concatenate(
         [jnp.linspace(1, -1, _KNOTS) * Prob.of(last).logit(), levels.logit(), -levels.logit()]
@@ -46,7 +47,7 @@ def _cells(margins: MarginStack, levels: Prob) -> tuple[Array, Array, Array]:
         knots = margin.ppf(u)
         start, end = margin.atom(knots)
         atoms = end.minus(start)
-        cells, edges = jnp.maximum(start[1:].minus(end[:-1]), 0.0), jnp.stack([knots[:-1], knots[1:]])
+        cells, edges = maximum(start[1:].minus(end[:-1]), 0.0), jnp.stack([knots[:-1], knots[1:]])
         if margin.has_atoms:
             # A gap may lie beside an atom.
             inner = margin.ppf(end[:-1].towards(start[1:], Prob.of([1e-3, 1 - 1e-3])[:, None]))
@@ -78,7 +79,7 @@ def _figures(values: Array, staggered: Array, masses: Array, log_far: Array, tai
 def _var_and_es(values: Array, masses: Array, log_far: Array, tail: Array) -> Array:
     count = (len(masses) + 1) // 2
     knots, left, right, far = jnp.split(values, [count, 2 * count - 1, 3 * count - 2])
-    low, high = (jnp.append(knots, pick(left, right)) for pick in (jnp.minimum, jnp.maximum))
+    low, high = (jnp.append(knots, pick(left, right)) for pick in (minimum, maximum))
 
     def shares_above(t: Array) -> Array:
         is_cut = (low <= t) & (t < high)
@@ -89,6 +90,6 @@ def _var_and_es(values: Array, masses: Array, log_far: Array, tail: Array) -> Ar
     # On an atom the VaR moves with that atom's value.
     is_hit = abs(knots - var) <= 4 * float_info().tiny
     var = jnp.where(is_hit.any(), knots[is_hit.argmax()], var)
-    excess = (masses * shares_above(var) * ((high + jnp.maximum(low, var)) / 2 - var)).sum()
+    excess = (masses * shares_above(var) * ((high + maximum(low, var)) / 2 - var)).sum()
     beyond = jax.vmap(far_mean)(far.reshape(2, -1) - var, log_far).sum()
     return jnp.stack([var, var + (excess + beyond) / tail])

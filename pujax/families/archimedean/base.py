@@ -15,6 +15,7 @@ from pujax.families.rotated import by_differences
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.quadrature import square_rule, tanh_sinh
 from pujax.numerics.xla.blocks import map_blocks
@@ -25,7 +26,7 @@ _NODES = 96
 
 def logistic_tail(theta: Array, x: Array, y: Array) -> Array:
     """x + y − (x^θ + y^θ)^(1/θ), without cancelling the larger one."""
-    small, large = jnp.minimum(x, y), jnp.maximum(x, y)
+    small, large = minimum(x, y), maximum(x, y)
     return jnp.where(theta == 1, 0.0, small - large * expm1(jnp.log1p((small / large) ** theta) / theta))
 
 

@@ -15,6 +15,7 @@ from pujax.core.parameters import parameter
 from pujax.core.registry import register
 from pujax.families.archimedean.base import Archimedean
 from pujax.numerics.elementary import log1p
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import square_rule
 from pujax.numerics.ratios import exprel, from_hazard, log1p_over, magnitude
@@ -72,7 +73,7 @@ class Clayton(Archimedean):
         x, k = -u.log_p(), given.sum(0)
         total = x[0] + add_rows(self._increments(x)[0])
         value = (1 + self.theta) * add_rows(jnp.where(given, x, 0.0)) - (1 + k * self.theta) * total
-        return value + jnp.cumsum(log1p(jnp.arange(self.dim) * self.theta))[jnp.maximum(k - 1, 0)]
+        return value + jnp.cumsum(log1p(jnp.arange(self.dim) * self.theta))[maximum(k - 1, 0)]
 
     def block_rosenblatt(self, u: Prob) -> Prob:
         increments, exists = self._increments(-u.log_p())
@@ -83,7 +84,7 @@ class Clayton(Archimedean):
         x = -known.log_p()
         total = x[0] + add_rows(self._increments(x)[0]) if len(x) > 1 else x[0]
         rates = 1 + jnp.arange(len(x), len(x) + w.shape[0])[:, None] * self.theta
-        increments = -w.log_p() / jnp.maximum(rates, float_info().eps ** 2)
+        increments = -w.log_p() / maximum(rates, float_info().eps ** 2)
         if len(increments) > 1:
             total = jax.lax.scan(lambda total, row: (total + row, total), total, increments)[1]
         x, exists = self._stretch(self.theta * total, increments)
@@ -101,7 +102,7 @@ class Clayton(Archimedean):
 
     def tail_function(self, x: Array, y: Array, upper: tuple[bool, bool]) -> Array:
         if any(upper):
-            return jnp.where((self.theta == -1) & (not all(upper)), jnp.minimum(x, y), 0.0)
+            return jnp.where((self.theta == -1) & (not all(upper)), minimum(x, y), 0.0)
         power = -jnp.where(self.theta > 0, self.theta, 1.0)
         return jnp.where(
             self.theta > 0, jnp.exp(jnp.logaddexp(power * jnp.log(x), power * jnp.log(y)) / power), 0.0

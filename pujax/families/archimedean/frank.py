@@ -15,6 +15,7 @@ from pujax.core.registry import register
 from pujax.families.archimedean.series import SeriesArchimedean, log_stirling
 from pujax.numerics import random
 from pujax.numerics.elementary import as_float, log, log1p, polynomial
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.quadrature import tanh_sinh
 from pujax.numerics.random.frailties import log_geometric
@@ -26,7 +27,7 @@ _BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 13
 
 def _tilted_quantile(theta: Array, level: LogTails) -> Array:
     """−log(1 − p (1 − e^−θ)) / θ: the p-quantile of the density on (0, 1) proportional to e^(−θu)."""
-    size = jnp.exp(jnp.minimum(level.lower + log_exprel(-theta), 1.0))
+    size = jnp.exp(minimum(level.lower + log_exprel(-theta), 1.0))
     small = (jnp.abs(theta * size) < 0.5) & (size < 2)
     far = -log_add(level.upper, level.lower - theta) / jnp.where(small, 1.0, theta)
     return jnp.where(small, log1p_over(-theta, jnp.where(small, size, 0.0)), far)
@@ -73,12 +74,12 @@ class Frank(SeriesArchimedean):
         # Of θ^(j−1), three powers stay outside the logarithm, for the derivatives at θ = 0.
         theta = self.theta
         factors = jnp.select([j == 1, j == 2, j == 3], [1.0, theta, theta**2], theta**3)
-        log_theta = jnp.log(jnp.maximum(theta, float_info().eps ** 2))
-        return factors, jnp.maximum(j - 4, 0) * log_theta + j * self._log_odds(log_t)
+        log_theta = jnp.log(maximum(theta, float_info().eps ** 2))
+        return factors, maximum(j - 4, 0) * log_theta + j * self._log_odds(log_t)
 
     def _decays(self, k: ArrayLike, j: Array, log_total: Array, log_t: Array) -> Array:
         power, most = self._log_odds(log_total) + log_complement(log_t), 0.45 * math.log(float_info().max)
-        growth = log1p(self.theta * jnp.exp(jnp.minimum(power, most))) + jnp.maximum(power - most, 0.0)
+        growth = log1p(self.theta * jnp.exp(minimum(power, most))) + maximum(power - most, 0.0)
         return j * (jnp.exp(log_t) + growth)
 
     # Two dimensions have closed forms, which hold for θ < 0 as well.
@@ -111,7 +112,7 @@ class Frank(SeriesArchimedean):
             return super().draw(key, n)
         # The log-series frailty is geometric, with the chance exp(−θW) of stopping (Kemp 1981).
         w = random.uniform(key, (self.dim + 2, n))
-        hazard = jnp.maximum(self._theta_of_discrete_draws() * w.p[0], float_info().tiny)
+        hazard = maximum(self._theta_of_discrete_draws() * w.p[0], float_info().tiny)
         log_rate = log_softplus(-hazard - log_complement(log(hazard)))
         return self._from_frailty(w[2:], log_geometric(w[1], log_rate))
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import log, log1p
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import float_info
 from pujax.numerics.ratios import softplus
 from pujax.numerics.xla.fusion import once
@@ -24,13 +25,13 @@ def most_growth() -> float:
 
 def first_growth(log_x: Array, x: Array, k: Array, h: Array) -> Array:
     """g to within 0.02. z = x eᵍ / k solves z + log z = c, so it is a value of Lambert's W."""
-    k = jnp.maximum(k, 1e4 * float_info().tiny)
+    k = maximum(k, 1e4 * float_info().tiny)
     log_ratio = log_x - jnp.log(k)
     c = (x + h) / k + log_ratio
     rough = softplus(c)
     z = rough * (1 - log1p(rough) / (2 + rough))
     growth = jnp.where(c < -10, c, log(z)) - log_ratio
-    return jnp.clip(growth, 0.0, h / (x + k))
+    return clip(growth, 0.0, h / (x + k))
 
 
 def halley_steps(
@@ -42,6 +43,6 @@ def halley_steps(
         x = once(jax.lax.stop_gradient(x) if left >= 2 else x)
         value, slope, bend = miss(x)
         newton = value / slope
-        moved = x - newton / jnp.maximum(1 - newton * bend / (2 * slope), 0.5)
-        x = jnp.minimum(moved, most) if left > 2 else moved
+        moved = x - newton / maximum(1 - newton * bend / (2 * slope), 0.5)
+        x = minimum(moved, most) if left > 2 else moved
     return x

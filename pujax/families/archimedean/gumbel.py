@@ -13,6 +13,7 @@ from pujax.families.archimedean.growth import first_growth, halley_steps, most_g
 from pujax.families.archimedean.series import ABSENT, SeriesArchimedean
 from pujax.numerics import random
 from pujax.numerics.elementary import exp, expm1, log, log1p, reciprocal
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random.frailties import log_exponential, log_stable
 from pujax.numerics.ratios import from_hazard, softplus
@@ -30,7 +31,7 @@ class Gumbel(SeriesArchimedean):
     theta: Float[Array, ""] = parameter(low=1.0, shape=())
 
     def _hazard(self, log_t: Array) -> Array:
-        return jnp.exp(jnp.minimum(log_t / self.theta, 40.0))
+        return jnp.exp(minimum(log_t / self.theta, 40.0))
 
     def _generator(self, log_t: Array) -> Prob:
         return from_hazard(self._hazard(log_t))
@@ -79,7 +80,7 @@ class Gumbel(SeriesArchimedean):
             return super().block_rosenblatt(u)
         x, y = -u[0].log_p(), -u[1].log_p()
         growth = softplus(self.theta * (log(y) - log(x))) / self.theta
-        hazard = x * expm1(jnp.minimum(growth, most_growth())) + (self.theta - 1) * growth
+        hazard = x * expm1(minimum(growth, most_growth())) + (self.theta - 1) * growth
         return Prob.stack([u[0], Prob.from_log(-hazard)])
 
     def _extend(self, known: Prob, w: Prob) -> Prob:
@@ -93,7 +94,7 @@ class Gumbel(SeriesArchimedean):
             return added + excess * growth - hazard, added + x + excess, added + x
 
         growth = halley_steps(miss, first_growth(log_x, x, excess, hazard), 2)
-        rest = log(jnp.maximum(-expm1(-self.theta * growth), float_info().tiny)) / self.theta
+        rest = log(maximum(-expm1(-self.theta * growth), float_info().tiny)) / self.theta
         return Prob.from_log(-exp(log_x + growth + rest))
 
     @property
@@ -110,7 +111,7 @@ class Gumbel(SeriesArchimedean):
             return super().draw(key, n)
         # −log C(U) is one exponential variable, plus a second with probability 1/θ (Genest and Rivest 1993).
         w = random.uniform(key, (3, n))
-        total = -w[0].log_p() - log(jnp.minimum(self.theta * w.p[1], 1.0))
+        total = -w[0].log_p() - log(minimum(self.theta * w.p[1], 1.0))
         shares = Prob.stack([w[2], w[2].flip()])
         return from_hazard(total * jnp.exp(shares.log_p() / self.theta)).interior()
 

@@ -13,6 +13,7 @@ from pujax.families.archimedean.growth import first_growth, halley_steps, most_g
 from pujax.families.archimedean.series import SeriesArchimedean, log_stirling
 from pujax.numerics import random
 from pujax.numerics.elementary import as_float, exp, expm1, log, log1p
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.random.frailties import log_geometric
@@ -86,7 +87,7 @@ class Joe(SeriesArchimedean):
         a = exp(log_a)
 
         def miss(growth: Array) -> tuple[Array, Array, Array]:
-            power = jnp.minimum(log_a + growth, most_growth())
+            power = minimum(log_a + growth, most_growth())
             odds = exp(power) * -expm1(-growth)
             slope = (odds + a) * (1 / (1 + odds))
             value = log1p(odds) + (log_a + growth - power) + excess * growth - hazard
@@ -94,7 +95,7 @@ class Joe(SeriesArchimedean):
 
         # log(1 + odds) lies below the odds, which gives the start, and above log a + g, which gives a bound.
         growth = halley_steps(miss, first_growth(log_a, a, excess, hazard), 3, (hazard - log_a) / self.theta)
-        log_odds = log_a + growth + log(jnp.maximum(-expm1(-growth), float_info().tiny))
+        log_odds = log_a + growth + log(maximum(-expm1(-growth), float_info().tiny))
         return Prob.from_log(-softplus(-log_odds) / self.theta).flip()
 
     def draw(self, key: Array, n: int) -> Prob:
@@ -102,7 +103,7 @@ class Joe(SeriesArchimedean):
             return super().draw(key, n)
         # The Sibuya frailty is geometric, with a Beta(α, 1 − α) chance of stopping.
         alpha, keys = 1 / self._theta_of_discrete_draws(), random.split(key)
-        rest = jnp.maximum(1 - alpha, float_info().eps ** 2)
+        rest = maximum(1 - alpha, float_info().eps ** 2)
         logs = random.log_gamma_draws(keys[0], jnp.stack([alpha, rest])[:, None], (2, n))
         w = random.uniform(keys[1], (self.dim + 1, n))
         return self._from_frailty(w[1:], log_geometric(w[0], log_softplus(logs[0] - logs[1])))

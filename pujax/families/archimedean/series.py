@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from pujax.families.archimedean.base import Archimedean
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random.frailties import log_exponential
@@ -78,8 +79,8 @@ class SeriesArchimedean(Archimedean):
         return log_weighted_sum(factors, logs + self._coefficients(k)[-1, :, None]) + add_rows(slopes)
 
     def log_partial_where(self, u: Prob, given: Array) -> Array:
-        log_total, k = _log_total(self._log_inverse(u)), jnp.maximum(given.sum(0), 1)
-        j = jnp.minimum(jnp.arange(1.0, self.dim + 1)[:, None], k)
+        log_total, k = _log_total(self._log_inverse(u)), maximum(given.sum(0), 1)
+        j = minimum(jnp.arange(1.0, self.dim + 1)[:, None], k)
         factors, logs = self._terms(k.astype(float), j, log_total)
         slopes = add_rows(jnp.where(given, self._log_slope(Prob.where(given, u, Prob.of(0.5))), 0.0))
         value = log_weighted_sum(factors, logs + self._coefficients(self.dim)[k - 1].T) + slopes
@@ -90,7 +91,7 @@ class SeriesArchimedean(Archimedean):
 
     def _shares(self, k: Array, coefficients: Array, log_total: Array) -> tuple[Array, Array]:
         """The indices of the terms of |ψ⁽ᵏ⁾| at the total, and each one's share of their sum."""
-        j = jnp.minimum(jnp.arange(1.0, len(coefficients) + 1)[:, None], k)
+        j = minimum(jnp.arange(1.0, len(coefficients) + 1)[:, None], k)
         factors, logs = self._terms(k, j, log_total)
         terms = shifted_terms(factors, logs + coefficients[:, None])[0]
         return j, terms / add_rows(terms)
@@ -122,7 +123,7 @@ class SeriesArchimedean(Archimedean):
             def miss(log_t: Array) -> Array:
                 return log(-self._conditional(k, j, shares, log_total, log_t).interior().log_p()) - target
 
-            log_t = solve_rising(miss, jnp.clip(log_total - 2, low, high), low, high)
+            log_t = solve_rising(miss, clip(log_total - 2, low, high), low, high)
             return log_add(log_total, log_t), log_t
 
         count, last = known.shape[0], known.shape[0] + w.shape[0] - 1

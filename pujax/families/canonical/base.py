@@ -14,6 +14,7 @@ from pujax.core.parameters import arguments
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import square_rule
 
@@ -32,7 +33,7 @@ class Envelope(NamedTuple):
 
 def share(below: Array, above: Array) -> Prob:
     """A position in an interval from the distances to its ends; outside it, one of them is negative."""
-    below, above = jnp.maximum(below, 0.0), jnp.maximum(above, 0.0)
+    below, above = maximum(below, 0.0), maximum(above, 0.0)
     return Prob(below / (below + above), above / (below + above))
 
 
@@ -133,7 +134,7 @@ class Case(Copula):
 @jax.jit
 def _envelope(case: Case, u: Array) -> Envelope:
     case, tiny = in_working_precision(case), float_info().tiny
-    known, valid = Prob.of(jnp.clip(u, 0.0, 1.0)).interior(), (u >= 0) & (u <= 1)
+    known, valid = Prob.of(clip(u, 0.0, 1.0)).interior(), (u >= 0) & (u <= 1)
     levels = (Prob.of(jnp.full(u.shape, level)).interior() for level in (0.0, 1.0))
     bounds = (case._quantile(int(case.swapped), known, level).p for level in levels)
     # The ends were moved just inside the square, and go back to its edge.

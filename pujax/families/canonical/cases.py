@@ -22,6 +22,7 @@ from pujax.families.canonical.laws import (
     sum_quantile,
 )
 from pujax.numerics.elementary import log, log1p, reciprocal
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import square_rule
@@ -65,17 +66,17 @@ class WeightedSum(Case):
 
     def _range(self, w: Prob) -> tuple[Prob, Prob]:
         """The least and the greatest U₁ that go with w."""
-        return Prob.of(jnp.minimum(w.q / self.alpha, 1.0)).flip(), Prob.of(jnp.minimum(w.p / self.alpha, 1.0))
+        return Prob.of(minimum(w.q / self.alpha, 1.0)).flip(), Prob.of(minimum(w.p / self.alpha, 1.0))
 
     def _mass(self, u: Prob, v: Prob) -> Array:
         w = self._sum(v)
-        start, end = (jnp.minimum(u.p, edge.p) for edge in self._range(w))
+        start, end = (minimum(u.p, edge.p) for edge in self._range(w))
         return start + (end - start) * (w.p - self.alpha * (start + end) / 2) / (1 - self.alpha)
 
     def _log_density(self, u: Prob, v: Prob) -> Array:
         w = self._sum(v)
         inside = (w.p >= self.alpha * u.p) & (w.q >= self.alpha * u.q)
-        return log_inside(inside, jnp.maximum(self.alpha / jnp.minimum(w.p, w.q), 1.0))
+        return log_inside(inside, maximum(self.alpha / minimum(w.p, w.q), 1.0))
 
     def _conditional(self, axis: int, u: Prob, v: Prob) -> Prob:
         w = self._sum(v)
@@ -119,7 +120,7 @@ class SumProduct(Case):
     def _mass(self, u: Prob, v: Prob) -> Array:
         s, _, x, height, square, gap = self._solve(u, v)
         b = (s + gap) / 2
-        inside = jnp.exp(-x) * (s / b + x + 2 * log(b)) - jnp.maximum(s - 1, 0.0) ** 2
+        inside = jnp.exp(-x) * (s / b + x + 2 * log(b)) - maximum(s - 1, 0.0) ** 2
         return jnp.where(square <= 0, u.p, jnp.where(height <= 0, v.p, inside))
 
     def _log_density(self, u: Prob, v: Prob) -> Array:
@@ -131,7 +132,7 @@ class SumProduct(Case):
         slack = 4 * height / (width + gap)
         if axis == 0:
             return Prob.where(square > 0, share(slack, gap), Prob.of(1.0))
-        b = Prob((s + gap) / 2, jnp.maximum(1 - s, 0.0) + slack / 2)
+        b = Prob((s + gap) / 2, maximum(1 - s, 0.0) + slack / 2)
         spread = log1p(gap * b.p / from_hazard(x).interior().p)
         return Prob.where(square > 0, share(spread, -2 * b.log_p()), Prob.of(0.0))
 
@@ -168,8 +169,8 @@ class MinProduct(Case):
         _, _, depth, spread = self._solve(u, v)
         if axis == 1:
             return share(2 * depth, spread)
-        b = from_hazard(jnp.maximum(depth, 0.0))
-        return share(b.p * from_hazard(jnp.maximum(spread, 0.0)).q, b.q)
+        b = from_hazard(maximum(depth, 0.0))
+        return share(b.p * from_hazard(maximum(spread, 0.0)).q, b.q)
 
     def _quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
         if axis == 1:
@@ -199,7 +200,7 @@ class SumMax(Case):
 
     def _mass(self, u: Prob, v: Prob) -> Array:
         _, _, a, gap = self._solve(u, v)
-        return jnp.where(a <= 0, u.p, v.p - jnp.maximum(gap, 0.0) ** 2 / 2)
+        return jnp.where(a <= 0, u.p, v.p - maximum(gap, 0.0) ** 2 / 2)
 
     def _log_density(self, u: Prob, v: Prob) -> Array:
         width, b, a, gap = self._solve(u, v)
@@ -250,7 +251,7 @@ class PowerProduct(Case):
             return self._conditional(0, known, Prob.from_logit(logit)).interior().logit() - level.logit()
 
         edge = -math.log(float_info().tiny) - 1
-        return Prob.from_logit(solve_rising(miss, jnp.clip(level.logit(), -edge, edge), -edge, edge))
+        return Prob.from_logit(solve_rising(miss, clip(level.logit(), -edge, edge), -edge, edge))
 
     def _nodes(self) -> tuple[Prob, Prob, Array]:
         """Twice the half below the diagonal, where the density has its kink; for symmetric integrands."""
@@ -331,7 +332,7 @@ class _OrderedRatioSum(Case):
         s, _, least, excess = self._solve(r, v)
         if axis == 1:
             return share(2 * excess / (1 + least), r.q)
-        return _square(share(s, excess + jnp.maximum(1 - s, 0.0)))
+        return _square(share(s, excess + maximum(1 - s, 0.0)))
 
     def _quantile(self, axis: int, known: Prob, level: Prob) -> Prob:
         if axis == 1:

@@ -18,6 +18,7 @@ from pujax.core.parameters import constant
 from pujax.families.canonical.tabulation import HostMap, reference_inputs, tabulate
 from pujax.generic.cells import estimate_of
 from pujax.generic.copula import Copula
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
 from pujax.numerics.xla.autodiff import forbid_gradient
@@ -66,7 +67,7 @@ class _Map:
         return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(result)])
 
     def __call__(self, inputs: Array) -> Array:
-        inside = jnp.clip(inputs, float_info().tiny, 1 - float_info().epsneg)
+        inside = clip(inputs, float_info().tiny, 1 - float_info().epsneg)
         values = jax.vmap(self._at_point, in_axes=1, out_axes=1)(inside)
         return values if self.axes is None else values[np.array(self.axes)]
 
@@ -101,7 +102,7 @@ class _GivenMargin(Model):
         p = jax.vmap(getattr(law, "cdf", law))(x).reshape(x.shape)
         if hasattr(law, "sf"):
             return Prob(p, jax.vmap(law.sf)(x)).interior()
-        return Prob(jnp.clip(p, float_info().tiny, 1.0), jnp.clip(1 - p, float_info().epsneg / 2, 1.0))
+        return Prob(clip(p, float_info().tiny, 1.0), clip(1 - p, float_info().epsneg / 2, 1.0))
 
 
 class _TabulatedMargin(Model):
@@ -111,10 +112,10 @@ class _TabulatedMargin(Model):
     logits: Array = constant()
 
     def _tails(self, x: Array) -> Prob:
-        right = jnp.clip(jnp.searchsorted(self.knots, x), 1, len(self.knots) - 1)
+        right = clip(jnp.searchsorted(self.knots, x), 1, len(self.knots) - 1)
         start, width = self.knots[right - 1], self.knots[right] - self.knots[right - 1]
         # jnp.interp would take knots that are very close, as they are near 0, for equal ones.
-        fraction = jnp.clip((x - start) / jnp.maximum(width, float_info().tiny), 0.0, 1.0)
+        fraction = clip((x - start) / maximum(width, float_info().tiny), 0.0, 1.0)
         return Prob.from_logit(
             self.logits[right - 1] + fraction * (self.logits[right] - self.logits[right - 1])
         )
@@ -238,7 +239,7 @@ class Canonical(Copula):
             values = jax.jit(self.transform)(inputs)
         except _UNTRACEABLE as error:
             raise ValueError(
-                "Canonical: transform must be written with jax.numpy, as in jnp.minimum(u[0], u[1]) and "
+                "Canonical: transform must be written with jax.numpy, as in minimum(u[0], u[1]) and "
                 "jnp.where; NumPy, math, min, max and if cannot be compiled."
             ) from error
         if len(values) < 2:
@@ -314,10 +315,10 @@ class Canonical(Copula):
         error = 3 * (_RUNS**0.5 * counts.std(0, ddof=1) + 1) / n
         tabulated = np.array([[isinstance(margin, _TabulatedMargin)] for margin in self.margins])
         # A table is itself a count, of no fewer points.
-        error += tabulated.any() * error + (tabulated * jnp.minimum(0.2 * jnp.minimum(u.p, u.q), 1e-4)).sum(0)
+        error += tabulated.any() * error + (tabulated * minimum(0.2 * minimum(u.p, u.q), 1e-4)).sum(0)
         # Fréchet's bounds make the margins exact.
-        low, high = jnp.maximum(1 - u.q.sum(0), 0.0), u.p.min(0)
-        return jnp.clip(counts.sum(0) / n, low, high), jnp.clip(high - low, 0.0, error)
+        low, high = maximum(1 - u.q.sum(0), 0.0), u.p.min(0)
+        return clip(counts.sum(0) / n, low, high), clip(high - low, 0.0, error)
 
     def spearman_matrix(self) -> Array:
         centred = self._reference_draws()[0] - 0.5

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pujax.numerics.elementary import log, log1p, polynomial, reciprocal
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.special.gamma_beta import deviance
 
@@ -53,7 +54,7 @@ def product_quantile(level: Prob) -> Array:
 def ratio_level(inputs: Prob) -> Prob:
     """The cdf of U₁ / U₂."""
     first, second = inputs.p[0], inputs.p[1]
-    tail = jnp.minimum(first, second) / (2 * jnp.maximum(first, second))
+    tail = minimum(first, second) / (2 * maximum(first, second))
     return Prob(tail, 1 - tail).flip_where(first > second)
 
 

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from pujax.numerics import random
 from pujax.numerics.elementary import expm1, log_with_excess
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.special import normal, student
 from pujax.numerics.xla.rows import add_rows, largest_row, materialise, times
@@ -79,7 +80,7 @@ class NormalLaw(NamedTuple):
 
 def _log_scale(log_size: Array) -> Array:
     """What to take out of a score of this log-size, so that its square has room to spare."""
-    return jax.lax.stop_gradient(jnp.maximum(log_size - 0.15 * math.log(float_info().max), 0.0))
+    return jax.lax.stop_gradient(maximum(log_size - 0.15 * math.log(float_info().max), 0.0))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -109,7 +110,7 @@ class StudentLaw(NamedTuple):
 
     def quantile(self, u: Prob, log_scale: ArrayLike = 0.0) -> Array:
         depth = student.depth_quantile(self.df, u)
-        return student.ratio_of(depth, jnp.maximum(log_scale, _log_scale(depth * depth / 4) * 2))
+        return student.ratio_of(depth, maximum(log_scale, _log_scale(depth * depth / 4) * 2))
 
     def scores(self, u: Prob) -> tuple[Array, Array]:
         return self._scores_at(student.depth_quantile(self.df, u))

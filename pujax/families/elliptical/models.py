@@ -28,6 +28,7 @@ from pujax.families.elliptical.laws import Law, NormalLaw, StudentLaw, sum_befor
 from pujax.families.elliptical.orthants import log_orthant_mass, orthant_mass
 from pujax.families.elliptical.rectangles import log_interval
 from pujax.generic.copula import Copula
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special import student
 from pujax.numerics.xla.autodiff import forbid_gradient
@@ -202,7 +203,7 @@ class Elliptical(Copula):
     def _off_diagonal(self) -> Array:
         """The matrix with 0 on its diagonal, where the measures have an infinite slope."""
         matrix = self._matrix
-        return jnp.where(np.eye(self.dim, dtype=bool), 0.0, jnp.clip(matrix, -1.0, 1.0))
+        return jnp.where(np.eye(self.dim, dtype=bool), 0.0, clip(matrix, -1.0, 1.0))
 
 
 @register
@@ -253,7 +254,7 @@ class StudentT(Elliptical):
         """6/π E[asin(ρ / √((1 + G₀/G₁)(1 + G₀/G₂)))] over three Gamma(df / 2) variables."""
         a = self.df / 2
         # The nodes are log(G₀/G₁) ± log(G₀/G₂), dense near 0, where the integrand bends most.
-        width, extent = jnp.minimum(1.0, 2 / jnp.sqrt(a)), 60 / a + 20 / jnp.sqrt(a)
+        width, extent = minimum(1.0, 2 / jnp.sqrt(a)), 60 / a + 20 / jnp.sqrt(a)
         t = jnp.linspace(-1.0, 1.0, 129) * jax.lax.stop_gradient(jnp.arcsinh(extent / width))
         line = jax.lax.stop_gradient(width) * jnp.sinh(t)
         first, second = line[:, None], line[None, :]
@@ -278,6 +279,6 @@ class StudentT(Elliptical):
         """Nikoloulopoulos, Joe and Li (2009)."""
         signed = self._off_diagonal[0, 1] * (1 if upper[0] == upper[1] else -1)
         rho, sides = jnp.where(jnp.abs(signed) < 1, signed, 0.0), jnp.stack(jnp.broadcast_arrays(x, y))
-        ratios = jnp.exp(jnp.minimum(jnp.log(sides / sides[::-1]) / self.df, 40.0))
+        ratios = jnp.exp(minimum(jnp.log(sides / sides[::-1]) / self.df, 40.0))
         shares = student.student_tails(self.df + 1, jnp.sqrt((self.df + 1) / (1 - rho**2)) * (rho - ratios)).p
-        return jnp.where(jnp.abs(signed) < 1, (sides * shares).sum(0), (signed > 0) * jnp.minimum(x, y))
+        return jnp.where(jnp.abs(signed) < 1, (sides * shares).sum(0), (signed > 0) * minimum(x, y))

@@ -13,6 +13,7 @@ from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law
 from pujax.families.elliptical.quasi_random import DRAWS_IN_A_RUN, sampled_mass
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
@@ -29,7 +30,7 @@ _SLICES, _HALVINGS, _SLICE_TARGET = 80, 10, 5e-5
 
 def _residual_scale(rho: Array) -> Array:
     """√(1 − ρ²), kept above zero, which gives the right limits at ρ = ±1."""
-    return jnp.sqrt(jnp.maximum((1 - rho) * (1 + rho), float_info().eps ** 2))
+    return jnp.sqrt(maximum((1 - rho) * (1 + rho), float_info().eps ** 2))
 
 
 def _wedge(law: Law, h: Array, k: Array, log_scale: Array) -> Array:
@@ -42,7 +43,7 @@ def _wedge(law: Law, h: Array, k: Array, log_scale: Array) -> Array:
     square = h * h + k * k
     corner, gap = jnp.sqrt(square), law.reach(square, log_scale, drop)
     growth = gap / (jnp.sqrt(square + gap) + corner) + gap / (jnp.sqrt(k * k + gap) + k)
-    length = jax.lax.stop_gradient(jnp.minimum(jnp.log1p(growth / (corner + k)), drop))
+    length = jax.lax.stop_gradient(minimum(jnp.log1p(growth / (corner + k)), drop))
     nodes, weights = jax.tree.map(lambda x: x.reshape(-1, *[1] * h.ndim), gauss_legendre(count))
     corner, h, k, length = materialise((corner, h, k, length))
     step = length * (nodes.p * (2 + nodes.p) / 3)
@@ -56,11 +57,11 @@ def _by_wedges(law: Law, rho: Array, u: Prob) -> Array:
     """Owen's (1956) split of a quadrant into two wedges, which holds for every spherical law."""
     x, log_scale = law.scores(u)
     sign = jnp.where(u.p > u.q, 1.0, -1.0)
-    h = jnp.maximum(sign * x, float(float_info().tiny) ** 0.4)
+    h = maximum(sign * x, float(float_info().tiny) ** 0.4)
     x = sign * h
     k = (rho * x - x[::-1]) / _residual_scale(rho)
     side = jnp.where(k < 0, -1.0, 1.0)
-    whole = (sign[0] + sign[1] > 0) - add_rows(jnp.where(k < 0, sign * jnp.minimum(u.p, u.q), 0.0))
+    whole = (sign[0] + sign[1] > 0) - add_rows(jnp.where(k < 0, sign * minimum(u.p, u.q), 0.0))
     return whole - add_rows(sign * side * _wedge(law, h, side * k, log_scale))
 
 
@@ -108,7 +109,7 @@ def _by_slices(law: Law, matrix: Array, u: Prob) -> Estimate:
     x, log_scales = law.scores(u[None, 1:, None])
     slopes = matrix[1:, :1]
     scales = _residual_scale(slopes)
-    rho = jnp.clip((matrix[1, 2] - slopes.prod()) / scales.prod(), -1.0, 1.0)
+    rho = clip((matrix[1, 2] - slopes.prod()) / scales.prod(), -1.0, 1.0)
     step = (3 + math.asinh(-math.log(limits.tiny) / math.pi)) / _SLICES
 
     @hoisted
@@ -119,7 +120,7 @@ def _by_slices(law: Law, matrix: Array, u: Prob) -> Estimate:
         t = 3 - step * (jnp.arange(_SLICES) - offset)
         nodes = Prob.from_logit(math.pi * jnp.sinh(t))
         (first,), log_scale = law.scores(Prob.of(0.0).towards(u[0], nodes).interior()[None])
-        others = x[0] * jnp.exp(jnp.minimum(log_scales - log_scale, 0.15 * math.log(limits.max)))
+        others = x[0] * jnp.exp(minimum(log_scales - log_scale, 0.15 * math.log(limits.max)))
         rest, spread = law.given(1), scales * law.spread(first * first, log_scale)
         weights = nodes.p * nodes.q * jnp.cosh(t)
         terms = weights * bivariate_cdf(rest, rho, rest.tails((others - slopes * first) / spread).interior())
@@ -131,9 +132,9 @@ def _by_slices(law: Law, matrix: Array, u: Prob) -> Estimate:
         runs, share, coarse, _, _ = state
         new, halved = held(runs), runs & (runs + 1) == 0
         share, coarse = share + (new[0] - share) / (runs + 1), jnp.where(runs == 0, new[1], coarse)
-        error = jnp.abs(share - coarse) / jnp.maximum(share, limits.tiny)
+        error = jnp.abs(share - coarse) / maximum(share, limits.tiny)
         # Only a jump or a kink needs many runs, and then the target gives way.
-        target = _SLICE_TARGET * jnp.sqrt(runs + 1.0) * jnp.minimum(1 / (mass * share) - 1, 1.0)
+        target = _SLICE_TARGET * jnp.sqrt(runs + 1.0) * minimum(1 / (mass * share) - 1, 1.0)
         going = (~halved | (error > target + 8 * limits.eps)) & (runs + 1 < 2**_HALVINGS)
         return runs + 1, share, jnp.where(halved, share, coarse), error, going
 

@@ -11,6 +11,7 @@ from pujax.core.accuracy import Estimate
 from pujax.families.elliptical.laws import Law, StudentLaw
 from pujax.families.elliptical.tilting import LOG_ROOT_TAU, minimax_tilt, ordered_factor
 from pujax.numerics.elementary import expm1, log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
@@ -40,7 +41,7 @@ def log_radius(df: Array, centre: Array | float, w: Prob) -> tuple[Array, Array]
     mode = 1 / (1 + jnp.sqrt(right / left))
     y = centre + left * log(w.p / mode) - right * log(w.q / (1 - mode))
     series = 2 * y * y * (1 + y * (2 / 3 + y * (1 / 3 + y * 2 / 15)))
-    excess = jnp.where(jnp.abs(y) < 0.03, series, expm1(2 * jnp.minimum(y, 15.0)) - 2 * y)
+    excess = jnp.where(jnp.abs(y) < 0.03, series, expm1(2 * minimum(y, 15.0)) - 2 * y)
     log_density = 0.5 * jnp.log(df / math.pi) - stirling_error(df / 2) - df / 2 * excess
     return y, log_density + log(left / w.p + right / w.q)
 
@@ -66,10 +67,10 @@ def _inside(law: Law, matrix: Array, u: Prob, wanted: Array) -> tuple[Terms, Arr
         sizes = jnp.where(x < 0, 0.5 * jnp.log1p(x * x) + log_scales, 0.0)
         x, first = x * jnp.sqrt(law.df), -jax.lax.stop_gradient(sizes.max())
         # A larger df would leave nothing but rounding in the radius's log-density.
-        prior = jax.lax.stop_gradient((jnp.minimum(law.df, 1e4), jnp.maximum(jnp.exp(2 * first), 0.01)))
+        prior = jax.lax.stop_gradient((minimum(law.df, 1e4), maximum(jnp.exp(2 * first), 0.01)))
 
     def limits_at(axes: Array, log_radius: Array) -> Array:
-        return jnp.clip(x[axes] * jnp.exp(jnp.minimum(log_scales[axes] + log_radius, 20.0)), -100.0, 100.0)
+        return clip(x[axes] * jnp.exp(minimum(log_scales[axes] + log_radius, 20.0)), -100.0, 100.0)
 
     limits = jax.lax.stop_gradient(limits_at(jnp.arange(len(x)), first))
     order, factor = ordered_factor(matrix, limits)
@@ -78,19 +79,19 @@ def _inside(law: Law, matrix: Array, u: Prob, wanted: Array) -> tuple[Terms, Arr
     def terms(w: Prob) -> Array:
         y, growth, log_weights = jnp.zeros(()), jnp.zeros(()), jnp.zeros(w.shape[1])
         if isinstance(law, StudentLaw):
-            centre = (first + jnp.log(tilt.radius)) * jax.lax.stop_gradient(jnp.minimum(1e4 / law.df, 1.0))
+            centre = (first + jnp.log(tilt.radius)) * jax.lax.stop_gradient(minimum(1e4 / law.df, 1.0))
             (y, log_weights), w = log_radius(law.df, centre, w[0]), w[1:]
-            growth = tilt.radius * expm1(jnp.minimum(y - centre, 0.7))
+            growth = tilt.radius * expm1(minimum(y - centre, 0.7))
 
         def add_axis(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
             z, log_weights = state
             room = limits_at(order[k], y) - jnp.matmul(factor[k], z, precision="highest")
-            pivot, mean = jnp.maximum(factor[k, k], float_info().eps), tilt.means[k] + growth * tilt.slopes[k]
+            pivot, mean = maximum(factor[k, k], float_info().eps), tilt.means[k] + growth * tilt.slopes[k]
             drawn, log_weight = jax.lax.cond(
                 factor[k, k] > 0,
                 _draw_below,
                 lambda limit, *_: (jnp.zeros_like(limit), jnp.where(limit < 0, _MISSED, 0.0)),
-                *(jnp.clip(room / pivot, -1e3, 1e3), mean, w[k]),
+                *(clip(room / pivot, -1e3, 1e3), mean, w[k]),
             )
             return (z.at[k].set(drawn), log_weights + log_weight), None
 
@@ -123,8 +124,8 @@ def _outside(law: Law, factor: Array, q: Array) -> Terms:
         noise, own = spread * times(factor, normal_quantile(w[3:])), (axis, jnp.arange(len(axis)))
         scores = noise + matrix[:, axis] * (known - noise[own])
         if isinstance(law, StudentLaw):
-            scores *= jnp.exp(jnp.minimum(log_scale - log_scales[:, None], 20.0))
-        shares = jnp.clip((scores * (1 / x[:, None]) - 1) * (1 / ramps[:, None]), 0.0, 1.0)
+            scores *= jnp.exp(minimum(log_scale - log_scales[:, None], 20.0))
+        shares = clip((scores * (1 / x[:, None]) - 1) * (1 / ramps[:, None]), 0.0, 1.0)
         return log_weights + log((shares[own] + 1e-9) / (add_rows(shares) + 1e-9))
 
     return terms
@@ -135,7 +136,7 @@ def _log_mean(sums: Scaled, runs: Array) -> Estimate:
     whole, count = weighted_sum(sums.shift, sums.value), _SCRAMBLES * _RUN * runs.astype(float)
     shares = sums.value * jnp.exp(sums.shift - whole.shift) / whole.value
     # Every scramble may miss a sliver that deserves only a draw or two.
-    error = jnp.maximum(3 * math.sqrt(_SCRAMBLES) * shares.std(ddof=1), 2 / count)
+    error = maximum(3 * math.sqrt(_SCRAMBLES) * shares.std(ddof=1), 2 / count)
     return Estimate(whole.shift + jnp.log(whole.value / count), error)
 
 
@@ -144,7 +145,7 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
     dim = len(matrix)
     near_top = (u.q.sum() < min(dim / 40, 1.0)) & (u.q.max() < 0.25)
     inside, order, factor, log_bound = _inside(law, matrix, u, ~near_top)
-    outside = _outside(law, factor, jnp.minimum(u.q[order], 0.25))
+    outside = _outside(law, factor, minimum(u.q[order], 0.25))
 
     @hoisted
     def terms(run: Array) -> Array:
@@ -154,16 +155,16 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
     held, log_bound = jax.lax.stop_gradient((terms, log_bound))
 
     def as_cdf(value: Array, error: Array) -> Estimate:
-        union = jnp.minimum(jnp.exp(value), 0.999)
+        union = minimum(jnp.exp(value), 0.999)
         # A mean that rests on a few draws may have missed the rest of the mass altogether.
-        below = jnp.where(error > 1, jnp.maximum(error, log_bound - value), error)
+        below = jnp.where(error > 1, maximum(error, log_bound - value), error)
         error = jax.lax.stop_gradient(jnp.where(near_top, error * union / (1 - union), below))
         return Estimate(jnp.where(near_top, jnp.log1p(-union), value), error)
 
     def add_run(state: tuple[Array, Scaled, Array]) -> tuple[Array, Scaled, Array]:
         runs, sums = state[0] + 1, total([state[1], weighted_sum(held(state[0]), 1.0, 1)])
         value, error = as_cdf(*_log_mean(sums, runs))
-        enough = error <= _TARGET * jnp.minimum(expm1(-value), 1.0) + float_info().eps
+        enough = error <= _TARGET * minimum(expm1(-value), 1.0) + float_info().eps
         hopeless = (value + error < math.log(float_info().tiny)) | ((error > 1) & (runs > 100))
         # Sobol points are balanced at powers of two, and fewer looks mean fewer lucky ones.
         stop = (runs & (runs - 1) == 0) & (enough | hopeless)
@@ -176,8 +177,8 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
     value, error = _log_mean(sums, runs)
     # The gradient of an axis that the others nearly fix comes from the few draws close to its limit.
     pivot = jax.lax.stop_gradient(factor.diagonal().min())
-    wanted = jnp.log2(_WIDE_PIVOT / jnp.clip(pivot, _LEAST_PIVOT, _WIDE_PIVOT))
-    runs = jnp.maximum(runs, 1 << wanted.astype(runs.dtype))
+    wanted = jnp.log2(_WIDE_PIVOT / clip(pivot, _LEAST_PIVOT, _WIDE_PIVOT))
+    runs = maximum(runs, 1 << wanted.astype(runs.dtype))
     relative = sum_of_steps(lambda run: jnp.exp(terms(run) - value).mean(), runs) / runs
     # The last term carries a refusal to the limits that no draw depends on.
     change = nan_gradient_where((pivot < _LEAST_PIVOT,), tangent_of(relative + 0 * (u.p + matrix).sum()))

@@ -20,6 +20,7 @@ from pujax.families.elliptical.laws import Law, NormalLaw, StudentLaw
 from pujax.families.elliptical.quasi_random import log_radius
 from pujax.families.elliptical.tilting import LOG_ROOT_TAU
 from pujax.numerics.elementary import expm1, log, log1mexp
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.linalg import cholesky, inverse_of_lower, product, solve
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
@@ -44,7 +45,7 @@ def _moved(ends: Array, shift: Any, scale: Any) -> Array:
     """(ends − shift) · scale, for both ends on the first axis; infinite ones stay as they are."""
     is_open = jnp.abs(ends) >= _far()
     finite = (jnp.where(is_open, 0.0, ends) - shift) * scale
-    return jnp.where(is_open, jnp.sign(ends) * _far(), jnp.clip(finite, -_far() / 2, _far() / 2))
+    return jnp.where(is_open, jnp.sign(ends) * _far(), clip(finite, -_far() / 2, _far() / 2))
 
 
 class _Slice(NamedTuple):
@@ -60,13 +61,11 @@ class _Slice(NamedTuple):
         turned = ends[0] + ends[1] > 0
         ends = jnp.where(turned, -ends[::-1], ends)
         logs = law.log_tails(ends).lower
-        return _Slice(
-            turned, ends, logs, logs[1] + log1mexp(jnp.minimum(logs[0] - logs[1], -float_info().eps))
-        )
+        return _Slice(turned, ends, logs, logs[1] + log1mexp(minimum(logs[0] - logs[1], -float_info().eps)))
 
     def quantile(self, law: Law, w: Prob) -> Array:
         ends, w = Prob(jnp.exp(self.log_cdfs), -expm1(self.log_cdfs)), w.flip_where(self.turned)
-        x = jnp.clip(law.quantile(ends[0].towards(ends[1], w).interior()), self.ends[0], self.ends[1])
+        x = clip(law.quantile(ends[0].towards(ends[1], w).interior()), self.ends[0], self.ends[1])
         return jnp.where(self.turned, -x, x)
 
 
@@ -92,15 +91,15 @@ def _log_two(law: Law, boxes: _Boxes) -> Array:
     ends, held = (jnp.where(masses[0] <= masses[1], x, x[:, ::-1]) for x in (ends, held))
     crossings = jnp.sort(held[:, 1] / jnp.where(jnp.abs(held_rho) < 0.01, 0.01, held_rho), 0)
     starts = jnp.broadcast_to(held[0, 0], crossings.shape)
-    below = _Slice.of(held_law, jnp.stack([starts, jnp.clip(crossings, *held[:, 0])])).log_mass
+    below = _Slice.of(held_law, jnp.stack([starts, clip(crossings, *held[:, 0])])).log_mass
     cuts = jnp.pad(
-        jnp.exp(jnp.minimum(below - masses.min(0), 0.0)), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0))
+        jnp.exp(minimum(below - masses.min(0), 0.0)), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0))
     )
     edges, (nodes, weights), outer = Prob.of(cuts[:, None]), tanh_sinh(_NODES), _Slice.of(law, ends[:, 0])
     x = outer.quantile(law, edges[:-1].towards(edges[1:], nodes[:, None]))
     scale = second / (own * law.spread(x * x, jnp.zeros(())))
     inner = _Slice.of(law.given(1), _moved(ends[:, 1, None, None], rho * x, scale)).log_mass
-    shares = jnp.maximum(jnp.diff(edges.p, axis=0), 0.0) * weights[:, None]
+    shares = maximum(jnp.diff(edges.p, axis=0), 0.0) * weights[:, None]
     return outer.log_mass + weighted_sum(inner, shares, (0, 1)).log()
 
 
@@ -116,9 +115,9 @@ def _tilt(ends: Array, rows: Array, df: Array | None) -> tuple[Array, Array]:
         deviations, radius = state
         limits = _moved(_moved(ends, 0.0, radius), product(coupling, deviations), 1.0)
         heights = jnp.exp(-(limits**2) / 2 - LOG_ROOT_TAU - _Slice.of(NormalLaw(), limits).log_mass)
-        mean = jnp.clip(heights[0] - heights[1], *limits)
+        mean = clip(heights[0] - heights[1], *limits)
         variance = 1 + limits[0] * heights[0] - limits[1] * heights[1] - mean**2
-        variance = jnp.clip(variance, 0.0, jnp.minimum((limits[1] - limits[0]) ** 2 / 12, 1.0))
+        variance = clip(variance, 0.0, minimum((limits[1] - limits[0]) ** 2 / 12, 1.0))
         deviations += solve(identity + (1 - variance[:, None]) * coupling, mean - deviations)
         if df is not None:
             square = (product(deviations, rows) ** 2 + variance).sum() / radius**2
@@ -127,9 +126,7 @@ def _tilt(ends: Array, rows: Array, df: Array | None) -> tuple[Array, Array]:
 
     start = jnp.ones(())
     if df is not None:
-        start = jnp.sqrt(
-            (df + 1) / (df + 1 + ((jnp.clip(0.0, *ends) ** 2) / (1 + coupling.diagonal())).max())
-        )
+        start = jnp.sqrt((df + 1) / (df + 1 + ((clip(0.0, *ends) ** 2) / (1 + coupling.diagonal())).max()))
     deviations, radius = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (jnp.zeros(len(rows)), start))
     return jnp.nan_to_num(product(deviations, rows - identity)), jnp.nan_to_num(radius, nan=1.0)
 
@@ -138,7 +135,7 @@ def _tilt(ends: Array, rows: Array, df: Array | None) -> tuple[Array, Array]:
 def _draw_between(low: Array, high: Array, w: Prob) -> tuple[Array, Array]:
     """Draws of N(0, 1) between two limits, and the mass there, which must not underflow."""
     start, end = materialise((normal_tails(low), normal_tails(high)))
-    mass = jnp.maximum(end.minus(start), float_info().eps * jnp.minimum(end.p, start.q))
+    mass = maximum(end.minus(start), float_info().eps * minimum(end.p, start.q))
     return materialise((normal_quantile(materialise(start.towards(end, w))), mass))
 
 
@@ -162,8 +159,8 @@ def _log_terms(df: Array | None, ends: Array, rows: Array, tilt: tuple[Array, Ar
         (shifts, log_weights), (k, own_ends, column, mean, w) = state, axis
         low, high = own_ends[:, None, None] * radius - shifts[k]
         # Any mean is right, so one is taken that keeps the mass from underflowing.
-        mean = jnp.clip(mean * jnp.minimum(radius / centre, 2.0), low - reach, high + reach)
-        z, mass = _draw_between(jnp.maximum(low - mean, -40.0), jnp.minimum(high - mean, 40.0), w)
+        mean = clip(mean * minimum(radius / centre, 2.0), low - reach, high + reach)
+        z, mass = _draw_between(maximum(low - mean, -40.0), minimum(high - mean, 40.0), w)
         shifts += column[:, None, None] * (mean + z)
         return (shifts, log_weights + log(mass) - mean * (mean / 2 + z)), None
 
@@ -224,7 +221,7 @@ def _given_points(matrix: Array, most: int, ends: Array, points: Array, order: A
     z = jnp.where(points, product(inverse_of_lower(factor), jnp.where(points, ends[1], 0.0)), 0.0)
     index = points.sum() + jnp.arange(most)
     ends = jnp.where(index < len(z), ends.at[:, index].get(mode="clip"), jnp.array([[-_far()], [_far()]]))
-    index = jnp.minimum(index, len(z) - 1)
+    index = minimum(index, len(z) - 1)
     bounded = (jnp.abs(ends) < _far()).any(0)
     rest = jnp.where(bounded & bounded[:, None], factor[index[:, None], index], jnp.eye(most))
     log_det = jnp.where(points, jnp.log(factor.diagonal()), 0.0).sum()
@@ -245,7 +242,7 @@ def log_rectangle(
 
     The ends are scores (dim, n), perhaps infinite. `most` and `summed` are as in `Wide`.
     """
-    ends, (dim, n) = jnp.clip(jnp.stack([lower, upper]), -_far(), _far()), upper.shape
+    ends, (dim, n) = clip(jnp.stack([lower, upper]), -_far(), _far()), upper.shape
     bounded = ~points & (jnp.abs(ends) < _far()).any(0)
     widths = jnp.diff(jax.nn.sigmoid(1.7 * jax.lax.stop_gradient(ends)), axis=0)[0]
     order = jnp.argsort(jnp.where(points, -1.0, jnp.where(bounded, widths, 2.0)), 0)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.families.elliptical.correlation import safe_root
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.linalg import solve
 from pujax.numerics.probability import float_info
 from pujax.numerics.special.normal import erfcx
@@ -53,7 +54,7 @@ def ordered_factor(matrix: Array, limits: Array) -> tuple[Array, Array]:
 
     def add_column(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
         factor, variances, room, waiting = state
-        scores = jax.lax.stop_gradient(room * jax.lax.rsqrt(jnp.maximum(variances, eps)))
+        scores = jax.lax.stop_gradient(room * jax.lax.rsqrt(maximum(variances, eps)))
         axis = jnp.where(waiting, scores, jnp.inf).argmin()
         usable = variances[axis] > 2 * dim * eps
         column = (matrix[axis] - (factor * factor[axis]).sum(1)) / jnp.sqrt(
@@ -63,7 +64,7 @@ def ordered_factor(matrix: Array, limits: Array) -> tuple[Array, Array]:
         most = jax.lax.stop_gradient(safe_root(variances + 8 * dim * eps))
         column = jnp.where(jnp.abs(column) > most, jnp.sign(column) * most, column)
         column = jnp.where(usable & waiting, column, 0.0)
-        room += jax.lax.stop_gradient(column) * _cut(jnp.clip(scores[axis], -40.0, 40.0)).depth
+        room += jax.lax.stop_gradient(column) * _cut(clip(scores[axis], -40.0, 40.0)).depth
         return (factor.at[:, k].set(column), variances - column**2, room, waiting.at[axis].set(False)), axis
 
     start: tuple[Array, ...] = (jnp.zeros_like(matrix), jnp.ones(dim), limits, jnp.ones(dim, bool))
@@ -110,7 +111,7 @@ def minimax_tilt(factor: Array, limits: Array, prior: tuple[Array, Array] | None
         step = solve(jacobian + bend * jnp.outer(ends, ends * at.depth * at.gap), excess)
         # A limit that comes into play pulls exponentially harder, so it is approached by the logarithm.
         growth = jnp.where(fractions > 0, fractions * step * at.gap, 0.0)
-        trials = jnp.minimum(cuts - jnp.where(growth > 0, jnp.log1p(growth), growth) / at.gap, _IDLE)
+        trials = minimum(cuts - jnp.where(growth > 0, jnp.log1p(growth), growth) / at.gap, _IDLE)
         tried = _cut(trials)
         centres = jnp.matmul(tried.depth, rows, precision="highest")
         bounds = (centres**2 / 2 + tried.entropy).sum(1) + likeliest((tried.depth * ends).sum(1))[0]
@@ -118,16 +119,16 @@ def minimax_tilt(factor: Array, limits: Array, prior: tuple[Array, Array] | None
         best = (jnp.where(jnp.isnan(bounds), jnp.inf, bounds) - 1e-3 * fractions[:, 0]).argmin()
         gain = bounds[-1] - bounds[best]
         # A small pivot starts wider, and narrows only while its limit is kept by that false width.
-        narrow = (gain < 0.3) & (trials[best] < 0.5) & (scales > jnp.maximum(pivots, float_info().eps ** 0.3))
+        narrow = (gain < 0.3) & (trials[best] < 0.5) & (scales > maximum(pivots, float_info().eps ** 0.3))
         # For an empty event the bound falls without end.
         going = (narrow.any() | (gain > 0.01) | (growth[best] > 1).any()) & (
             bounds[best] > 1.2 * math.log(float_info().tiny)
         )
-        scales = jnp.where(narrow, jnp.maximum(scales / 2, pivots), scales)
+        scales = jnp.where(narrow, maximum(scales / 2, pivots), scales)
         return count + 1, trials[best], scales, bounds[best], going
 
-    scales = jnp.maximum(pivots, 0.1)
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.clip(limits + 1, 1.0, _IDLE), scales, jnp.zeros(()), wanted)
+    scales = maximum(pivots, 0.1)
+    start: tuple[Array, ...] = (jnp.int32(0), clip(limits + 1, 1.0, _IDLE), scales, jnp.zeros(()), wanted)
     _, cuts, scales, log_bound, _ = jax.lax.while_loop(
         lambda state: state[-1] & (state[0] < _NEWTON_STEPS), improve, start
     )

@@ -16,6 +16,7 @@ from jax import Array
 from pujax.core.accuracy import Estimate, tolerance
 from pujax.families.vine.loop import Loop
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
@@ -60,23 +61,23 @@ def _sums(loop: Loop, rows: _Rows, draws: Array, shift: Array) -> tuple[Array, A
 
     def batch(number: Array) -> tuple[Array, Array, Array]:
         place = number * width + jnp.arange(width)
-        position = jnp.minimum(jnp.searchsorted(ends, place, "right", method="compare_all"), n - 1)
+        position = minimum(jnp.searchsorted(ends, place, "right", method="compare_all"), n - 1)
         index = place - ends[position] + draws[order[position]]
         counts = (index >= 0) & (index < draws[order[position]])
         # Spare columns repeat the first, whose derivatives are finite if the result's are.
         row, index = order[jnp.where(counts, position, position[0])], jnp.where(counts, index, 0)
         noise = sobol.in_copies(dim, _COPIES * rows.seed[row] + index % _COPIES, index // _COPIES)
         _, log, error = loop(rows.ends[:, row], rows.start[row[0]], rows.is_point[:, row], noise)
-        weights = jnp.exp(jnp.minimum(log - shift[row], 0.4 * np.log(float_info().max)))
+        weights = jnp.exp(minimum(log - shift[row], 0.4 * np.log(float_info().max)))
         terms = tuple(jnp.where(counts, x, 0.0) for x in (weights, log, error))
         return add_at((jnp.zeros((_COPIES, n)),) * 3, (index % _COPIES, row), terms)
 
-    by_copy, logs, errors = sum_of_steps(batch, jnp.maximum((totals + gaps).sum() // width, 1))
+    by_copy, logs, errors = sum_of_steps(batch, maximum((totals + gaps).sum() // width, 1))
     return by_copy, logs.sum(0), errors.sum(0)
 
 
 def _power_below(x: Array, least: int, most: int) -> Array:
-    return 1 << jnp.log2(jnp.clip(jnp.nan_to_num(x), least, most) + 0.5).astype(int)
+    return 1 << jnp.log2(clip(jnp.nan_to_num(x), least, most) + 0.5).astype(int)
 
 
 def _rows(loop: Loop, lower: Prob, upper: Prob, is_point: Array, seed: Any = 0) -> _Rows:
@@ -90,24 +91,22 @@ def _estimate(loop: Loop, rows: _Rows, wanted: Array, aim: Callable, fixed: int 
     narrow = (rows.is_point | is_narrow(rows.ends[dim:], rows.ends[:dim])).all(0)
 
     def affordable(work: int, among: Array, most: int) -> Array:
-        return _power_below(work / loop.table.shape[1] / jnp.maximum(among.sum(), 1), _LEAST_DRAWS, most)
+        return _power_below(work / loop.table.shape[1] / maximum(among.sum(), 1), _LEAST_DRAWS, most)
 
     def refine(state: tuple[Estimate, Array], _: None) -> tuple[tuple[Estimate, Array], None]:
         known, draws = state
         shift = jax.lax.stop_gradient(jnp.where(jnp.isfinite(known.log), known.log, 0.0))
         by_copy, logs, errors = _sums(loop, rows, draws, shift)
-        count, total = jnp.maximum(draws, 1), jnp.maximum(by_copy.sum(0), float_info().tiny)
+        count, total = maximum(draws, 1), maximum(by_copy.sum(0), float_info().tiny)
         spread = 3 * _COPIES**0.5 * jax.lax.stop_gradient(by_copy / total).std(0, ddof=1)
         # No spread shows a region that all draws missed. Equal weights, though, mean an exact result.
-        spread = jnp.where(
-            narrow | (spread < 1e3 * float_info().eps), spread, jnp.maximum(spread, 0.5 / count)
-        )
+        spread = jnp.where(narrow | (spread < 1e3 * float_info().eps), spread, maximum(spread, 0.5 / count))
         spread = jnp.where(total > float_info().tiny, spread, jnp.inf)
         log = jnp.where(draws == 1, logs, shift + jnp.log(total / count))
         error = jax.lax.stop_gradient(errors / count) + jnp.where(draws == 1, 0.0, spread)
         excess = jax.lax.stop_gradient(spread / aim(log))
         rough = (draws > 1) & (excess > 1)
-        more = jnp.minimum(
+        more = minimum(
             _power_below(4 * draws * excess**1.3, 1, _MOST_DRAWS), affordable(_LATER_WORK, rough, _MOST_DRAWS)
         )
         following = jnp.where(rough & (more > draws), more, 0)
@@ -142,7 +141,7 @@ def log_cdf(loop: Loop, u: Prob) -> Estimate:
     before, same = np.tri(dim, k=-1, dtype=bool).T[..., None], np.eye(dim, dtype=bool)[..., None]
 
     def aim(log: Array) -> Array:
-        return tolerance(dim, True) / 2 * jnp.clip(expm1(-log), float_info().eps, 1.0)
+        return tolerance(dim, True) / 2 * clip(expm1(-log), float_info().eps, 1.0)
 
     def block(u: Prob) -> Estimate:
         beyond = u.q.sum(0)

@@ -33,6 +33,7 @@ from pujax.families.vine.pairs import (
 from pujax.families.vine.steps import OF_PAIRS, Op, Plan, Role, Step
 from pujax.generic.copula import Copula
 from pujax.generic.draws import draw_block
+from pujax.numerics.extrema import clip
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort, tuned_jit
 from pujax.numerics.xla.devices import on_cpu
@@ -65,7 +66,7 @@ def _result(outputs: list[Prob], total: Estimate, with_complements: bool) -> Arr
     if not outputs:
         return Estimate(plain_logs(total.log), total.error)
     rows = Prob.stack(outputs, 1)
-    return rows if with_complements else jnp.clip(rows.p, float_info().tiny, 1 - float_info().epsneg)
+    return rows if with_complements else clip(rows.p, float_info().tiny, 1 - float_info().epsneg)
 
 
 @partial(tuned_jit, effort=lambda *_: Effort.SOME)

@@ -24,6 +24,7 @@ from pujax.families.vine.pairs import (
 from pujax.families.vine.steps import OF_PAIRS, Op, Plan, Step, in_rounds
 from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.devices import on_cpu
@@ -47,7 +48,7 @@ class _Operands(NamedTuple):
 
 def _between(rounding: float, at: _Operands) -> Outcome:
     """`rounding` is the absolute error of an end that is not 0."""
-    mass = jnp.where(at.is_point, 1.0, jnp.maximum(at.b.minus(at.a), float_info().tiny))
+    mass = jnp.where(at.is_point, 1.0, maximum(at.b.minus(at.a), float_info().tiny))
     error = jax.lax.stop_gradient(jnp.log1p(jnp.where(at.is_point | (at.a.p <= 0), 0.0, rounding / mass)))
     return Outcome(Prob.where(at.is_point, at.b, at.a.towards(at.b, at.noise).interior()), log(mass), error)
 

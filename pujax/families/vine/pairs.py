@@ -25,6 +25,7 @@ from pujax.families.vine.steps import Op, Takes
 from pujax.generic.conditionals import Conditionals
 from pujax.generic.copula import Copula
 from pujax.numerics.elementary import without_subnormals
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.xla.blocks import map_blocks
@@ -102,7 +103,7 @@ def rounding_error(pair: Copula, a: Prob, b: Prob, level: Prob | None) -> Array:
     if any(isinstance(part, Copula) and owner(part, "point_cdf") is not Densities for _, part in walk(pair)):
         # A formula for one point sees u, but not 1 − u.
         losses += [(x.q, jnp.abs(1 - x.p - x.q)) for x in (a, b)]
-    shares = (jnp.where(q < eps**_FAR_TAIL, jnp.minimum(lost / q, 1.0), 0.0) for q, lost in losses)
+    shares = (jnp.where(q < eps**_FAR_TAIL, minimum(lost / q, 1.0), 0.0) for q, lost in losses)
     return -_SENSITIVITY * sum((jnp.log1p(-share) for share in shares), jnp.zeros(a.shape))
 
 
@@ -166,7 +167,7 @@ def _of_levels(op: Op, swap: bool, with_error: bool, pair: Copula, ab: tuple[Pro
     elif owner(pair, "block_rosenblatt") is Conditionals:
         # The generic transform would divide by a density that is 1 here.
         level = pair.block_log_partial(own, given)
-        found = Prob.from_log(jnp.where(level == OVERFLOWED, jnp.nan, jnp.minimum(level, 0.0)))
+        found = Prob.from_log(jnp.where(level == OVERFLOWED, jnp.nan, minimum(level, 0.0)))
     else:
         found = ordered.block_rosenblatt(u)[1]
     held, at = jax.lax.stop_gradient((pair, own))
@@ -188,5 +189,5 @@ def apply_pair(
     if total is not None:
         return nan_unless_valid(pair, total + found), error
     if loses_a_tail(pair):
-        found = Prob(found.p, jnp.where(found.q <= 0, jnp.minimum(b.q, float_info().epsneg / 2), found.q))
+        found = Prob(found.p, jnp.where(found.q <= 0, minimum(b.q, float_info().epsneg / 2), found.q))
     return nan_unless_valid(pair, Prob.where(_at_end(b), b, _inside(found))), error

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, log
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.random.bits import as_probability, mixed, threefry
 from pujax.numerics.special.normal import normal_quantile
@@ -74,7 +75,7 @@ def categorical(weights: Array, w: Prob) -> Array:
     method = "compare_all" if len(weights) <= 8 else "scan"
     index = jnp.searchsorted(running, jax.lax.stop_gradient(w.p) * running[-1], side="right", method=method)
     # Rounding must not carry a draw past the last cell that has any weight.
-    return jnp.minimum(index, jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=index.dtype), 0)))
+    return minimum(index, jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=index.dtype), 0)))
 
 
 def resample(log_weights: Array, w: Prob, least_size: int) -> tuple[Array, Array]:

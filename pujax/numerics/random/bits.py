@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.fusion import once
 
@@ -54,4 +55,4 @@ def as_probability(leading: Array, trailing: Array) -> Prob:
     tail = (whole + (part + 0.5) * 2.0**-31) * 2.0**-32
     signed = once(jnp.where(upper, -tail, tail))
     tail = jnp.abs(signed)
-    return Prob(tail, jnp.minimum(1 - tail, 1 - float_info().epsneg)).flip_where(signed < 0)
+    return Prob(tail, minimum(1 - tail, 1 - float_info().epsneg)).flip_where(signed < 0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 
 
@@ -16,16 +17,16 @@ def log_exponential(w: Prob) -> Array:
 
 def log_stable(w: Prob, alpha: Array) -> Array:
     """log V, where E exp(−t V) = exp(−t^α) and 0 < α ≤ 1, from two rows of uniforms (Kanter 1975)."""
-    angle, rest = w[0], jnp.maximum(1 - alpha, float_info().eps ** 2)
+    angle, rest = w[0], maximum(1 - alpha, float_info().eps ** 2)
 
     def log_sine(share: Array, other: Array) -> Array:
-        return log(jnp.sin(math.pi * jnp.minimum(share * angle.p, angle.q + other * angle.p)))
+        return log(jnp.sin(math.pi * minimum(share * angle.p, angle.q + other * angle.p)))
 
-    whole = log(jnp.sin(math.pi * jnp.minimum(angle.p, angle.q)))
+    whole = log(jnp.sin(math.pi * minimum(angle.p, angle.q)))
     return log_sine(alpha, rest) + (rest * (log_sine(rest, alpha) - log_exponential(w[1])) - whole) / alpha
 
 
 def log_geometric(w: Prob, log_rate: Array) -> Array:
     """log V, where P(V > k) = exp(−k rate) for k = 0, 1, …, from a uniform variable."""
     log_size = log_exponential(w) - log_rate
-    return jnp.where(log_size > 36, log_size, log(jnp.floor(jnp.exp(jnp.minimum(log_size, 36.0))) + 1))
+    return jnp.where(log_size > 36, log_size, log(jnp.floor(jnp.exp(minimum(log_size, 36.0))) + 1))

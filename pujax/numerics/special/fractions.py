@@ -15,6 +15,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from pujax.numerics.elementary import log1p, polynomial, reciprocal
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.xla.autodiff import with_forward_partials
 from pujax.numerics.xla.compiling import favours_speed
 from pujax.numerics.xla.devices import on_cpu
@@ -38,8 +39,8 @@ def _terms(smaller_shape: Array, precision: Array, gap: Array, growth: float) ->
     # Square roots bound the cube root, and unlike it they are vectorised.
     root = lax.rsqrt(precision)
     cube_root = 0.65 * jnp.sqrt(root) + 0.48 * jnp.sqrt(root * jnp.sqrt(root))
-    central = growth * jnp.minimum(cube_root, 30 / (gap * (gap * precision)))
-    return jnp.where(smaller_shape < 0.05, _MOST_TERMS, jnp.maximum(32.0, 14 + central))
+    central = growth * minimum(cube_root, 30 / (gap * (gap * precision)))
+    return jnp.where(smaller_shape < 0.05, _MOST_TERMS, maximum(32.0, 14 + central))
 
 
 def _descend(step: Callable[[Array, Array], Array], terms: Array, per_pass: int) -> Array:
@@ -126,7 +127,7 @@ def _beta_fraction(a: Array, b: Array, x: Array, y: Array, per_pass: int) -> Arr
         up, down = together(_exp_excess, (x * v,), (-y * v,))
         return (a + b) * log1p(y * up + x * down)
 
-    inverse = _descend(step, terms := _terms(jnp.minimum(a, b), precision, gap, 10.0), per_pass)
+    inverse = _descend(step, terms := _terms(minimum(a, b), precision, gap, 10.0), per_pass)
     return _unless_central(a * s * beyond(0.0, inverse), terms, gap, (a + b) * x * y, bend)
 
 

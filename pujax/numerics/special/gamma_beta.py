@@ -21,6 +21,7 @@ from pujax.numerics.elementary import (
     polynomial,
     reciprocal,
 )
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.special import fractions
 from pujax.numerics.xla.fusion import once, together
@@ -167,7 +168,7 @@ def log_beta_kernel(a: ArrayLike, b: ArrayLike, x: Prob) -> Array:
 
 
 def _both_tails(log_tail: Array, is_lower: Array, empty: Array, full: Array) -> LogTails:
-    lower, upper = LogTails.from_one(once(jnp.minimum(log_tail, -float_info().tiny)), is_lower)
+    lower, upper = LogTails.from_one(once(minimum(log_tail, -float_info().tiny)), is_lower)
     return LogTails(
         jnp.where(empty, -jnp.inf, jnp.where(full, 0.0, lower)),
         jnp.where(empty, 0.0, jnp.where(full, -jnp.inf, upper)),
@@ -189,7 +190,7 @@ def log_beta_tails(a: ArrayLike, b: ArrayLike, x: Prob) -> LogTails:
     """log I_x(a, b) and its complement, for a, b > 0 and 0 ≤ x ≤ 1."""
     a, b = as_float(a), as_float(b)
     empty, full, x = inside_interval(x)
-    is_lower = a * x.q - b * x.p > fractions.overshoot(jnp.minimum(a, b)) * (x.p - x.q)
+    is_lower = a * x.q - b * x.p > fractions.overshoot(minimum(a, b)) * (x.p - x.q)
     side = x.flip_where(~is_lower)
     fraction = fractions.beta_fraction(jnp.where(is_lower, a, b), jnp.where(is_lower, b, a), side.p, side.q)
     return _both_tails(log_beta_kernel(a, b, x) - log(fraction), is_lower, empty, full)

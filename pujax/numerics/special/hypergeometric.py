@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from pujax.numerics.elementary import log, log1mexp, log1p, polynomial
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import float_info
 from pujax.numerics.special.gamma_beta import log_gamma_ratio
 from pujax.numerics.xla.autodiff import with_forward_partials
@@ -56,15 +57,15 @@ def _handed_over_terms(beta: Array, z: Array) -> Array:
             total, even, odd = total + block[j] * even + block[j + 1] * odd, even * even, odd * odd
         return (total, even, odd), None
 
-    start = jnp.zeros_like(z), z**4, jnp.exp(_NODES[1].item() * log(jnp.maximum(z, float_info().tiny)))
+    start = jnp.zeros_like(z), z**4, jnp.exp(_NODES[1].item() * log(maximum(z, float_info().tiny)))
     return jax.lax.scan(eight_nodes, start, weights.reshape(-1, 8))[0][0]
 
 
 def _by_integral(beta: Array, z: Array) -> tuple[Array, Array]:
     """Laplace's integral over a circle, by the midpoint rule on the arc that carries it."""
-    r = jnp.sqrt(jnp.maximum(z, float_info().eps ** 2))
+    r = jnp.sqrt(maximum(z, float_info().eps ** 2))
     depth = 4 * r / (1 + r) ** 2
-    arc = jax.lax.stop_gradient(jnp.arcsin(jnp.sqrt(jnp.minimum(1.0, 32 / (depth * (beta - 1))))))
+    arc = jax.lax.stop_gradient(jnp.arcsin(jnp.sqrt(minimum(1.0, 32 / (depth * (beta - 1))))))
 
     def add_node(total: Array, fraction: Array) -> tuple[Array, None]:
         sine = jnp.sin(arc * fraction) ** 2

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, log, log1p
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special.gamma_beta import (
     inside_interval,
@@ -44,7 +45,7 @@ def _invert(law: _Law, shapes: tuple[Array, ...], log_mass: Array, search: tuple
         t, done, count = state
         log_cdf, log_density, bend = law(t, *shapes)
         excess, run = log_cdf - log_mass, jnp.exp(log_cdf - log_density)
-        moved = jnp.clip(t - excess * run / jnp.clip(1 + excess * (1 - bend * run) / 2, 0.5, 2.0), low, high)
+        moved = clip(t - excess * run / clip(1 + excess * (1 - bend * run) / 2, 0.5, 2.0), low, high)
         # The step cubes the error, so a small excess before it means none after it.
         close = (jnp.abs(excess) < tolerance) | ~(jnp.abs(moved - t) > 4 * eps * jnp.abs(t))
         return jnp.where(done, t, moved), done | close, count + 1
@@ -85,8 +86,8 @@ def _log_small_shape_quantile(a: Array, y: Prob, wanted: Array) -> Array:
     log_p, log_q, log_factorial = y.log_p(), y.log_q(), log_gamma(a + 1)
     # P(a, x) ≤ xᵃ / Γ(a + 1), with equality where x underflows; and Q(a, x) ≤ e⁻ˣ.
     least, most = (log_p + log_factorial) / a, log(1 - log_q)
-    far = jnp.maximum(log(a) - log_q - log_factorial, 1.0)
-    start = jnp.where(far > 1, jnp.maximum(log(far - (1 - a) * log(far + 0.5)), least), least)
+    far = maximum(log(a) - log_q - log_factorial, 1.0)
+    start = jnp.where(far > 1, maximum(log(far - (1 - a) * log(far + 0.5)), least), least)
     sign, underflows = jnp.where(y.p < y.q, 1.0, -1.0), least < -_reach()
     bounds = jnp.where(sign > 0, least, -most), jnp.where(sign > 0, most, -least)
     search = (sign * jnp.where(underflows, 0.0, start), *bounds, underflows | ~wanted)
@@ -122,7 +123,7 @@ def _logit_beta(t: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
 
 def _beta_guess(a: Array, b: Array, y: Prob) -> Array:
     """About logit X = log G_a − log G_b below its median, as if the two shortfalls added in squares."""
-    a, b, score = jnp.maximum(a, 0.5), jnp.maximum(b, 0.5), -normal_quantile(y)
+    a, b, score = maximum(a, 0.5), maximum(b, 0.5), -normal_quantile(y)
     first, second = score * lax.rsqrt(a), score * lax.rsqrt(b)
     first, second = first * (1 + first / 6), log1p(second * (1 + second / 3))
     return log((a - 0.3) / (b - 0.3)) - jnp.sqrt(first * first + second * second)
@@ -139,7 +140,7 @@ def beta_quantile(a: ArrayLike, b: ArrayLike, y: Prob) -> Prob:
     # The logit's density is below both exp(a t) / B and exp(−b t) / B, and equal to them far out.
     least, most = (log_mass + log(a) + log_beta) / a, -(lower.log_q() + log(b) + log_beta) / b
     below, above = least < -_reach(), most > _reach()
-    start = jnp.where(below | above, 0.0, jnp.clip(_beta_guess(a, b, lax.stop_gradient(lower)), least, most))
+    start = jnp.where(below | above, 0.0, clip(_beta_guess(a, b, lax.stop_gradient(lower)), least, most))
     search = lax.stop_gradient(tuple(jnp.broadcast_arrays(start, least, most, below | above)))
     t = jnp.where(below, least, jnp.where(above, most, _invert(_logit_beta, (a, b), log_mass, search)))
     return Prob.where(empty | full, y, Prob.from_logit(t).flip_where(upper))

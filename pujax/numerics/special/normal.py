@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from pujax.numerics.elementary import log, polynomial, reciprocal, smaller
+from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import LogTails, Prob
 from pujax.numerics.ratios import magnitude
 from pujax.numerics.xla.fusion import stored
@@ -68,7 +69,7 @@ erfcx.defjvps(lambda tangent, value, x: tangent * (2 * x * value - 2 / math.sqrt
 
 def normal_tails(x: Array) -> Prob:
     """Φ(x) and Φ(−x)."""
-    size = jnp.minimum(magnitude(x), 40.0)
+    size = minimum(magnitude(x), 40.0)
     tail = 0.5 * erfcx(size * math.sqrt(0.5)) * jnp.exp(-0.5 * size * size)
     return Prob(1 - tail, tail).flip_where(x < 0)
 

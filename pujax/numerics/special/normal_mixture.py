@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.numerics.extrema import clip
 from pujax.numerics.newton import solve_rising
 from pujax.numerics.probability import Prob
 from pujax.numerics.ratios import log_weighted_sum
@@ -51,7 +52,7 @@ class NormalMixture(NamedTuple):
             return self.tails(x * unit).interior().logit() - target
 
         low, high = each.min(0) - 1, each.max(0) + 1
-        return unit * solve_rising(excess, jnp.clip((mean + spread * z) / unit, low, high), low, high)
+        return unit * solve_rising(excess, clip((mean + spread * z) / unit, low, high), low, high)
 
 
 class LogitTable(NamedTuple):
@@ -81,7 +82,7 @@ class LogitTable(NamedTuple):
     def logit(self, x: Array) -> tuple[Array, Array]:
         """At points (dim, n), with the size of the last terms of the series; inf outside the table."""
         dim, held = len(x), jax.lax.stop_gradient(x)
-        panel = jnp.clip(jax.vmap(jnp.searchsorted)(self.edges, held) - 1, 0, _PANELS - 1)
+        panel = clip(jax.vmap(jnp.searchsorted)(self.edges, held) - 1, 0, _PANELS - 1)
         low, high = (jnp.take_along_axis(self.edges, panel + side, 1) for side in (0, 1))
         t = (2 * x - low - high) / (high - low)
         to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, len(_NODES) - 1))

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, log, polynomial, reciprocal, smaller
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import LogTails, Prob, float_info
 from pujax.numerics.ratios import exprel, log1p_over, magnitude
 from pujax.numerics.special.gamma_beta import inside_interval
@@ -47,7 +48,7 @@ def _tail_series(df: Array, depth: Array) -> Array:
 
     rate = a + shift - 0.25
     # Beyond this depth the rest is below rounding, and its powers could overflow.
-    power = jnp.minimum(depth, 2.5)
+    power = minimum(depth, 2.5)
     step, moment = power * power, jnp.sqrt(math.pi / rate) * erfcx(jnp.sqrt(rate) * power)
     rest = moment
     for m in range(2 * orders - 2):
@@ -116,7 +117,7 @@ def depth_quantile(df: Array, y: Prob) -> Array:
     # Wallace's (1959) normal approximation, held between two bounds that are tight at small df.
     guess = normal_quantile(y) * (8 * df + 3) / ((8 * df + 1) * jnp.sqrt(df))
     least, most = (-2 / df * (log_tail + offset) for offset in (log_scale, math.log(2)))
-    start = jnp.sqrt(jnp.maximum(jnp.clip(guess * guess, least, most), 0.0))
+    start = jnp.sqrt(maximum(clip(guess * guess, least, most), 0.0))
 
     def halley(_: int, depth: Array) -> Array:
         square, scaled = depth * depth, _scaled_tail(df, depth)
@@ -124,9 +125,7 @@ def depth_quantile(df: Array, y: Prob) -> Array:
         hazard = df * reciprocal(scaled * jnp.sqrt(ratio))
         newton = (log(scaled) - df / 2 * square - log_scale - log_tail) * reciprocal(hazard)
         bend = jnp.where(depth < 0.01, depth / 2, (1 - jnp.exp(-square) / ratio) / depth)
-        return jnp.maximum(
-            depth + newton / jnp.maximum(1 + newton * (hazard - df * depth + bend) / 2, 0.5), 0
-        )
+        return maximum(depth + newton / maximum(1 + newton * (hazard - df * depth + bend) / 2, 0.5), 0)
 
     steps = jnp.where(df.min() < 2.5, 3, 2) if tail.dtype == jnp.float64 else 2
     depth = jax.lax.fori_loop(0, steps, halley, start)
@@ -155,7 +154,7 @@ def depth_of(ratio: Array, log_scale: ArrayLike = 0.0) -> Array:
     """The depth of x = √df · ratio · exp(log_scale), a product that need not be representable."""
     # Past this size 1 + x² is x², so the excess is simply added to the logarithm.
     reach = float(float_info().max) ** 0.2
-    size = magnitude(ratio) * jnp.exp(jnp.minimum(log_scale, 4 * math.log(reach)))
+    size = magnitude(ratio) * jnp.exp(minimum(log_scale, 4 * math.log(reach)))
     huge = size > reach
     moderate = jnp.where(huge, 0.0, size)
     near = moderate * jnp.sqrt(log1p_over(moderate * moderate, jnp.ones_like(moderate)))

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pujax.numerics.elementary import as_float, exp, log, polynomial
+from pujax.numerics.extrema import clip
 from pujax.numerics.probability import Prob
 from pujax.numerics.tables.octaves import (
     Octaves,
@@ -145,7 +146,7 @@ def whole_shape_draws(a: Array, y: Prob) -> Array:
     """
     degree, lengths = (4, (12, 10, 7, 4, 1)) if a.dtype == jnp.float64 else (2, (7, 5, 2))
     row, along = locate_tail(_DRAW_CELLS, y)
-    layer = jnp.clip(a, 1, _LARGE_SHAPE).astype(jnp.int32) - 1
+    layer = clip(a, 1, _LARGE_SHAPE).astype(jnp.int32) - 1
     entries = look_up(as_float(_whole_table(degree)), layer * (2 * _DRAW_CELLS.size) + row)
     score, spread = polynomial(entries, along - 0.5), jnp.sqrt(a) * (1 / a)
     first, *rest = sum_over_y(_expansion(lengths), spread * score, lengths)

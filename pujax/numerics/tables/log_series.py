@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import minimum
 from pujax.numerics.tables.octaves import Octaves, piecewise
 from pujax.numerics.xla.fusion import stored
 
@@ -73,4 +74,4 @@ def position(log_mass: Array) -> Array:
 
 def exponential_integral(x: Array) -> Array:
     """E₁(x). JAX's own takes seconds to compile."""
-    return _E1(x) * jnp.exp(-x) - jnp.log(jnp.minimum(x / _LEAST_E1, 1.0))
+    return _E1(x) * jnp.exp(-x) - jnp.log(minimum(x / _LEAST_E1, 1.0))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from pujax.numerics.elementary import as_float, log, polynomial
+from pujax.numerics.extrema import clip, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import stored
@@ -50,7 +51,7 @@ class Octaves:
         number, exponent = word >> spare, word >> info.nmant
         edge = lax.bitcast_convert_type(number << spare, x.dtype)
         inverse_width = lax.bitcast_convert_type((2 * bias + self.bits - exponent) << info.nmant, x.dtype)
-        cell = jnp.clip(number.astype(jnp.int32) - self._number(self.low, bias), 0, self.size - 1)
+        cell = clip(number.astype(jnp.int32) - self._number(self.low, bias), 0, self.size - 1)
         return cell, (x - edge) * inverse_width
 
 
@@ -91,7 +92,7 @@ def look_up(table: Array, row: Array) -> Sequence[Array]:
     width, flat = table.shape[1], table.reshape(-1)
     # Scalar gathers fuse with the arithmetic around them, which one gather of whole rows does not.
     # One visible bound lets LLVM drop the clamp that XLA puts on every single read.
-    start = jnp.minimum(row.astype(jnp.uint32), len(table) - 1) * width
+    start = minimum(row.astype(jnp.uint32), len(table) - 1) * width
     return [flat.at[start + column].get(mode="promise_in_bounds") for column in range(width)]
 
 
@@ -104,7 +105,7 @@ def piecewise(function: Callable[[np.ndarray], np.ndarray], cells: Octaves) -> C
         return np.polynomial.polynomial.polyfit(offsets - 0.5, function(cells.points(offsets).T), 8).T
 
     def interpolated(x: Array) -> Array:
-        cell, offset = cells.locate(jnp.where(x < cells.low, cells.low, jnp.minimum(x, cells.high)))
+        cell, offset = cells.locate(jnp.where(x < cells.low, cells.low, minimum(x, cells.high)))
         return polynomial(look_up(as_float(table()), cell), offset - 0.5)
 
     return interpolated

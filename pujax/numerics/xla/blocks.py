@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.xla.devices import on_cpu
 from pujax.numerics.xla.fusion import apart
 
@@ -73,7 +74,7 @@ def map_chosen(function: Callable[[Any], Any], points: Any, chosen: Array, cost:
 
     needed = size * jnp.arange(count) < chosen.sum()
     found = jax.lax.map(jax.checkpoint(if_needed, prevent_cse=False), (needed, blocks))
-    place = jnp.maximum(jnp.cumsum(chosen) - 1, 0)
+    place = maximum(jnp.cumsum(chosen) - 1, 0)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., place], found)
 
 
@@ -96,7 +97,7 @@ def sum_blocks(terms: Callable[[Any, Any], Array], unknowns: Any, points: Any, c
 
     def add(totals: Any, first: Array) -> tuple[Any, None]:
         # The last block overlaps the one before it, since padding would copy all the points.
-        start = jnp.minimum(first, n - size)
+        start = minimum(first, n - size)
         block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, -1), points)
         is_new = start + jnp.arange(size) >= first
         found = jax.value_and_grad(lambda x: jnp.where(is_new, terms(x, block), 0.0).sum())(held)

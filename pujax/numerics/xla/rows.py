@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from pujax.numerics.extrema import maximum
 from pujax.numerics.xla.fusion import apart
 
 Tree = TypeVar("Tree")
@@ -23,7 +24,7 @@ def add_rows(x: Array) -> Array:
 
 def largest_row(x: Array) -> Array:
     """`x.max(0)`."""
-    return functools.reduce(jnp.maximum, [x[k] for k in range(len(x))]) if len(x) <= FEW_ROWS else x.max(0)
+    return functools.reduce(maximum, [x[k] for k in range(len(x))]) if len(x) <= FEW_ROWS else x.max(0)
 
 
 def times(matrix: Array, x: Array) -> Array:

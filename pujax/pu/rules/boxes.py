@@ -9,6 +9,7 @@ from jax import Array
 from pujax.core.pieces import Boxes, Grid, LowRankGrid
 from pujax.generic.cells import contract
 from pujax.generic.pair_grids import padded_edges, padded_factors
+from pujax.numerics.extrema import maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled, normalise, total, unless_underflowed, weighted_sum
 from pujax.numerics.xla.blocks import map_blocks
@@ -77,7 +78,7 @@ def low_rank_term(kernel: Kernel, grid: LowRankGrid) -> Term:
         means = jnp.matmul(factors, scaled, precision="highest")
         quick = Scaled(jnp.broadcast_to(shifts[:, None], means.shape), means)
         exact = unless_underflowed(quick, lambda: map_blocks(term_by_term, log_tables, factors.size))
-        log_means = exact.shift + jnp.log(jnp.maximum(exact.value, float_info().tiny))
+        log_means = exact.shift + jnp.log(maximum(exact.value, float_info().tiny))
         return weighted_sum(log_means.sum(0), grid.weights[:, None])
 
     return Term(kernel.dim * (4 * size + len(grid.weights)), at)

@@ -9,6 +9,7 @@ from equinox.internal import unvmap_any
 from jax import Array
 
 from pujax.core.pieces import Patches
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import Scaled
@@ -69,5 +70,5 @@ def from_complement(
         found = Scaled(jnp.where(complement, 0.0, found.shift), jnp.where(complement, rest, found.value))
         error = error * scale
         too_rough &= ~complement | (error > float_info().eps)
-    relative = error / jnp.maximum(jax.lax.stop_gradient(found.value), float_info().tiny)
-    return (found, jnp.minimum(relative, 1e3)), too_rough
+    relative = error / maximum(jax.lax.stop_gradient(found.value), float_info().tiny)
+    return (found, minimum(relative, 1e3)), too_rough

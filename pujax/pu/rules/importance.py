@@ -18,6 +18,7 @@ from pujax.core.pieces import Patches
 from pujax.generic.cells import relative_position
 from pujax.generic.copula import Copula
 from pujax.numerics.elementary import log1mexp
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.random import sobol
 from pujax.numerics.ratios import log_add
@@ -77,7 +78,7 @@ def precision(copula: Copula, axes: np.ndarray | bool = True) -> Array:
 
 
 def _exceeding(log_cdf: Array) -> Array:
-    return log1mexp(jnp.minimum(log_cdf, -float_info().tiny))
+    return log1mexp(minimum(log_cdf, -float_info().tiny))
 
 
 def make_parts(kernel: Kernel, patches: Patches, precisions: list[Array], u: Prob) -> Parts:
@@ -122,7 +123,7 @@ def _in_cells(partition: Axis, _: bool, start: Prob, end: Prob, y: Prob) -> tupl
         for x in ordered(lower, upper)
     )
     place, width = relative_position(lower, upper, y)
-    moved = lower.towards(upper, jax.lax.stop_gradient(place.map(lambda x: jnp.clip(x, 0.0, 1.0))))
+    moved = lower.towards(upper, jax.lax.stop_gradient(place.map(lambda x: clip(x, 0.0, 1.0))))
     return latent, jax.tree.map(lambda y, moved: y + tangent_of(moved), y, moved), tangent_of(jnp.log(width))
 
 
@@ -146,14 +147,14 @@ def run_sums(kernel: Kernel, patches: Patches, parts: Parts, w: Prob, u: Prob) -
         log_local = patches.evaluate(lambda copula, y: copula.block_logpdf(y), box, y)
         # A copula that proves singular at run time keeps its own draws alone.
         singular, own = jnp.isnan(log_local), jnp.arange(logs.shape[-1]) < w.shape[-1]
-        log_local = jnp.maximum(jnp.where(singular, 0.0, log_local), LOG_ZERO)
+        log_local = maximum(jnp.where(singular, 0.0, log_local), LOG_ZERO)
         both = log_local if proposal is None else log_add(log_local, log_proposal)
         logs += jnp.where(singular, jnp.where(own, 0.0, LOG_ZERO), log_local - jax.lax.stop_gradient(both))
     if parts.axis is not None and parts.sharers is not None and complement is not None:
         beyond = jnp.where(complement, _exceeding(jax.lax.stop_gradient(factors.log)), 0.0)
         shares = jax.nn.log_softmax(beyond, 0, parts.sharers.T[..., None])
         logs += jnp.where(parts.axis.T[..., None], shares, 0.0).sum(0)
-    shift = jax.lax.stop_gradient(jnp.maximum(logs.max(1), LOG_ZERO))
+    shift = jax.lax.stop_gradient(maximum(logs.max(1), LOG_ZERO))
     terms = materialise(jnp.exp(logs - shift[:, None]) / RUN_LENGTH)
     held = jax.lax.stop_gradient(terms)
     centred = jnp.zeros((0, *logs.shape)) if proposal is None else scores - proposal.mean.T[..., None]

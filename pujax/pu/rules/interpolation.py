@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from pujax.numerics.elementary import log, polynomial
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.loops import sum_of_steps
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.blocks import map_blocks
@@ -48,9 +49,9 @@ def _lagrange(x: Array, order: int) -> Array:
 
 def _spacing(sharpness: Array) -> tuple[Array, Array]:
     """The first node and the step. A sharp kernel gets a finer grid, which leaves out more of the tails."""
-    step = jax.lax.stop_gradient(jnp.minimum(0.24 / jnp.sqrt(sharpness), 0.1))[:, None]
+    step = jax.lax.stop_gradient(minimum(0.24 / jnp.sqrt(sharpness), 0.1))[:, None]
     span = (_NODES - _ORDER) * step
-    return jnp.minimum(0.6 + 0.16 * span, 2.1) - span - _BELOW * step, step
+    return minimum(0.6 + 0.16 * span, 2.1) - span - _BELOW * step, step
 
 
 def _on_grid(plane: Plane) -> Array:
@@ -64,7 +65,7 @@ def _between(plane: Plane, grid: Array, u: Prob) -> tuple[Array, Array]:
     """The logarithms of the interpolated values, and where they can be trusted."""
     first, step = _spacing(plane.sharpness)
     place = (log(-u.flip_where(plane.flipped).log_p()) - first) / step
-    cell = jax.lax.stop_gradient(jnp.clip(jnp.floor(place), _BELOW, _NODES - _ORDER + _BELOW))
+    cell = jax.lax.stop_gradient(clip(jnp.floor(place), _BELOW, _NODES - _ORDER + _BELOW))
     inside = ((place >= cell) & (place <= cell + 1)).all(0)
     offset, corner = jnp.where(inside, place - cell, 0.5), cell.astype(jnp.int32) - _BELOW
     near = jax.vmap(lambda at: jax.lax.dynamic_slice(grid, at, (_ORDER, _ORDER)), 1)(corner)
@@ -86,5 +87,5 @@ def log_mixture(plane: Plane, directly: Callable[[Prob], Array], chunk: int, u: 
         found = directly(u[:, jnp.where(chosen < n, chosen, 0)])
         return jnp.zeros(n).at[chosen].set(found, mode="drop")
 
-    steps = jnp.maximum(((~trusted).sum() + chunk - 1) // chunk, 1)
+    steps = maximum(((~trusted).sum() + chunk - 1) // chunk, 1)
     return jnp.where(trusted, values, sum_of_steps(some_others, steps))

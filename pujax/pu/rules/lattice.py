@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pujax.core.pieces import Atoms, Boxes, Grid, LowRankGrid, Patches, Piece, Segments
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.numerics.scatter import add_at
@@ -97,7 +98,7 @@ def _term(kernel: Kernel, piece: Piece) -> Term:
 
     def estimate(u: Prob) -> tuple[Scaled, Array]:
         found = at(u)
-        return found, jnp.logaddexp(0.0, at(u, errors).log() - jnp.maximum(found.log(), LOG_ZERO))
+        return found, jnp.logaddexp(0.0, at(u, errors).log() - maximum(found.log(), LOG_ZERO))
 
     cells = masses.size // masses.shape[-1] + sum(masses.shape) if kernel.base is None else masses.size
     return Term(cells * kernel.cost, at, None if errors is None else estimate)
@@ -110,7 +111,7 @@ def _as_atoms(kernel: Kernel, segments: Segments) -> Atoms:
     axes = np.repeat(np.arange(len(shape)), np.array(shape) - 1)
     edges = kernel.lattice_edges().p[axes, np.concatenate([np.arange(1, m) for m in shape]), None]
     change = segments.end.minus(segments.start)[axes]
-    cuts = jnp.clip((edges - segments.start.p[axes]) / jnp.where(change == 0, 1.0, change), 0.0, 1.0)
+    cuts = clip((edges - segments.start.p[axes]) / jnp.where(change == 0, 1.0, change), 0.0, 1.0)
     cuts = jnp.pad(jnp.sort(cuts, axis=0), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0)))
     lengths = jnp.diff(cuts, axis=0)
     # A sliver left by rounding would sit in a cell that the segment only touches.

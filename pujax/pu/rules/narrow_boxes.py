@@ -16,6 +16,7 @@ from jax import Array
 from pujax.core.axis import Axis
 from pujax.core.pieces import Boxes
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.quadrature import gauss_legendre
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
@@ -59,8 +60,8 @@ def _difficulty(partition: Axis, low: Prob, high: Prob, extremes: Prob) -> Array
     ends = partition.log_component(partition.position(Prob.stack([low, high]).interior()), extremes)
     change = jnp.abs(ends[1] - ends[0]).max(-1, keepdims=True) / _MOST_CHANGE
     # The logarithm must also be nearly straight, on the scale of the peak and of the way to either end.
-    bend = high.minus(low) / jnp.minimum(low.p, high.q) * 3 * jnp.sqrt(partition.profile.sharpness)
-    return jnp.nan_to_num(jnp.maximum(change, bend), nan=jnp.inf)
+    bend = high.minus(low) / minimum(low.p, high.q) * 3 * jnp.sqrt(partition.profile.sharpness)
+    return jnp.nan_to_num(maximum(change, bend), nan=jnp.inf)
 
 
 def _narrow_mean(partition: Axis, low: Prob, high: Prob, u: Prob) -> Array:
@@ -68,11 +69,9 @@ def _narrow_mean(partition: Axis, low: Prob, high: Prob, u: Prob) -> Array:
     logs = jnp.unstack(partition.log_component(latents, u))
     # A node's share may be 0, and then the other one must set the scale.
     ends = [jnp.where(shares[k] > 0, logs[k], LOG_ZERO) for k in (0, -1)]
-    shift = jax.lax.stop_gradient(jnp.maximum(*ends))
+    shift = jax.lax.stop_gradient(maximum(*ends))
     limit = 0.4 * jnp.log(float_info().max)
-    terms = [
-        share * jnp.exp(jnp.minimum(one - shift, limit)) for share, one in zip(shares, logs, strict=True)
-    ]
+    terms = [share * jnp.exp(minimum(one - shift, limit)) for share, one in zip(shares, logs, strict=True)]
     return shift + log(sum(terms))
 
 
@@ -119,7 +118,7 @@ def term(kernel: Kernel, boxes: Boxes) -> Term:
         tables = partial(map_blocks, log_factors, cost=cost)
         plane = interpolation.Plane(tables, boxes.weights, kernel.sharpness(), flipped)
         found = interpolation.log_mixture(plane, lambda u: directly(u).log(), _CHUNK, u)
-        shift = jax.lax.stop_gradient(jnp.maximum(found, LOG_ZERO))
+        shift = jax.lax.stop_gradient(maximum(found, LOG_ZERO))
         return Scaled(shift, jnp.exp(found - shift))
 
     if kernel.dim == 2 and count <= _MOST_ON_A_GRID and on_cpu():

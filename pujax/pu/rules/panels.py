@@ -16,6 +16,7 @@ from jax import Array
 from numpy.polynomial import legendre, polynomial
 
 from pujax.core.axis import Axis
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.pu.intervals import cell_range
@@ -35,7 +36,7 @@ def logit_range() -> tuple[float, float]:
 def stretch(w: Prob) -> Array:
     # Clipped before the logarithm, whose second derivative would overflow.
     low, high = logit_range()
-    return jnp.arcsinh(Prob(jnp.maximum(w.p, math.exp(low)), jnp.maximum(w.q, math.exp(-high))).logit() / 3)
+    return jnp.arcsinh(Prob(maximum(w.p, math.exp(low)), maximum(w.q, math.exp(-high))).logit() / 3)
 
 
 def unstretch(z: Array) -> Prob:
@@ -122,8 +123,8 @@ def _nodes(with_matrix: bool, partition: Axis, _: bool, ends: Prob, z: Array, w:
         x[:, :, None, :, None]
         for x in cell_range(partition, ends[..., :-1].interior(), ends[..., 1:].interior())
     )
-    between = jnp.clip(last - first - 1, 0.0, 1 / float_info().eps)
-    index = jnp.minimum(between[:, :, 0, :, 0], _MOST_TABULATED).astype(jnp.int32)
+    between = clip(last - first - 1, 0.0, 1 / float_info().eps)
+    index = minimum(between[:, :, 0, :, 0], _MOST_TABULATED).astype(jnp.int32)
     places, shares = jnp.asarray(_rules_for_sums(), float)[:, index].swapaxes(-2, -3)
     inner = first + 0.5 + places * between
     inner = jnp.where(shares > 0, jnp.where(between > ORDER - 2, inner, jnp.round(inner)), first)
@@ -136,7 +137,7 @@ def _nodes(with_matrix: bool, partition: Axis, _: bool, ends: Prob, z: Array, w:
         counts == 0
     )
     edges = stretch(partition.edge(jnp.where(at_end, 0.5, jnp.stack([cells, cells + 1]))))
-    edges = jnp.clip((2 * edges - low - high) / jnp.where(high > low, high - low, 1.0), -1.0, 1.0)
+    edges = clip((2 * edges - low - high) / jnp.where(high > low, high - low, 1.0), -1.0, 1.0)
     matrix = counts[..., None] * _integrals(
         jnp.where(at_end[0], -1.0, edges[0]), jnp.where(at_end[1], 1.0, edges[1])
     )
@@ -160,9 +161,9 @@ def highest(logs: Array, axis: int) -> Array:
     slopes = jnp.diff(logs, axis=0) / gaps
     left, own, right = slopes[:-2], slopes[1:-1], slopes[2:]
     # A logarithm that stands for zero says nothing about the shape.
-    peaked = (left > own) & (own > right) & (jnp.minimum(logs[:-3], logs[3:]) > LOG_ZERO * 1e-10)
+    peaked = (left > own) & (own > right) & (minimum(logs[:-3], logs[3:]) > LOG_ZERO * 1e-10)
     tops = logs[1:-2] + left * gaps[1:-1] * ((own - right) / (left - right))
-    return jnp.maximum(logs.max(0), jnp.where(peaked, tops, -jnp.inf).max(0))
+    return maximum(logs.max(0), jnp.where(peaked, tops, -jnp.inf).max(0))
 
 
 class Panels(NamedTuple):

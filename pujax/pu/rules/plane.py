@@ -15,6 +15,7 @@ from jax import Array
 
 from pujax.core.accuracy import tolerance
 from pujax.core.pieces import Patches
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled
 from pujax.pu.kernels import Kernel, Rule, Term
@@ -49,14 +50,14 @@ def _listed(box: Array, cuts: Array) -> tuple[Array, Array]:
 
 
 def _sum(patches: Patches, parts: _Rectangles, top: Array) -> Array:
-    scales = jnp.exp(jnp.minimum(parts.shift - top, 0.4 * math.log(float_info().max)))
+    scales = jnp.exp(minimum(parts.shift - top, 0.4 * math.log(float_info().max)))
     return (patches.boxes.weights[parts.box] * scales * parts.value).sum()
 
 
 def _total(patches: Patches, parts: _Rectangles) -> tuple[Scaled, Array]:
     """The sum, and each rectangle's log error in the sum's units."""
     log_weights = jnp.log(jax.lax.stop_gradient(patches.boxes.weights))[parts.box]
-    top = jnp.maximum((parts.shift + log_weights).max(), LOG_ZERO)
+    top = maximum((parts.shift + log_weights).max(), LOG_ZERO)
     return Scaled(top, _sum(patches, parts, top)), parts.log_error + log_weights - top
 
 
@@ -65,7 +66,7 @@ def _result(
 ) -> tuple[Any, Array]:
     """The integral with its error, and whether that is too large."""
     found, log_errors = _total(patches, parts)
-    error = jnp.exp(jnp.minimum(log_errors, 50.0)).sum()
+    error = jnp.exp(minimum(log_errors, 50.0)).sum()
     return from_complement(
         kernel, patches, u, found._replace(value=found.value + more), error, tolerance(2, False) / 3
     )
@@ -109,7 +110,7 @@ def _doubted_beside(parts: _Rectangles, others: _Rectangles) -> _Rectangles:
     coarse = touch & ((high - low).prod(0) > 40 * (other_high - other_low).prod(0))
     doubt = jnp.where(coarse, others.shift - 2, -jnp.inf).max(1)
     return parts._replace(
-        log_error=jnp.where(parts.shift > -jnp.inf, jnp.maximum(parts.log_error, doubt), -jnp.inf)
+        log_error=jnp.where(parts.shift > -jnp.inf, maximum(parts.log_error, doubt), -jnp.inf)
     )
 
 
@@ -156,8 +157,8 @@ def term(kernel: Kernel, patches: Patches) -> Term:
     box = jnp.arange(count, dtype=jnp.int32)
     low, high = map(stretch, jax.lax.stop_gradient(box_range(patches, box)))
     start, end = (
-        jnp.minimum(jnp.maximum(low, -_EVEN_REACH), (low + high) / 2),
-        jnp.maximum(jnp.minimum(high, _EVEN_REACH), (low + high) / 2),
+        minimum(maximum(low, -_EVEN_REACH), (low + high) / 2),
+        maximum(minimum(high, _EVEN_REACH), (low + high) / 2),
     )
     # Where there are enough panels, the outer two lie beyond that.
     steps = np.linspace(0, 1, size + 1) if size < 8 else np.r_[0, np.linspace(0, 1, size - 1), 1]

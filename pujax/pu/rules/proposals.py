@@ -18,6 +18,7 @@ from jax import Array
 from pujax.core.pieces import Boxes
 from pujax.generic.cells import relative_position
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.linalg import cholesky, inverse_of_lower
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.special.gamma_beta import LOG_ROOT_TWO_PI
@@ -103,9 +104,9 @@ def tabulate(kernel: Kernel, boxes: Boxes, u: Prob) -> Table:
     centre = normal_quantile(Prob.where(inside, position, Prob.of(0.5)).interior())
     log_slope = jnp.log(peak.p * peak.q / jnp.abs(width)) + centre**2 / 2 + LOG_ROOT_TWO_PI
     deviation = jnp.exp(log_slope) / jnp.sqrt(kernel.sharpness())[:, None]
-    unit = jnp.where(inside, jnp.clip(deviation, 1e-4, 1.0), 1.0)[..., None]
+    unit = jnp.where(inside, clip(deviation, 1e-4, 1.0), 1.0)[..., None]
     # Far out the peak is known only roughly, so the grid reaches back across the middle.
-    reach = jnp.arcsinh(jnp.maximum(10, jnp.abs(centre[..., None]) + 4) / unit)
+    reach = jnp.arcsinh(maximum(10, jnp.abs(centre[..., None]) + 4) / unit)
     growth = jnp.exp(reach * jnp.linspace(-1, 1, _GRID))
     scores = [centre[..., None] + unit * (growth - 1 / growth) / 2]
     spacing = unit * (growth + 1 / growth) * reach / (_GRID - 1)
@@ -114,7 +115,7 @@ def tabulate(kernel: Kernel, boxes: Boxes, u: Prob) -> Table:
     if cdf is not None and sum(kernel.given) > 1:
         scores.append(jnp.where(np.array(kernel.given)[:, None, None], normal_quantile(cdf), 0.0))
         # The base's density is a normal one divided by its margins'.
-        logs = jnp.where(jnp.minimum(cdf.p, cdf.q) > float_info().tiny, logs + scores[1] ** 2 / 2, logs)
+        logs = jnp.where(minimum(cdf.p, cdf.q) > float_info().tiny, logs + scores[1] ** 2 / 2, logs)
     return jax.tree.map(
         lambda x: x.swapaxes(0, 1), Table(scores, spacing, jnp.nan_to_num(logs, nan=-jnp.inf))
     )
@@ -132,7 +133,7 @@ def _at_least(matrix: Array, floor: float) -> Array:
     """The same, moved up until no eigenvalue is below `floor`."""
     a, d = matrix[0, 0], matrix[-1, -1]
     least = a if len(matrix) == 1 else (a + d) / 2 - jnp.hypot((a - d) / 2, matrix[0, 1])
-    return matrix + jnp.eye(len(matrix))[..., None, None] * jnp.maximum(floor - least, 0.0)
+    return matrix + jnp.eye(len(matrix))[..., None, None] * maximum(floor - least, 0.0)
 
 
 def propose(table: Table, precisions: list[Array]) -> Moments:

@@ -19,6 +19,7 @@ from pujax.core.pieces import LowRankGrid, Patches
 from pujax.families.elliptical.models import Elliptical
 from pujax.generic.copula import Copula
 from pujax.numerics import random
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO, Scaled, weighted_sum
 from pujax.numerics.scatter import add_at
@@ -60,9 +61,9 @@ class _State(NamedTuple):
 def _means(weights: Array, state: _State) -> tuple[Array, Array]:
     """A common shift, and the weighted means (parts, copies)."""
     sums = state.sums
-    top = jnp.maximum((sums.shift + jnp.log(jax.lax.stop_gradient(weights))).max(), LOG_ZERO)
-    scales = jnp.exp(jnp.minimum(sums.shift - top, 0.4 * math.log(float_info().max)))
-    return top, (weights * scales / jnp.maximum(state.runs, 1))[:, None] * sums.values
+    top = maximum((sums.shift + jnp.log(jax.lax.stop_gradient(weights))).max(), LOG_ZERO)
+    scales = jnp.exp(minimum(sums.shift - top, 0.4 * math.log(float_info().max)))
+    return top, (weights * scales / maximum(state.runs, 1))[:, None] * sums.values
 
 
 def _error(means: Array) -> Array:
@@ -71,7 +72,7 @@ def _error(means: Array) -> Array:
     totals, error = means.sum(0), _STANDARD_ERRORS * jnp.sqrt(means.var(1, ddof=1).sum(0) / COPIES)
     # Where one copy dwarfs the rest, the truth may lie as far beyond it.
     span = jnp.log(totals.max(0) + float_info().tiny) - jnp.log(totals.min(0) + float_info().tiny)
-    return jnp.where(error > totals.mean(0), jnp.maximum(error, span * totals.mean(0)), error)
+    return jnp.where(error > totals.mean(0), maximum(error, span * totals.mean(0)), error)
 
 
 def _next_runs(weights: Array, live: Array, state: _State) -> tuple[Array, Array]:
@@ -82,8 +83,8 @@ def _next_runs(weights: Array, live: Array, state: _State) -> tuple[Array, Array
     )
     running = jnp.cumsum(jnp.where(waiting.any(), waiting, needs + live * float_info().eps))
     # Each part gets a first run before any gets a second.
-    stretch = jnp.where(waiting.any(), jnp.minimum(running[-1], _RUNS), running[-1]) / _RUNS
-    part = jnp.minimum(
+    stretch = jnp.where(waiting.any(), minimum(running[-1], _RUNS), running[-1]) / _RUNS
+    part = minimum(
         jnp.searchsorted(running, (jnp.arange(_RUNS) + 0.5) * stretch, method="compare_all"), len(live) - 1
     )
     return part, state.runs[part] + jnp.arange(_RUNS) - (part[:, None] > part).sum(1)
@@ -179,14 +180,14 @@ def term(kernel: Kernel, patches: Patches, live: Array | None = None, guided: bo
 
         def once_more(step: Array) -> Array:
             wanted = step * _RUNS + jnp.arange(_RUNS)
-            number = jnp.minimum(wanted, ends[-1] - 1)
+            number = minimum(wanted, ends[-1] - 1)
             part = (number[:, None] >= ends).sum(1)
             sums = sums_of(kernel, patches, u, state, part, number - (ends - state.runs)[part])
-            scales = weights[part] * jnp.exp(jnp.minimum(sums.shift - top, 0.4 * math.log(float_info().max)))
+            scales = weights[part] * jnp.exp(minimum(sums.shift - top, 0.4 * math.log(float_info().max)))
             return ((wanted == number) * scales / state.runs[part] * sums.values.mean(1)).sum()
 
         return result(
-            patches, state, tangent_of_sum(once_more, jnp.maximum(-(-ends[-1] // _RUNS), 1).astype(jnp.int32))
+            patches, state, tangent_of_sum(once_more, maximum(-(-ends[-1] // _RUNS), 1).astype(jnp.int32))
         )[0]
 
     def estimate(u: Prob) -> tuple[Scaled, Array]:

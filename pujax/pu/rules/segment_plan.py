@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.pu.intervals import cell_range, ordered
 from pujax.pu.kernels import Kernel
@@ -91,8 +92,8 @@ def _extend(kernel: Kernel, segments: Segments) -> tuple[Line, Array, Array]:
         Prob(end.p + after * change, end.q - after * change),
     )
     # Rounding may leave an end just outside the cube; move its value, and keep its gradient.
-    first, last = jax.tree.map(lambda x: x - jax.lax.stop_gradient(jnp.minimum(x, 0.0)), ends)
-    limits = jnp.clip(jnp.log(rooms / (1 + rooms[::-1])), -reach(), reach()) * jnp.array([[1], [-1]])
+    first, last = jax.tree.map(lambda x: x - jax.lax.stop_gradient(minimum(x, 0.0)), ends)
+    limits = clip(jnp.log(rooms / (1 + rooms[::-1])), -reach(), reach()) * jnp.array([[1], [-1]])
     repeats: Any = (np.arange(kernel.dim)[:, None] > 0) & kernel.shared
     for half in jax.tree.leaves((first, last)):
         repeats = (half == half[:1]) & repeats
@@ -108,9 +109,9 @@ def _knots(limits: Array, sharpness: Array) -> Array:
     half = half[half < reach()]
     low, high = limits[:, :, None]
     # Where a segment stops short of the peak the integrand can be steep, so panels shrink towards its ends.
-    rim = jnp.where((high - low) * sharpness > 0.15, jnp.minimum((high - low) / 2, 1.0), 0.0)
+    rim = jnp.where((high - low) * sharpness > 0.15, minimum((high - low) / 2, 1.0), 0.0)
     grading = jnp.array([0, 1 / 128, 1 / 32, 1 / 8, 1 / 2])
-    inner = jnp.clip(jnp.asarray(np.r_[-half[::-1], half], float), low + rim / 2, high - rim / 2)
+    inner = clip(jnp.asarray(np.r_[-half[::-1], half], float), low + rim / 2, high - rim / 2)
     return jnp.concatenate([low + rim * grading, inner, high - rim * grading[::-1]], 1)
 
 
@@ -125,21 +126,21 @@ def make_plan(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike) 
 
     # Beyond every factor's peak the integrand falls as e^(−|t|). All ordinary points have the same core.
     peaks = kernel.peaks(u).interior()
-    core = jnp.maximum(
+    core = maximum(
         23.0 if precise else 15.0, unvmap_max(jnp.abs(peaks.logit()).max().astype(jnp.int32)) + 1.0
     )
-    importance = jnp.minimum(0.0, core - jnp.maximum(start, -end))
+    importance = minimum(0.0, core - maximum(start, -end))
     matters = (end > start) & (importance > (-25.0 if precise else -13.0))
     if not any(kernel.given) and not any(kernel.describe(lambda partition: partition.reflected)):
         # A cdf falls along a rising line, so its upper end counts only for the mass that is there.
-        importance = jnp.where((fixed.direction > 0).all(0), jnp.minimum(importance, -start), importance)
+        importance = jnp.where((fixed.direction > 0).all(0), minimum(importance, -start), importance)
 
     w = fixed.at(knots)
     spans = sharpness * jnp.diff(w.logit()) ** 2
     positions = kernel.map(lambda partition, _, w: partition.position(w), w)
     low, high = (
-        jnp.minimum(positions[..., :-1], positions[..., 1:]),
-        jnp.maximum(positions[..., :-1], positions[..., 1:]),
+        minimum(positions[..., :-1], positions[..., 1:]),
+        maximum(positions[..., :-1], positions[..., 1:]),
     )
     # Smoothing a staircase errs by about (its change per cell) × (everything's change per cell) / 12.
     # Cells are sparser than their mean at one end of a panel, which uses up the 12.
@@ -148,8 +149,8 @@ def make_plan(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike) 
         high - low > MOST_CELLS
     )
     smooth = dense | ~jnp.array(kernel.describe(lambda partition: partition.discrete))[:, None, None]
-    first_edge = jnp.maximum(jnp.ceil(low - 0.25), fixed.first_cell + 1)
-    n_edges = jnp.maximum(jnp.minimum(jnp.floor(high + 0.25), fixed.last_cell) - first_edge + 1, 0.0)
+    first_edge = maximum(jnp.ceil(low - 0.25), fixed.first_cell + 1)
+    n_edges = maximum(minimum(jnp.floor(high + 0.25), fixed.last_cell) - first_edge + 1, 0.0)
     n_edges = jnp.where(smooth | fixed.repeats_first, 0.0, n_edges)
 
     needed = (end - start) / 4 + jnp.sqrt(jnp.where(smooth, spans, 0.0).sum(0)) / (

@@ -23,6 +23,7 @@ from pujax.core.accuracy import tolerance
 from pujax.core.axis import Axis
 from pujax.core.pieces import Segments
 from pujax.numerics.elementary import expm1
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ragged import ragged_sum
 from pujax.numerics.scaled import LOG_ZERO, Scaled
@@ -87,7 +88,7 @@ def _pieces(kernel: Kernel, panel: Plan, kinks: Prob, number: Array) -> tuple[Ar
     def cuts(index: Array) -> Array:
         return kernel.map(_axis_cuts, index, panel.line, kinks)
 
-    guess = jnp.clip(own_cut(cuts(own_index), _step_cut(panel, number)), panel.start, panel.end)
+    guess = clip(own_cut(cuts(own_index), _step_cut(panel, number)), panel.start, panel.end)
     nearest = jnp.where(owned, own_index, kernel.map(_nearest_cut, panel.line.at(guess)))
     nearest_step = jnp.where(
         is_step, number, jnp.round((guess - panel.start) / (panel.end - panel.start) * panel.steps)
@@ -104,14 +105,14 @@ def _pieces(kernel: Kernel, panel: Plan, kinks: Prob, number: Array) -> tuple[Ar
     next_step = jnp.where(step_t <= start, _step_cut(panel, nearest_step + 1), step_t)
     end = jnp.where(next_step <= next_axis, next_step, next_axis)
     real = (start >= panel.start) & (start < panel.end)
-    cells = jnp.clip(following - (direction > 0), panel.line.first_cell, panel.line.last_cell)
+    cells = clip(following - (direction > 0), panel.line.first_cell, panel.line.last_cell)
     cells = jnp.where(panel.line.repeats_first, cells[:1], cells)
     return jnp.where(real, start, panel.start), jnp.where(real, end, panel.start), cells
 
 
 def _latent(partition: Axis, _: bool, w: Prob, cells: Array, smooth: Array) -> Array:
     position = partition.position(w)
-    return jnp.where(smooth, jnp.maximum(position - 0.5, 0.0), cells) if partition.discrete else position
+    return jnp.where(smooth, maximum(position - 0.5, 0.0), cells) if partition.discrete else position
 
 
 def _nodes(kernel: Kernel, panel: Plan, kinks: Prob, slot: Array) -> tuple[Array, Array]:
@@ -121,7 +122,7 @@ def _nodes(kernel: Kernel, panel: Plan, kinks: Prob, slot: Array) -> tuple[Array
         start, end, cells = materialise(_pieces(kernel, panel, kinks, number))
     else:
         start, end, cells = _step_cut(panel, number), _step_cut(panel, number + 1), panel.first_edge
-    rule = (slot - number * panel.order + jnp.minimum(panel.order - 1, 3)).astype(jnp.int32)
+    rule = (slot - number * panel.order + minimum(panel.order - 1, 3)).astype(jnp.int32)
     node, weight = jnp.asarray(_RULES, float)[:, rule]
     t = (start + end + (end - start) * node) / 2
     # One node means a constant integrand, which gets the exact length of its piece.
@@ -169,7 +170,7 @@ def _is_planned(kernel: Kernel) -> bool:
 def _integral(kernel: Kernel, segments: Segments, u: Prob, fineness: ArrayLike = 1.0) -> Scaled:
     kinked = np.array(kernel.describe(lambda partition: partition.profile.kinked))[:, None, None]
     capacity = 32 * MOST_CELLS * kernel.dim + 2 ** (13 if _is_planned(kernel) else 16) * len(segments.weights)
-    u = dataclasses.replace(u, p=jnp.maximum(u.p, closest()), q=jnp.maximum(u.q, closest()))
+    u = dataclasses.replace(u, p=maximum(u.p, closest()), q=maximum(u.q, closest()))
     plan = make_plan(kernel, segments, u, fineness)
     plan = plan._replace(first_edge=jnp.where(kinked, 1.0, plan.first_edge), n_edges=plan.n_edges + kinked)
     kinks = kernel.peaks(u)[:, None] if kinked.any() else Prob.of(jnp.full((kernel.dim, 1, 1), 0.5))
@@ -203,7 +204,7 @@ def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Ar
     def is_open(state: _Halving) -> Array:
         aim = jnp.asarray(tolerance(2, False) / 10)
         if not any(kernel.given):
-            aim *= jnp.clip(held[1].weights.sum() / jnp.exp(state.found.log()) - 1, 0.0, 1.0)
+            aim *= clip(held[1].weights.sum() / jnp.exp(state.found.log()) - 1, 0.0, 1.0)
         return state.error > aim + 8 * float_info().eps
 
     def halve(state: _Halving, step: Array) -> _Halving:
@@ -212,7 +213,7 @@ def _by_halving(kernel: Kernel, segments: Segments, u: Prob) -> tuple[Scaled, Ar
         wanted = (step == 0) | (is_open(state) & ~jnp.isnan(finer.value))
         change = jnp.where(step == 0, jnp.inf, _distance(finer.log(), state.found.log()))
         # At a jump the error only halves with the step, and two results often agree by chance.
-        error = jnp.maximum(change, state.change / 2) if _may_jump(kernel) else change
+        error = maximum(change, state.change / 2) if _may_jump(kernel) else change
         found, error, change = jax.tree.map(partial(jnp.where, wanted), (finer, error, change), state[:3])
         return _Halving(found, error, change, jnp.where(wanted.any(), 2.0**step, state.fineness))
 
@@ -233,7 +234,7 @@ def segments_term(kernel: Kernel, segments: Segments) -> Term:
             found, error = Scaled(both.shift[0], both.value[0]), 2 * _distance(*both.log())
         else:
             found, error = _by_halving(kernel, segments, u)
-        cut_off = ((jnp.minimum(u.p, u.q) < closest()) & np.array(kernel.given)[:, None]).any(0)
+        cut_off = ((minimum(u.p, u.q) < closest()) & np.array(kernel.given)[:, None]).any(0)
         return found, jnp.where(cut_off | jnp.isnan(error), jnp.inf, error)
 
     return Term(cost, at, estimate) if _is_planned(kernel) else Term.estimated(cost, estimate)

@@ -14,6 +14,7 @@ from jax import Array
 from pujax.core.pieces import Patches
 from pujax.families.fundamental import Independence
 from pujax.generic.cells import just_inside, relative_position
+from pujax.numerics.extrema import maximum, minimum
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import LOG_ZERO
 from pujax.numerics.xla.rows import materialise
@@ -58,7 +59,7 @@ def _spread(of_rectangles: Array) -> Array:
 
 
 def _normalised(logs: Array) -> tuple[Array, Array]:
-    shift = jax.lax.stop_gradient(jnp.maximum(logs.max(_RECTANGLE), LOG_ZERO))
+    shift = jax.lax.stop_gradient(maximum(logs.max(_RECTANGLE), LOG_ZERO))
     return shift, jnp.exp(logs - _spread(shift))
 
 
@@ -77,12 +78,12 @@ def _local(patches: Patches, box: Array, w: Prob) -> tuple[Prob, Array]:
 def _by_density(patches: Patches, box: Array, panels: Panels) -> _Driver:
     y, width = _local(patches, box, panels.w)
     logs = patches.evaluate(lambda copula, y: copula.block_logpdf(y), box, just_inside(y).map(_pairs))
-    slopes = jnp.log(jnp.maximum(panels.slopes / jnp.abs(width), float_info().tiny))
+    slopes = jnp.log(maximum(panels.slopes / jnp.abs(width), float_info().tiny))
     logs = jnp.where(logs < jnp.inf, logs, -jnp.inf) + _pairs(slopes).sum(0)
     # No rectangle holds more than its narrower side. A node on a box's side may meet a far taller ridge.
     sides = _pairs(jax.lax.stop_gradient(slopes).max((2, 4), keepdims=True))
-    logs = materialise(jnp.minimum(logs, sides.min(0) + _TALLEST))
-    return _Driver(*_normalised(logs), jax.lax.stop_gradient(jnp.maximum(logs[:, 0], LOG_ZERO)))
+    logs = materialise(minimum(logs, sides.min(0) + _TALLEST))
+    return _Driver(*_normalised(logs), jax.lax.stop_gradient(maximum(logs[:, 0], LOG_ZERO)))
 
 
 def _by_cdf(patches: Patches, box: Array, panels: Panels, smooth: _Driver) -> _Driver:
@@ -147,7 +148,7 @@ def integrate_tiles(kernel: Kernel, tiles: _Tiles, u: Prob) -> tuple[Array, Arra
     """Each rectangle's shift, value and log error at one point (2,), with no regard to its box's weight."""
     factors = materialise(kernel.factors(tiles.latents, u[:, None, None, None, None]))
     if kernel.base is None and any(kernel.given):
-        tops = jax.lax.stop_gradient(jnp.maximum(factors.log.max((2, 4)), LOG_ZERO))
+        tops = jax.lax.stop_gradient(maximum(factors.log.max((2, 4)), LOG_ZERO))
         first, second = materialise(jnp.exp(factors.log - tops[:, :, None, :, None]))
         shift = tops[0, :, :, None] + tops[1, :, None]
         half = jnp.einsum("trpa,trpaqb->trpqb", first, tiles.weights, precision="highest")
@@ -162,7 +163,7 @@ def integrate_tiles(kernel: Kernel, tiles: _Tiles, u: Prob) -> tuple[Array, Arra
         hidden, lost = _hidden_rise(jax.lax.stop_gradient(logs[:, 0]), tiles), jnp.zeros(())
         if factors.cdf is not None and any(kernel.given):
             # The base is not known where its argument has underflowed.
-            unknown = _pairs(jnp.minimum(factors.cdf.p, factors.cdf.q) <= float_info().tiny).any(0)
+            unknown = _pairs(minimum(factors.cdf.p, factors.cdf.q) <= float_info().tiny).any(0)
             lost = jax.lax.stop_gradient(jnp.abs(terms * tiles.weights * unknown)[:, 0].sum((2, 4)))
     shift, (value, check) = shift + tiles.shift, jax.lax.stop_gradient(sums).swapaxes(0, 1)
     # If the kernel and the driver are steep in opposite ways, every term may underflow.
@@ -193,5 +194,5 @@ def _hidden_rise(logs: Array, tiles: _Tiles) -> Array:
         (4, tiles.is_complete[1, :, None, None, :, None]),
     ):
         logs = jnp.where(complete, logs.max(axis, keepdims=True), logs)
-    logs = materialise(jnp.maximum(logs + tiles.logs, LOG_ZERO))
+    logs = materialise(maximum(logs + tiles.logs, LOG_ZERO))
     return highest(highest(logs, 2), 3) - logs.max((2, 4))

@@ -16,6 +16,7 @@ from .families.elliptical import Gaussian, StudentT
 from .families.fundamental import Comonotone, Countermonotone, Independence
 from .families.gaussian_mixture import GaussianMixture
 from .families.mixture import Mixture
+from .families.repeated import Repeated
 from .families.rotated import Rotated
 from .families.tawn import Tawn
 from .families.vine.model import Vine
@@ -81,6 +82,7 @@ __all__ = [
     "Poisson",
     "Power",
     "Reflected",
+    "Repeated",
     "RiskResult",
     "Rotated",
     "StudentT",

@@ -63,6 +63,7 @@ CATALOGUE = {
     "tawn": Entry(lambda: pj.Tawn(2.5, 0.4, 0.9)),
     "own-fgm": Entry(lambda: own_models.FGM(0.5), quick=True),
     "rotated": Entry(lambda: pj.Rotated(pj.Clayton(2.0), (True, False))),
+    "repeated": Entry(lambda: pj.Repeated(pj.Clayton(2.0), (0, 1, 0))),
     "mixture": Entry(lambda: pj.Mixture([pj.Clayton(2.0), pj.Frank(-3.0)], [0.7, 0.3])),
     "gaussian-mixture": Entry(
         lambda: pj.GaussianMixture(

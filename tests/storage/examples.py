@@ -53,6 +53,7 @@ EXAMPLES = {
     "BB7": pj.BB7(1.6, 0.9),
     "Tawn": pj.Tawn(2.5, 0.4, 0.8),
     "Rotated": pj.Rotated(pj.Clayton(2.0), [True, False]),
+    "Repeated": pj.Repeated(pj.Clayton(2.0), [0, 1, 0]),
     "Marginal": Marginal(pj.Clayton(2.0, 3), (2, 0)),
     "Mixture": pj.Mixture([pj.Independence(2), pj.Clayton(2.0)], [1 / 3, 2 / 3]),
     "Vine": pj.Vine({(1, 0): pj.Rotated(pj.Clayton(2.0), [True, False])}),
@@ -91,6 +92,7 @@ def measure(model):
     if isinstance(model, pj.Partition):
         model = pj.PUCopula(model, pj.Empirical([[0.3, 0.4], [0.7, 0.8]]))
     point = POINT[0] if isinstance(model, pj.margins.Margin) else POINT
+    point = [*POINT, 0.5] if isinstance(model, pj.Repeated) else point
     point = 1.0 if isinstance(model, Count) else point
     try:
         return {"logpdf": float(model.logpdf(point))}

@@ -15,6 +15,8 @@ from pujax.margins import Margin
 _DF_RANGE = (0.5, 1000.0)
 # A shape this large stands for the limiting law, towards which some likelihoods rise for ever.
 _NEAR_LIMIT = 1000.0
+_FEW, _MOST_STARTS = 500, 4
+_LONGEST_MOVE, _MOST_MOVES = 2.0, 16
 
 
 class NoEstimateError(ValueError):
@@ -60,20 +62,43 @@ def _pareto(x: np.ndarray) -> Margin:
     return margins.Pareto(1 / np.log(x / x.min()).mean(), x.min())
 
 
-def _minimum(loss: Callable[[np.ndarray], Any], start: list[float], bounds: list[Any]) -> np.ndarray:
-    """Where `loss`, which returns its gradient too, is least within the bounds."""
+def _descend(loss: Callable[..., Any], y: np.ndarray, start: Any, bounds: list[Any]) -> np.ndarray | None:
+    """The local minimum that `start` leads to within the bounds, if the search finds one."""
     from scipy.optimize import minimize
 
     # L-BFGS-B wakes the BLAS threads at each step, which is ten times slower on a busy machine.
+    options = {"ftol": 1e-15, "maxiter": 300}
+    best, (low, high) = start, np.transpose(bounds)
+    for _ in range(_MOST_MOVES):
+        # A longer move could leap out of the hollow.
+        near = np.clip([best - _LONGEST_MOVE, best + _LONGEST_MOVE], low, high).T
+        best = minimize(loss, best, (y,), jac=True, method="SLSQP", bounds=near, options=options).x
+        if np.abs(np.clip(best - loss(best, y)[1], low, high) - best).max() < 1e-4:
+            return best
+    return None
+
+
+def _minima(loss: Callable[..., Any], y: np.ndarray, grid: list[Any], bounds: list[Any]) -> list[np.ndarray]:
+    """Local minima of `loss(free, y)`, the lowest first. The loss returns its gradient too.
+
+    A column with clusters has several, so a search starts in each hollow of the product of the axes `grid`.
+    """
+    from scipy.ndimage import minimum_filter
+
+    # Evenly spaced order statistics show the hollows of a long column.
+    few = np.sort(y)[(len(y) * (np.arange(_FEW) + 0.5) / _FEW).astype(int)] if len(y) > _FEW else y
+    points = np.stack(np.meshgrid(*grid, indexing="ij"), -1)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        options = {"ftol": 1e-15, "maxiter": 300}
-        best = minimize(loss, start, jac=True, method="SLSQP", bounds=bounds, options=options).x
-    if not np.abs(np.clip(best - loss(best)[1], *np.transpose(bounds)) - best).max() < 1e-4:
-        raise NoEstimateError(
-            "the search found no maximum of its likelihood, as happens when many values are tied. "
-            "Use the spliced or empirical margin."
-        )
-    return best
+        values = np.nan_to_num(np.apply_along_axis(lambda free: loss(free, few)[0], -1, points), nan=np.inf)
+        hollows = values == minimum_filter(values, 3, mode="nearest")
+        starts = points[hollows][np.argsort(values[hollows])[:_MOST_STARTS]]
+        found = [best for start in starts if (best := _descend(loss, y, start, bounds)) is not None]
+        if not found:
+            raise NoEstimateError(
+                "the search found no maximum of its likelihood, as happens when many values are tied. "
+                "Use the spliced or empirical margin."
+            )
+        return sorted(found, key=lambda free: loss(free, y)[0])
 
 
 def _student(x: np.ndarray) -> Margin:
@@ -83,7 +108,7 @@ def _student(x: np.ndarray) -> Margin:
     spread = np.median(np.abs(x - centre)) or x.std()
     y = (x - centre) / spread
 
-    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(free: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
         df, scale = math.exp(free[0]), math.exp(free[2])
         z = (y - free[1]) / scale
         log_term, weight = np.log1p(z * z / df).mean(), (df + 1) / (df + z * z)
@@ -92,7 +117,12 @@ def _student(x: np.ndarray) -> Margin:
         in_df = (df * (digamma((df + 1) / 2) - digamma(df / 2) - log_term) + surplus) / 2
         return -value, -np.array([in_df, (weight * z).mean() / scale, surplus])
 
-    best = _minimum(loss, [math.log(4), 0.0, 0.0], [np.log(_DF_RANGE), (-np.inf, np.inf), (-12.0, 30.0)])
+    grid = [
+        np.log([0.7, 4.0, 100.0]),
+        np.quantile(y, [0.2, 0.35, 0.5, 0.65, 0.8]),
+        sorted([-8.0, -6.0, -4.0, -2.0, 0.0, math.log(y.std())]),
+    ]
+    best = _minima(loss, y, grid, [np.log(_DF_RANGE), (-np.inf, np.inf), (-12.0, 30.0)])[0]
     if best[0] < math.log(_DF_RANGE[0]) + 1e-6 or best[2] < -11.9:
         raise NoEstimateError(
             f"its likelihood has no maximum with df > {_DF_RANGE[0]}, as happens when many values are tied. "
@@ -106,14 +136,14 @@ def _lomax(x: np.ndarray) -> Margin:
     centre = np.median(x)
     y = x / centre
 
-    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(free: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
         z = y * math.exp(-free[0])
         mean_log = np.log1p(z).mean()
         slope = 1 - (1 + 1 / mean_log) * (z / (1 + z)).mean()
         return math.log(mean_log) + free[0] + mean_log, np.array([slope])
 
     bounds = [(math.log(y.min()) - 10, math.log(_NEAR_LIMIT * y.mean()))]
-    scale = centre * math.exp(_minimum(loss, [0.0], bounds)[0])
+    scale = centre * math.exp(_minima(loss, y, [np.linspace(*bounds[0], 32)], bounds)[0][0])
     return margins.Lomax(1 / np.log1p(x / scale).mean(), scale)
 
 
@@ -126,7 +156,7 @@ def _burr(x: np.ndarray) -> Margin:
     def softplus(s: np.ndarray) -> np.ndarray:
         return np.maximum(s, 0) + np.log1p(np.exp(-np.abs(s)))
 
-    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(free: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
         c = math.exp(free[0])
         hazards = softplus(s := c * (y - free[1]))
         mean = max(hazards.mean(), 1e-300)
@@ -135,7 +165,16 @@ def _burr(x: np.ndarray) -> Margin:
         return value, np.array([(slopes * s).mean() - 1, -c * slopes.mean()])
 
     bounds = [(-5.0, math.log(_NEAR_LIMIT)), (y.min() - 5, y.max() + 3)]
-    log_c, location = _minimum(loss, [0.6, 0.0], bounds)
+    places = np.r_[
+        y.min() - 0.5,
+        y.min() - 0.005,
+        np.quantile(y, [0.01, 0.04, 0.1, 0.25, 0.5, 0.75]),
+        y.max(),
+        y.max() + 3,
+    ]
+    log_c, location = _minima(
+        loss, y, [[-0.5, 0.0, 0.6, 1.3, 2.2, 3.1, 4.0, 5.5, bounds[0][1]], places], bounds
+    )[0]
     c = math.exp(log_c)
     return margins.Burr(
         c / spread, 1 / softplus(c * (y - location)).mean(), math.exp(centre + spread * location)
@@ -149,23 +188,30 @@ def _gev(x: np.ndarray) -> Margin:
     y = (x - centre) / spread
     low, high = -1 / y.max(), -1 / y.min()
 
-    def gumbel(free: np.ndarray) -> tuple[float, float, float, np.ndarray, np.ndarray]:
+    def gumbel(free: np.ndarray, y: np.ndarray) -> tuple[float, float, float, np.ndarray, np.ndarray]:
         """θ, Gumbel's scale and location, the transformed rows, and their weights in the location."""
         theta, width = (low + (high - low) / (1 + math.exp(-free[0]))) or 1e-9, math.exp(free[1])
         t = np.log1p(theta * y) / theta
         weights = np.exp((t.min() - t) / width)
         return theta, width, t.min() - width * math.log(weights.mean()), t, weights / weights.mean()
 
-    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
-        theta, width, location, t, weights = gumbel(free)
+    def loss(free: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+        theta, width, location, t, weights = gumbel(free, y)
         pulls, ratio = (1 - weights) / width, y / (1 + theta * y)
         in_theta = (pulls * (ratio - t)).mean() / theta + ratio.mean()
         slopes = [in_theta * (theta - low) * (high - theta) / (high - low), 1 - (pulls * t).mean()]
         return free[1] + (t.mean() - location) / width + theta * t.mean(), np.array(slopes)
 
-    best = _minimum(loss, [0.1, 0.3], [(-16.0, 16.0), (-10.0, 10.0)])
-    theta, width, location, _, _ = gumbel(best)
-    if theta * width <= -1 or abs(best[0]) > 15.9 or abs(best[1]) > 9.9:
+    grid = [
+        [-7.0, -5.0, -3.5, -2.0, 0.1, 2.0, 4.0, 7.0, 11.0],
+        np.linspace(-7.7, min(math.log(np.ptp(y)), 9.5), 14),
+    ]
+    # The likelihood rises without limit at both ends, so the estimate is the highest peak between them.
+    for best in _minima(loss, y, grid, [(-16.0, 16.0), (-10.0, 10.0)]):
+        theta, width, location, _, _ = gumbel(best, y)
+        if theta * width > -1 and abs(best[0]) < 15.9 and abs(best[1]) < 9.9:
+            break
+    else:
         raise NoEstimateError(
             "its likelihood has no maximum, as happens with few rows or when the values pile up at one end. "
             "Use the spliced or empirical margin."

@@ -57,7 +57,9 @@ def study(case: str, samples: int, rows: int) -> dict[str, Any]:
         lower, upper = pj.rank_intervals(x)
         result = fitting.fit(truth, upper, lower=lower)
         intervals = (result.confidence_intervals(ranks=ranks)[name] for ranks in (None, False))
-        tied = np.nan if np.isnan(x).any() else fitting.fit(truth, pj.pseudo_observations(x)).parameters[name]
+        # With both ends equal, ties stay at their average ranks.
+        points = None if np.isnan(x).any() else pj.pseudo_observations(x)
+        tied = np.nan if points is None else fitting.fit(truth, points, lower=points).parameters[name]
         found.append([result.parameters[name], tied, *(low <= value <= high for low, high in intervals)])
     mean, tied, covered, uncorrected = np.mean(found, axis=0)
     return {

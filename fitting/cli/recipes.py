@@ -1,7 +1,6 @@
 """From the model flags to a fitted joint law."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,8 +13,8 @@ import fitting
 import pujax
 from fitting import FitResult, Status
 from fitting.cli.ranks import Ranks
+from fitting.core.intervals import known_values, with_unseen_pairs
 from fitting.core.likelihood import summed_loglik
-from fitting.core.result import warn
 from fitting.core.rows import checked_rows
 from fitting.estimators.default_margins import default_margins
 from fitting.estimators.margins import family_name, standard_name
@@ -170,7 +169,7 @@ class Recipe:
         except ValueError as error:
             raise ValueError(f"{error} The flag is --margins.") from None
         result = self.fit_copula(table, key)
-        if result.status == Status.NOT_FINITE:
+        if result.status in (Status.NOT_FINITE, Status.UNDETERMINED):
             raise ValueError(result.message)
         return Fitted(
             self, table, result, pujax.Joint(result.copula, margins, columns=table.columns), reasons
@@ -188,15 +187,7 @@ class Recipe:
                 f"The {self.copula_label} is built from complete rows. Use --drop-missing, or a model that "
                 "is fitted by its likelihood, such as --model auto, --model t or --driver diagonal."
             )
-        try:
-            return self._fit_ranks(x, ranks, key)
-        except pujax.UnsupportedError as error:
-            if has_gaps or ranks.lower is None:
-                raise
-            warn(f"Tied values were given their average ranks, which biases the fit. {error}")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "u is heavily tied")
-            return self._fit_ranks(x, Ranks(pujax.pseudo_observations(x), None), key)
+        return self._fit_ranks(x, ranks, key)
 
     def _fit_ranks(self, x: Any, u: Ranks, key: Array) -> FitResult:
         family, dim = _FAMILIES[self.model], x.shape[1]
@@ -340,4 +331,7 @@ def _best_binomial(driver: pujax.Copula, u: Ranks) -> FitResult:
             low, high = (low, trial) if trial > best else (trial, high)
     result = _as_given(pujax.PUCopula(pujax.Binomial(best), driver), u, "maximum likelihood", 1)
     status = Status.BOUNDARY if best == 1 or best > most else Status.CONVERGED
-    return result.replace(loglik=score(best), status=status, n_steps=score.cache_info().currsize)
+    result = result.replace(loglik=score(best), status=status, n_steps=score.cache_info().currsize)
+    if u.lower is None or ((known := known_values(u.lower, np.asarray(u.upper))).sum(1) > 1).any():
+        return result
+    return with_unseen_pairs(result, known)

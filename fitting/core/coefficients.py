@@ -5,12 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core.parameters import Fixed, domains, matches, replace
+from fitting.core.parameters import Fixed, Parameters, domains, matches, replace
 from pujax import parameter
-from pujax.core.model import Model, Path
+from pujax.core.model import Model, Path, is_traced
 
 # Beyond this many numbers, parameters are taken for a network's.
 _MOST_COEFFICIENTS = 200
@@ -76,6 +77,17 @@ class Layout:
     def shaped_like(self, parts: tuple[Model, ...], values: Mapping[Path, Array]) -> Any:
         """The user's pytree with `values`, 0 for the other numbers, and `None` for what is no number."""
         return self.join(replace(jax.tree.map(lambda leaf: 0 * leaf, parts), values), keep_rest=False)
+
+
+def shifts(parameters: Parameters, free: Any) -> Any:
+    """The moves (count, size) that add one number along an axis of an array, which a softmax ignores."""
+    found = [np.zeros((0, parameters.size))]
+    for (path, span), shape in zip(parameters.spans().items(), parameters.shapes, strict=True):
+        units = np.eye(parameters.size)[span].reshape(*shape, -1)
+        axes = [axis for axis, size in enumerate(shape) if size > 1 and path[1:] == ("value",)]
+        found += [units.sum(axis).reshape(-1, parameters.size) for axis in axes]
+    # A coefficient is the sinh of its coordinate.
+    return np.vstack(found) / (jnp if is_traced(free) else np).cosh(free)
 
 
 def split(params: Any) -> tuple[tuple[Model, ...], Layout]:

@@ -15,7 +15,7 @@ from fitting.core.likelihood import Likelihood
 from fitting.core.rows import Rows
 from fitting.core.solution import FEW_PARAMETERS
 from pujax.core.model import is_traced
-from pujax.numerics.xla.compiling import is_outermost, tuned_jit
+from pujax.numerics.xla.compiling import Effort, is_outermost, tuned_jit
 
 _MOST_VALUES = 2**17
 
@@ -37,14 +37,14 @@ def suit(likelihood: Likelihood, free: Array) -> bool:
     return few and eager and plain and not likelihood.parameters.matrices and not _is_rough(likelihood)
 
 
-@partial(tuned_jit, effort=lambda likelihood, _: likelihood.effort)
-def _by_row(likelihood: Likelihood, free: Array) -> Array:
+@partial(tuned_jit, effort=lambda *arguments: arguments[-1], static_argnums=2)
+def _by_row(likelihood: Likelihood, free: Array, _: Effort) -> Array:
     return likelihood.by_row(free, likelihood.rows)
 
 
-def _row_logliks(likelihood: Likelihood, free: Any) -> np.ndarray:
+def _row_logliks(likelihood: Likelihood, free: Any, effort: Effort) -> np.ndarray:
     """Each row's log-likelihood, before weighting, in float64."""
-    return np.asarray(_by_row(likelihood, np.asarray(free, likelihood.rows.values.dtype)), np.float64)
+    return np.asarray(_by_row(likelihood, np.asarray(free, likelihood.rows.values.dtype), effort), np.float64)
 
 
 def _weights(likelihood: Likelihood) -> np.ndarray:
@@ -52,11 +52,14 @@ def _weights(likelihood: Likelihood) -> np.ndarray:
     return np.ones(len(values)) if weights is None else np.asarray(weights, np.float64)
 
 
-def loss(free: Any, likelihood: Likelihood) -> np.ndarray:
-    """`likelihood.loss`, summed on the host."""
+def loss(free: Any, likelihood: Likelihood, effort: Effort) -> np.ndarray:
+    """`likelihood.loss`, summed on the host. `effort` is the likelihood's, which is slow to find."""
     weights = _weights(likelihood)
     with np.errstate(invalid="ignore"):
-        return -(weights * np.where(weights == 0, 0.0, _row_logliks(likelihood, free))).sum() / weights.sum()
+        return (
+            -(weights * np.where(weights == 0, 0.0, _row_logliks(likelihood, free, effort))).sum()
+            / weights.sum()
+        )
 
 
 def derivatives(
@@ -68,11 +71,11 @@ def derivatives(
     """
     values, weights, centre = np.asarray(likelihood.rows.values), _weights(likelihood), np.asarray(free)
     step, nudge = scale * np.array([2e-3, 1e-5] if values.dtype == np.float64 else [4e-2, 1e-2])
-    moves = step * np.eye(len(centre))
+    moves, effort = step * np.eye(len(centre)), likelihood.effort
 
     def at(move: Any, rows: Rows | None = None) -> np.ndarray:
         moved = likelihood if rows is None else dataclasses.replace(likelihood, rows=rows)
-        return np.where(weights == 0, 0.0, _row_logliks(moved, centre + move))
+        return np.where(weights == 0, 0.0, _row_logliks(moved, centre + move, effort))
 
     def along_end(end: int) -> np.ndarray:
         up, down, distance = likelihood.rows.nudged(end, nudge)

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core import differences
+from fitting.core import differences, limits
 from fitting.core.curvature import polished, slope_along, solvable, without_false_bends
+from fitting.core.intervals import are_ranks
 from fitting.core.likelihood import Likelihood, loss, weighted
 from fitting.core.parameters import Parameters, follow, names
-from fitting.core.rank_effects import are_ranks, rank_effects
+from fitting.core.rank_effects import rank_effects
 from fitting.core.solution import Tolerances
 from pujax import UnsupportedError
 from pujax.core.domains import Logits
@@ -60,7 +61,8 @@ class StandardErrors(eqx.Module):
             raise ValueError("ranks=True applies to a copula fitted to ranks; a joint fit uses no ranks.")
         if not self.likelihood.parameters.paths:
             return {}
-        corrected = is_copula and (are_ranks(self.likelihood.rows) if ranks is None else ranks)
+        limits.error_parameters(self.free.size)
+        corrected = is_copula and (self._are_ranks() if ranks is None else ranks)
         return self._compute(corrected if is_traced(corrected) else bool(corrected), bool(robust))
 
     def _compute(self, ranks: Any, robust: bool) -> dict[str, Array]:
@@ -82,11 +84,18 @@ class StandardErrors(eqx.Module):
             above = 0 * scores if slopes is None else np.array([rank_effects(rows, x) for x in slopes])
             return _errors(fit, information, scores, above, robust)
 
+    def _are_ranks(self) -> Any:
+        return are_ranks(self.likelihood.rows.values, self.likelihood.rows.lower)
+
+    @property
+    def is_too_large(self) -> bool:
+        return self.free.size > limits.MOST_STANDARD_ERRORS
+
     @property
     def description(self) -> str:
         if not self.likelihood.is_of_copula:
             return "Standard errors come from the joint likelihood."
-        if are_ranks(self.likelihood.rows):
+        if self._are_ranks():
             return "Standard errors are corrected for the use of ranks."
         return "Standard errors take the margins as known, since the data are not ranks."
 

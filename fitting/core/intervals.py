@@ -1,14 +1,19 @@
-"""Observations that are intervals: their checks, and the warning for ties that should have been intervals."""
+"""Observations that are intervals: their checks, ties as intervals, and gaps."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fitting.core.result import warn
+from fitting.core.float32 import REMEDY, require_below_one
+from fitting.core.identification import unseen_pairs
+from fitting.core.result import FitResult, warn
+from fitting.core.solution import Status
 from pujax.core.frames import as_amounts
 from pujax.core.intervals import LEAST_POINTS, Wide
 from pujax.core.model import is_traced
+from pujax.core.ranks import rank_bounds, rank_intervals
 from pujax.core.tables import (
     column_names,
     describe_column,
@@ -22,11 +27,13 @@ from pujax.core.tables import (
 # One value that fills this share of its column, and this many rows, biases a fit to average ranks.
 _HEAVY_SHARE, _HEAVY_COUNT = 0.1, 8
 _MOST_SCANNED_ROWS = 20_000
+_TRACED_ROWS, _TRACED_CANDIDATES = 1024, 64
 
 
 def checked_intervals(upper: Any, lower: Any, keep_on_device: bool = False) -> tuple[Any, Any]:
     """Both ends as probabilities, with `None` for `lower` if there is no interval. Traced faults give NaN."""
     if lower is None:
+        require_below_one(upper)
         return uniform_table(upper, keep_on_device=keep_on_device), None
     high, low = finite_table(upper, "u", min_rows=2, min_columns=2), finite_table(lower, "lower")
     high, low = _in_order(upper, lower, high, low, "u")
@@ -42,6 +49,8 @@ def checked_intervals(upper: Any, lower: Any, keep_on_device: bool = False) -> t
             f"lower and u must lie in [0, 1], and strictly inside where they agree, but row {row}, "
             f"{describe_column(upper, column)} (counting from 0) has {low[row, column]:g} and "
             f"{high[row, column]:g}. Turn raw data into intervals with pujax.rank_intervals."
+            + f" float32 rounds it to the edge. {REMEDY}."
+            * bool(0 < low[row, column] <= high[row, column] < 1)
         )
     if (constant := np.flatnonzero(np.ptp(low, axis=0) + np.ptp(high, axis=0) == 0)).size:
         raise ValueError(
@@ -103,13 +112,85 @@ def tied_shares(x: Any) -> np.ndarray:
     return np.where((counts >= _HEAVY_COUNT) & (shares >= _HEAVY_SHARE), shares, 0.0)
 
 
-def warn_of_ties(u: Any) -> None:
-    """For checked ranks that came without `lower`."""
-    if is_traced(u) or not (shares := tied_shares(u)).any():
-        return
+def nan_if_heavily_tied(values: Any) -> Any:
+    """For traced data, which cannot choose to become intervals. So common a value is among any few dozen."""
+    sample = values[:: -(-len(values) // _TRACED_ROWS)]
+    candidates = sample[:: -(-len(sample) // _TRACED_CANDIDATES)]
+    most = (candidates.T[:, :, None] == sample.T[:, None]).sum(-1).max()
+    return jnp.where(most >= max(_HEAVY_COUNT, _HEAVY_SHARE * len(sample)), jnp.nan, values)
+
+
+def ties_as_intervals(values: Any, data: Any) -> tuple[Any, Any]:
+    """The upper and the lower ends for checked uniforms, which stay points unless they are heavily tied.
+
+    `data` has the columns' names.
+    """
+    if is_traced(values):
+        return nan_if_heavily_tied(values), None
+    if not (shares := tied_shares(values)).any():
+        return values, None
     where = f" in {count} columns" if (count := np.count_nonzero(shares)) > 1 else ""
     warn(
-        f"u is heavily tied{where}: one value fills {100 * shares.max():.0f} % "
-        f"of {describe_column(u, int(shares.argmax()))}. Tied ranks bias the fit, and so does breaking the "
-        "ties. Use lower, upper = pujax.rank_intervals(x), and pass upper with lower=lower."
+        f"u is heavily tied{where}: one value fills {100 * shares.max():.0f} % of "
+        f"{describe_column(data, int(shares.argmax()))}. So the log-likelihood is that of the ties' "
+        "intervals. To ask for that, take lower, upper = pujax.rank_intervals(x) and pass lower=lower."
+    )
+    values = np.asarray(values, float)
+    lower, upper = (np.asarray(end, float) for end in rank_intervals(values))
+    return np.where(lower < upper, upper, values), np.where(lower < upper, lower, values)
+
+
+def are_ranks(values: Any, lower: Any = None) -> Any:
+    """Whether every column is rank / (n + 1), or a variant such as (rank − ½) / n, or `rank_intervals`."""
+    slack = 0.51 + len(values) * float(jnp.finfo(values.dtype).eps)
+    xp: Any = jnp if is_traced((values, lower)) else np
+    upper = xp.asarray(values, float)
+    lower = upper if lower is None else xp.asarray(lower, float)
+    known = (lower > 0) | (upper < 1)
+    (below, through), count = rank_bounds(xp.where(known, lower + upper, 2.0)), known.sum(0)
+    as_point = (upper * (count + 1) >= below + 1 - slack) & (upper * (count + 1) <= through + slack)
+    # A censored rank starts anywhere in its tie.
+    as_interval = (xp.abs(upper * count - through) <= slack) & (lower * count >= below - slack)
+    return xp.where(lower < upper, as_interval | ~known, as_point).all()
+
+
+def kaplan_meier(values: Any, censored: Any) -> Any:
+    """Each column's cdf at its values, allowing for those that are `censored`.
+
+    A known value is scaled by n / (n + 1), so a column without censoring gets its pseudo-observations.
+    """
+    xp: Any = jnp if is_traced((values, censored)) else np
+    n = len(values)
+
+    def of_column(column: Any, flags: Any) -> Any:
+        order = xp.lexsort((flags, column))
+        cdf = 1 - xp.cumprod(1 - ~flags[order] / (n - xp.arange(n)))
+        first, last = (
+            cdf[xp.searchsorted(column[order], column)],
+            cdf[xp.searchsorted(column[order], column, "right") - 1],
+        )
+        return xp.where(flags, last, (first + last) / 2 * n / (n + 1))
+
+    if xp is jnp:
+        return jax.vmap(of_column, 1, 1)(values, censored)
+    return np.stack(list(map(of_column, values.T, censored.T)), 1)
+
+
+def known_values(lower: Any, upper: Any, least: float = 0.0, most: float = 1.0) -> Any:
+    """Whether each entry is less than the whole range from `least` to `most`."""
+    return (lower > least) | (upper < most)
+
+
+def with_unseen_pairs(result: FitResult, known: Any) -> FitResult:
+    """For a model in which each pair of columns has its own dependence, which only common rows determine."""
+    unseen = unseen_pairs(known)
+    if is_traced((unseen, result.status)):
+        is_flat = unseen.any() & (result.status != Status.NOT_FINITE.value)
+        return result.replace(status=jnp.where(is_flat, Status.UNDETERMINED.value, result.status))
+    if not unseen.any() or result.status == Status.NOT_FINITE:
+        return result
+    first, second = (describe_column(result, k) for k in np.argwhere(np.triu(unseen, 1))[0].tolist())
+    return result.replace(
+        status=Status.UNDETERMINED,
+        at_edge={f"the dependence of {first} and {second}, which have no row in common": True},
     )

@@ -1,6 +1,7 @@
 """Log-likelihoods of copulas and joint laws, with row weights and intervals."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,18 +12,23 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from fitting.core import identification
 from fitting.core.parameters import Parameters
 from fitting.core.rows import Rows
 from fitting.core.staged import Staged
-from pujax import Copula, Joint
+from pujax import Copula, GaussianMixture, Joint
 from pujax.core.accuracy import Estimate
 from pujax.core.intervals import interval_logliks
-from pujax.core.model import compiled, effort_for, is_traced, nan_unless_valid
+from pujax.core.model import as_floats, compiled, effort_for, is_built_in, is_traced, walk
 from pujax.numerics.xla import sharding
-from pujax.numerics.xla.compiling import Effort, is_outermost
+from pujax.numerics.xla.compiling import Effort, is_outermost, small_jit
 
 # Up to this many rows, running twice as many costs less than compiling again.
 _COARSE_ROWS, _COARSE_INTERVALS = 2**14, 2**10
+# The effects of this many coordinates are compared, at one gradient each. The others must only have one.
+_MOST_COMPARED = 32
+# That of the loss at the estimate, for other row weights.
+Gradient = Callable[[Any], Any]
 
 
 def require_fittable(model: Any, name: str) -> None:
@@ -41,7 +47,6 @@ class Likelihood(eqx.Module):
     parameters: Parameters
     rows: Rows
     mesh: Mesh | None = eqx.field(static=True, default=None)
-    leave_one_out: bool = eqx.field(static=True, default=False)
     penalty: Staged | None = None
     # How much of the penalty these rows bear, if they are a batch of a larger table.
     share: Any = None
@@ -68,12 +73,12 @@ class Likelihood(eqx.Module):
 
     @property
     def effort(self) -> Effort:
-        is_costly = self.is_approximate or self.leave_one_out or any(self.rows.wide)
+        is_costly = self.is_approximate or any(self.rows.wide)
         return effort_for(self.parameters.template, self.rows.values.size, is_costly)
 
     def padded(self) -> "Likelihood":
         """The same function of the parameters, on rows of a usual number."""
-        if self.leave_one_out or not is_outermost():
+        if not is_outermost():
             return self
         rows = self.rows.merged(_is_sampled(self.parameters.template, self.rows.wide))
         coarse_until = 0 if self.is_approximate else _COARSE_INTERVALS if any(rows.wide) else _COARSE_ROWS
@@ -81,10 +86,53 @@ class Likelihood(eqx.Module):
 
     def by_row(self, free: Array, rows: Rows) -> Array:
         """The log-likelihood of each row, before weighting."""
-        model = self.parameters.model(free)
-        if self.leave_one_out:
-            return nan_unless_valid(model, model.leave_one_out_logpdf(rows.points) + rows.log_volumes)
-        return row_logliks(model, rows)
+        return row_logliks(self.parameters.model(free), rows)
+
+    def moves_logits(self, free: Any) -> Any:
+        """Which coordinates move a matrix's logits in a way that the parameters do not show."""
+        return False
+
+    def undetermined(self, free: Any, gradient: Gradient, tested: Any, is_wanted: Any) -> tuple[Any, Any]:
+        """Which of the `tested` coordinates the rows leave open, and how many moves have no effect."""
+        parts = [part for _, part in walk(self.parameters.template)]
+        is_plain = (
+            self.is_of_copula
+            and len(parts) == 1
+            and is_built_in(type(parts[0]))
+            and not isinstance(parts[0], GaussianMixture)
+        )
+        if is_plain and self.rows.lower is None:
+            # Points determine a plain built-in family, and a traced fit compiles sooner without the test.
+            return np.zeros(self.parameters.size, bool), 0
+        moments, idle = self.score_moments(free, gradient, tested, is_wanted, _MOST_COMPARED)
+        return identification.undetermined(moments, idle), 0
+
+    def score_moments(self, free: Any, gradient: Gradient, tested: Any, is_wanted: Any, most: int) -> Any:
+        """`identification.second_moments` of the rows' scores. A penalty determines what it bends."""
+        rows = self.rows
+        xp: Any = jnp if is_traced((self, free)) else np
+        weights = xp.ones(len(rows.values), rows.values.dtype) if rows.weights is None else rows.weights
+
+        def draw(seed: Any) -> Any:
+            drawn = as_floats(identification.random_weights(weights, seed), "weights")
+            return gradient(dataclasses.replace(self, rows=rows._replace(weights=drawn)))
+
+        # The scores of few rows are dependent, however well those determine the parameters.
+        n = len(weights) if is_traced(weights) else int(np.count_nonzero(weights))
+        most = min(most, max(1, n // 2)) if not rows.wide else most
+        return identification.second_moments(draw, tested, most, self.stiffness(free), is_wanted)
+
+    def stiffness(self, free: Any) -> Any:
+        """The penalty's curvature, per row."""
+        if self.penalty is None:
+            return 0.0
+        found = _stiffness(self, free)
+        return (found if is_traced(found) else np.asarray(found)) / self.rows.total_weight
+
+
+@small_jit
+def _stiffness(likelihood: Likelihood, free: Array) -> Array:
+    return jax.hessian(likelihood.penalty_of)(free)
 
 
 def loss(free: Array, likelihood: Likelihood) -> Array:

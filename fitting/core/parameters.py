@@ -202,6 +202,17 @@ class Parameters(eqx.Module):
         matrices = self.matrices
         return np.repeat([path in matrices for path in self.paths], list(map(math.prod, self.shapes))) > 0
 
+    @property
+    def tables(self) -> np.ndarray:
+        """Which coordinates belong to logits, or to a correlation matrix of more than one pair."""
+        known, sizes = domains(self.template), list(map(math.prod, self.shapes))
+        flags = [isinstance(known[path], Logits | Correlation) for path in self.paths]
+        return np.repeat(np.multiply(flags, sizes) > 1, sizes)
+
+    def has_free_pairs(self, dim: int) -> bool:
+        """Whether each pair of `dim` columns has parameters of its own."""
+        return bool(self.tables.any()) or (dim == 2 and any("margins" not in path for path in self.paths))
+
     def degrees_of_freedom(self, model: Any = None) -> Any:
         """A matrix has the entries that its margins leave free: in `model`, those of cells with mass."""
         count: Any = self.size

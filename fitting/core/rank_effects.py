@@ -1,4 +1,4 @@
-"""Whether rows are ranks, and how one row moves the others' scores through them."""
+"""How one row moves the others' scores through their ranks."""
 
 from typing import Any
 
@@ -8,21 +8,6 @@ import numpy as np
 
 from fitting.core.rows import Rows
 from pujax.core.model import is_traced
-from pujax.core.ranks import rank_bounds
-
-
-def are_ranks(rows: Rows) -> Any:
-    """Whether every column is rank / (n + 1), or a variant such as (rank − ½) / n, or `rank_intervals`."""
-    slack = 0.51 + len(rows.values) * float(jnp.finfo(rows.values.dtype).eps)
-    xp: Any = jnp if is_traced((rows.values, rows.lower)) else np
-    upper = xp.asarray(rows.values, float)
-    lower = upper if rows.lower is None else xp.asarray(rows.lower, float)
-    known = (lower > 0) | (upper < 1)
-    (below, through), count = rank_bounds(xp.where(known, lower + upper, 2.0)), known.sum(0)
-    as_point = (upper * (count + 1) >= below + 1 - slack) & (upper * (count + 1) <= through + slack)
-    # A censored rank starts anywhere in its tie.
-    as_interval = (xp.abs(upper * count - through) <= slack) & (lower * count >= below - slack)
-    return xp.where(lower < upper, as_interval | ~known, as_point).all()
 
 
 def _sum_above(levels: Any, terms: Any, at: Any) -> Any:

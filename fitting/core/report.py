@@ -38,7 +38,7 @@ def batch_outcome(status: Any) -> str:
 
 
 def outcome(status: Status, steps: int, edges: dict[str, Any]) -> str:
-    """How one fit ended. `edges` holds the parameters that are on a boundary."""
+    """How one fit ended. `edges` holds the parameters that are on a boundary, or undetermined."""
     where = ", ".join(f"{name} = {display.describe(value)}" for name, value in edges.items())
     return {
         Status.CONVERGED: f"The fit converged in {steps} steps.",
@@ -50,7 +50,12 @@ def outcome(status: Status, steps: int, edges: dict[str, Any]) -> str:
         Status.STALLED: f"The fit did not converge: it stalled after {steps} steps where the gradient is not "
         "zero. The likelihood may have a kink there, or no maximum. Try another start, or float64.",
         Status.NOT_FINITE: "The fit did not converge: the log-likelihood or its gradient is not finite. "
-        "A row may lie outside the model's support; try another start or a smaller learning rate.",
+        "A row may lie outside the model's support; try another start or a smaller learning rate. "
+        "Under jit or vmap this also stands for data that an eager fit would refuse, or take as intervals.",
+        Status.UNDETERMINED: "The fit did not converge: the data do not determine "
+        f"{', '.join(edges) or 'the model'}. The likelihood is flat, so other values fit as well. Look for "
+        "columns that are never known together, parameters with the same effect or none, and covariates "
+        "that are collinear or far from order 1.",
     }[status]
 
 

@@ -1,6 +1,7 @@
 """What every estimator returns."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from fitting.core import report, spearman
 from fitting.core.parameters import by_label, follow, names
@@ -28,6 +30,7 @@ from pujax.numerics.xla.compiling import small_jit
 
 # An error of this size in a log-likelihood moves AIC, or a likelihood-ratio statistic, by 1.
 MATERIAL_ERROR = 0.5
+_IN_RESAMPLE = contextvars.ContextVar("in_resample", default=False)
 
 
 class FitWarning(UserWarning):
@@ -62,6 +65,18 @@ def one_accuracy_warning() -> Iterator[None]:
 
         warnings.showwarning = show_first  # type: ignore[assignment]
         yield
+
+
+@contextlib.contextmanager
+def in_resample() -> Iterator[None]:
+    """Nobody reads a status inside a resample, so there a failed fit has a model of NaN."""
+    token = _IN_RESAMPLE.set(True)
+    try:
+        # The mark is part of jit's key, so a function that was traced outside is traced again.
+        with set_xla_metadata(in_resample=True):
+            yield
+    finally:
+        _IN_RESAMPLE.reset(token)
 
 
 def as_level(level: float) -> float:
@@ -107,6 +122,7 @@ class FitResult(eqx.Module):
     estimates: dict[str, Array] | None = None
     """The fitted parameters by name, where they are not simply all of the model's."""
     at_edge: dict[str, Any] | None = None
+    """By name, whether the status is about that parameter: it is on its boundary, or undetermined."""
     errors: Callable[..., dict[str, Array]] | None = None
     """Computes the standard errors on demand. It must pickle, and be a pytree if the fit is traced."""
     candidates: Records | None = eqx.field(static=True, default=None)
@@ -158,7 +174,7 @@ class FitResult(eqx.Module):
 
     @property
     def converged(self) -> Any:
-        """Whether the fit reached a maximum inside the parameters' ranges."""
+        """Whether the fit reached a maximum inside the parameters' ranges, which the data determine."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -193,7 +209,8 @@ class FitResult(eqx.Module):
     def _outcome(self) -> str:
         if np.ndim(self.status):
             return report.batch_outcome(self.status)
-        edges = {name: self.parameters[name] for name, flag in (self.at_edge or {}).items() if flag}
+        values = self.parameters if self.at_boundary else {}
+        edges = {name: values.get(name) for name, flag in (self.at_edge or {}).items() if flag}
         return report.outcome(Status(int(self.status)), int(self.n_steps), edges)
 
     def standard_errors(self, **options: Any) -> dict[str, Array]:
@@ -266,6 +283,7 @@ class FitResult(eqx.Module):
             return self._brief()
         result, (lines, far_apart) = self._on_host(), self._spearman_verdict()
         has_errors = result.errors is not None and result.status <= Status.BOUNDARY
+        has_errors &= not getattr(result.errors, "is_too_large", False)
         spreads = result._spreads if has_errors else None
         table, left_out = report.estimates(result.model, result.parameters, result.columns, spreads)
         method = getattr(result.errors, "description", None) if table and has_errors else None
@@ -278,18 +296,22 @@ class FitResult(eqx.Module):
             return tree
         return jax.tree.map(lambda leaf: jnp.where(self.status > Status.BOUNDARY.value, jnp.nan, leaf), tree)
 
-    def warn_unless_converged(self) -> "FitResult":
-        """Return this result, after a `FitWarning` if it is concrete and did not converge."""
-        if not is_traced(self.status) and not np.all(self.converged):
-            warn(self._outcome())
-        return self
+    def warn_unless_converged(self, *remarks: str) -> "FitResult":
+        """This result with those further remarks, after one `FitWarning` for them and any failure."""
+        has_failed = not is_traced(self.status) and not np.all(self.converged)
+        if doubts := [*([self._outcome()] if has_failed else []), *remarks]:
+            warn(" ".join(doubts))
+        return self.replace(remarks=self.remarks + remarks) if remarks else self
 
-    def with_warnings(self) -> "FitResult":
+    def with_warnings(self, *remarks: str) -> "FitResult":
         """As `warn_unless_converged`, with an `AccuracyWarning` too if the likelihood `is_rough`."""
-        result = self._on_host().warn_unless_converged()
+        result = self._on_host().warn_unless_converged(*remarks)
         if not is_traced(self.loglik_error):
             for doubt in self._roughness():
                 warn(doubt, AccuracyWarning)
+        if _IN_RESAMPLE.get():
+            fields = {name: getattr(result, name) for name in ("model", "estimates", "loglik")}
+            return result.replace(**result.nan_if_failed(fields))
         return result
 
     def __getitem__(self, index: Any) -> "FitResult":

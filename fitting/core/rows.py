@@ -8,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting.core.intervals import checked_intervals, checked_losses, wide_axes, wide_of
+from fitting.core.float32 import resolved
+from fitting.core.intervals import (
+    are_ranks,
+    checked_intervals,
+    checked_losses,
+    kaplan_meier,
+    known_values,
+    ties_as_intervals,
+    wide_axes,
+    wide_of,
+)
+from fitting.core.repeats import copied_columns
+from fitting.core.spearman import representatives
 from pujax import Copula, Partition, UnsupportedError
 from pujax.core.intervals import LEAST_POINTS, Wide, is_point, log_widths
 from pujax.core.model import as_floats, is_traced, walk
@@ -50,6 +62,13 @@ class Rows(NamedTuple):
             return 0.0
         ends = Prob.of(self.lower.T), Prob.of(self.values.T)
         return log_widths(*ends, is_point(*ends, self.wide)).sum(0)
+
+    def known(self, of_copula: bool = True) -> Any:
+        """Whether each entry of rows with `lower` is more than a gap, in a row that has weight."""
+        xp: Any = jnp if is_traced(self) else np
+        ends = (0.0, 1.0) if of_copula else (-np.inf, np.inf)
+        known = known_values(xp.asarray(self.lower), xp.asarray(self.values), *ends)
+        return known if self.weights is None else known & (xp.asarray(self.weights) > 0)[:, None]
 
     def padded(self, coarse_until: int) -> "Rows":
         """With rows of no weight added up to a usual size, so that similar data share their programs."""
@@ -134,6 +153,7 @@ def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = Non
         values, low = (
             (varying_table(data, name, min_columns=2), None) if lower is None else checked_losses(data, lower)
         )
+        values = resolved(values, name, data)
     if values.shape[1] != copula.dim:
         raise ValueError(
             f"{name} has {values.shape[1]} columns, but the model has dimension {copula.dim}. "
@@ -164,6 +184,38 @@ def checked_rows(model: Any, data: Any, weights: Any = None, censored: Any = Non
         if any(isinstance(part, Partition) for _, part in walk(copula)):
             wide = Wide(wide, Wide.of(wide).most, LEAST_POINTS, _levels(start, end))
     return Rows(values, None if weights is None else _checked_weights(weights, len(values)), low, wide=wide)
+
+
+def rows_to_fit(model: Any, data: Any, weights: Any = None, censored: Any = None, lower: Any = None) -> Rows:
+    """As `checked_rows`, but ranks allow for their heavy ties and their censoring."""
+    rows = checked_rows(model, data, weights, censored, lower)
+    if not isinstance(model, Copula) or lower is not None:
+        return rows
+    if rows.lower is not None:
+        xp: Any = jnp if is_traced(rows) else np
+        values, flags = xp.asarray(rows.lower), xp.asarray(rows.lower) < xp.asarray(rows.values)
+        levels = xp.where(are_ranks(values), kaplan_meier(values, flags), values)
+        return rows._replace(
+            values=as_floats(xp.where(flags, 1.0, levels), "u"), lower=as_floats(levels, "u")
+        )
+    upper, low = ties_as_intervals(rows.values, data)
+    return rows._replace(values=upper) if low is None else checked_rows(model, upper, weights, lower=low)
+
+
+def remark_on_copies(rows: Rows, data: Any, of_copula: bool = True) -> tuple[str, ...]:
+    """A sentence that names any copied columns. `data` has the columns' names."""
+    if is_traced((rows.values, rows.lower)):
+        return ()
+    ends = (0.0, 1.0) if of_copula else (-np.inf, np.inf)
+    values = rows.values if rows.lower is None else representatives(rows.lower, rows.values, *ends)
+    with jax.core.eval_context():
+        copies = copied_columns(np.asarray(values) if is_on_host(values) else values)
+    if not copies.any:
+        return ()
+    return (
+        f"No density describes a copied column, so it distorts the fit of all: {copies.describe(data)}. "
+        "Leave copies out, or use fit_auto or fit_vine, which model them as one column.",
+    )
 
 
 def _levels(lower: np.ndarray, upper: np.ndarray) -> int:

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 2
     STALLED = 3
     NOT_FINITE = 4
+    UNDETERMINED = 5
 
 
 class Solution(NamedTuple):

@@ -38,16 +38,16 @@ def representatives(lower: Any, upper: Any, least: float, most: float) -> np.nda
     return (np.where(np.isinf(lower), upper, lower) + np.where(np.isinf(upper), lower, upper)) / 2
 
 
-def _of_known_pairs(ranks: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The correlation of each pair of columns, over the rows that have both."""
-    known, ranks = ~np.isnan(ranks), np.nan_to_num(ranks)
+def pairwise_correlations(ranks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The correlation of each pair of columns, over the rows that have both; NaN where one is constant."""
+    known, ranks = 1.0 - np.isnan(ranks), np.nan_to_num(ranks)
     weighted = known * weights[:, None]
     with np.errstate(all="ignore"):
         count = known.T @ weighted
         means, squares = ranks.T @ weighted / count, (ranks**2).T @ weighted / count
         spreads = np.sqrt(squares - means**2)
         rho = (ranks.T @ (ranks * weighted) / count - means * means.T) / (spreads * spreads.T)
-    return rho[np.triu_indices(len(rho), 1)]
+    return np.where(np.isfinite(rho), rho, np.nan)
 
 
 def by_pair_with_ties(copula: Copula, values: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -66,8 +66,8 @@ def by_pair_with_ties(copula: Copula, values: np.ndarray, weights: Any) -> tuple
             middles[group],
             middles[np.searchsorted(np.cumsum(mass)[:-1], draws[:, k])],
         )
-    model, data = _of_known_pairs(draws, np.ones(_DRAWS)), _of_known_pairs(ranks, weights)
-    seen = np.isfinite(model + data)
+    model, data = pairwise_correlations(draws, np.ones(_DRAWS)), pairwise_correlations(ranks, weights)
+    seen = np.triu(np.isfinite(model + data), 1)
     if not seen.any():
         raise UnsupportedError(
             "No two columns vary together in the same rows, so the data have no Spearman's ρ."

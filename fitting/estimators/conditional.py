@@ -1,6 +1,7 @@
 """Maximum likelihood for a copula that depends on covariates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,22 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fitting.core.coefficients import Layout, split
-from fitting.core.intervals import warn_of_ties
+from fitting.core import identification
+from fitting.core.coefficients import Layout, shifts, split
+from fitting.core.float32 import resolved
+from fitting.core.intervals import with_unseen_pairs
 from fitting.core.likelihood import (
+    Gradient,
     Likelihood,
     is_approximate,
     loglik_error,
     row_logliks,
     weighted,
 )
-from fitting.core.parameters import Fixed, Parameters, names
+from fitting.core.parameters import Fixed, Parameters, domains, follow, names
 from fitting.core.report import Summarised
 from fitting.core.result import FitResult, warn
-from fitting.core.rows import Rows, checked_rows
+from fitting.core.rows import Rows, remark_on_copies, rows_to_fit
 from fitting.core.solution import Tolerances
 from fitting.core.staged import Staged, stage, stage_number
 from fitting.estimators import maximum_likelihood
@@ -32,11 +37,12 @@ from fitting.solvers.descent import Optimizer
 from pujax import Copula, Independence, UnsupportedError
 from pujax.core import display
 from pujax.core.copula import as_points
-from pujax.core.model import as_floats, in_working_precision, is_traced
+from pujax.core.domains import Logits, Simplex
+from pujax.core.model import as_floats, as_numbers, in_working_precision, is_traced
 from pujax.core.tables import column_names, require_column_order, require_row_order
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.blocks import map_blocks
-from pujax.numerics.xla.compiling import Effort, tuned_jit
+from pujax.numerics.xla.compiling import Effort, small_jit, tuned_jit
 from pujax.numerics.xla.sizes import pad_rows, padded_size
 
 _NETWORK_STEPS, _NETWORK_RATE = 2000, 0.01
@@ -49,6 +55,8 @@ class _Builder(eqx.Module):
     dim: int = eqx.field(static=True)
     cost: int = eqx.field(static=True)
     is_approximate: bool = eqx.field(static=True)
+    has_logits: bool = eqx.field(static=True)
+    has_weights: bool = eqx.field(static=True)
 
     def by_row(self, term: Callable[[Copula, Rows], Any], parts: Any, rows: Rows) -> Array:
         """`term` of each row's copula and that row alone. Only one block of copulas exists at a time."""
@@ -72,6 +80,8 @@ def _builder(build: Any, layout: Layout, parts: Any, x: Array, wide: tuple[bool,
         values = copula.point_cost + sum(map(np.size, jax.tree.leaves(copula)))
         cost = 16 * values + sum(map(np.size, jax.tree.leaves(parts))) // 16
         facts.update(dim=copula.dim, cost=cost, is_approximate=is_approximate(copula, wide))
+        kinds = set(map(type, domains(copula).values()))
+        facts.update(has_logits=Logits in kinds, has_weights=Simplex in kinds)
         return copula
 
     row = jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
@@ -99,6 +109,50 @@ class _ConditionalLikelihood(Likelihood):
 
     def error(self, free: Array) -> Any:
         return _summed_error(self, free) if self.is_approximate else 0.0
+
+    def moves_logits(self, free: Any) -> Any:
+        if not self.builder.has_logits:
+            return False
+        moves = _change(self, free, True, 0) != _change(self, free, False, 0)
+        return moves if is_traced(moves) else np.asarray(moves)
+
+    def undetermined(self, free: Any, gradient: Gradient, tested: Any, is_wanted: Any) -> tuple[Any, Any]:
+        """Logits that are equivalent by construction are no fault, but AIC must not count them."""
+        if self.builder.has_logits:
+            # An empty cell has no score, so the copulas' own parameters are watched instead.
+            stiffness = self.stiffness(free)
+            found, counted = (
+                identification.second_moments(partial(_change, self, free, centred), tested, len(free), known)
+                for centred, known in ((False, stiffness), (True, 0.0))
+            )
+        else:
+            found = counted = self.score_moments(free, gradient, tested, True, len(free))
+        moments, idle = found
+        if self.builder.has_weights:
+            moments = identification.holding(moments, shifts(self.parameters, free)[:, : len(moments)])
+        return identification.undetermined(moments, idle), identification.n_idle(*counted)
+
+
+@small_jit
+def _change(likelihood: _ConditionalLikelihood, free: Array, centred: Array, seed: Array) -> Array:
+    """The gradient of a random sum of the parameters of all rows' copulas, whose logits may be `centred`."""
+    rows = likelihood.rows
+    shares = (1.0 if rows.weights is None else rows.weights) / rows.total_weight
+    factors = jnp.sqrt(shares) * identification.normal_noise(2 * seed, (len(rows.values),))
+
+    def term(copula: Copula, row: Rows) -> Array:
+        values = [
+            jnp.where(centred, Logits.centred(value), value) if isinstance(domain, Logits) else value
+            for path, domain in domains(copula).items()
+            for value in [jnp.asarray(follow(copula, path), float)]
+        ]
+        flat = ravel_pytree(values)[0]
+        return row.values * (flat * identification.normal_noise(2 * seed + 1, flat.shape)).sum()
+
+    noisy = Rows(factors, covariates=rows.covariates)
+    return jax.grad(lambda x: likelihood.builder.by_row(term, likelihood.parameters.model(x), noisy).sum())(
+        free
+    )
 
 
 @tuned_jit
@@ -250,6 +304,31 @@ class ConditionalFit(eqx.Module, Summarised):
         return self._report().html
 
 
+def plain_result(fit: Any) -> Any:
+    """The `FitResult` inside a `ConditionalFit`. Anything else is returned as it is."""
+    return fit._fit if isinstance(fit, ConditionalFit) else fit
+
+
+def held_out_logliks(
+    fit: ConditionalFit, rows: Rows, training: np.ndarray, x: Any = None, **options: Any
+) -> tuple[ConditionalFit, Array]:
+    """`fit` made again with the `training` weights, and the log-likelihood of each of the `rows` under it."""
+    likelihood, layout = fit._fit.errors.likelihood, fit._layout  # type: ignore[union-attr]
+    covariates = likelihood.rows.covariates if x is None else _covariates(x, None, len(rows.values))
+    if x is None and not np.array_equal(fit._fit.data, rows.values):
+        raise ValueError("u is not the table of this conditional fit, so pass its covariates too, as x=.")
+    # From the first start, since the estimate has seen the rows that are held out.
+    start = likelihood.parameters.template
+    held = [layout.names(start)[path] for path in likelihood.parameters.held]
+    penalty = None if likelihood.penalty is None else likelihood.penalty.program.function
+    options = {"fixed": held, "penalty": penalty} | options
+    again = fit_conditional(
+        fit._build, layout.join(start), rows.values, covariates, lower=rows.lower, weights=training, **options
+    )
+    rows = rows._replace(covariates=covariates)
+    return again, _logpdf(_builder(fit._build, layout, start, covariates, rows.wide), again._fit.model, rows)
+
+
 def fit_conditional(
     build: Callable[[Any, Any], Copula],
     params: Any,
@@ -282,13 +361,12 @@ def fit_conditional(
     parts, layout = split(params)
     parameters = Parameters(parts, layout.held(parts, fixed))
     dim = np.shape(u)[1] if np.ndim(u) == 2 else 2
-    rows = checked_rows(Independence(max(dim, 2)), u, weights, censored, lower)
-    if lower is None and censored is None:
-        warn_of_ties(u)
-    rows, parts = (
-        rows._replace(covariates=_covariates(x, u, n := len(rows.values))),
-        in_working_precision(parts),
-    )
+    rows = rows_to_fit(Independence(max(dim, 2)), u, weights, censored, lower)
+    covariates = _covariates(x, u, n := len(rows.values))
+    if covariates.dtype.kind == "f":
+        checked = resolved((covariates if is_traced(x) else as_numbers(x, "x")).reshape(n, -1), "x", x)
+        covariates = checked.reshape(covariates.shape) if is_traced(x) else covariates
+    rows, parts = rows._replace(covariates=covariates), in_working_precision(parts)
     builder = _builder(build, layout, parts, rows.covariates, rows.wide)  # type: ignore[arg-type]
     if builder.dim != dim:
         raise ValueError(f"u has {dim} columns, but build returns a copula of dimension {builder.dim}.")
@@ -312,7 +390,7 @@ def fit_conditional(
     if layout.is_network:
         # A gradient this small is lost in the sampling error, and to follow it would only fit the noise.
         limits = limits.down_to(max(0.01 / n**0.5, 2e-4))
-    result = maximize(likelihood, optimizer, max_steps, start, limits, watch)
+    result = maximize(likelihood, optimizer, max_steps, start, limits, watch, not layout.is_network)
     errors: Any = result.errors
     label = {names(parts)[path]: name for path, name in layout.names(parts).items()}
     result = result.replace(
@@ -323,4 +401,7 @@ def fit_conditional(
         if builder.is_approximate
         else 0.0,
     )
-    return ConditionalFit(result.with_warnings(), build, layout, column_names(x), np.shape(x)[1:])
+    if rows.lower is not None and (dim == 2 or builder.has_logits or parameters.has_free_pairs(dim)):
+        result = with_unseen_pairs(result, rows.known())
+    result = result.with_warnings(*remark_on_copies(rows, u))
+    return ConditionalFit(result, build, layout, column_names(x), np.shape(x)[1:])

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from fitting.core.float32 import resolved
 from fitting.core.likelihood import Likelihood
 from fitting.core.parameters import Parameters
 from fitting.core.result import warn
@@ -90,7 +91,7 @@ def fit_margins(
 
     >>> margins = fit_margins(losses, "lognormal")
     """
-    values = varying_table(x, "x", gaps=keep_missing)
+    values = resolved(varying_table(x, "x", gaps=keep_missing), "x", x)
     require_column_order(family, column_names(x), "family", "the data's")
     several = isinstance(family, Iterable) and not isinstance(family, str)
     given: Any = family if several else [family] * values.shape[1]
@@ -200,4 +201,4 @@ def _from_start(column: Any, start: Margin) -> Margin:
         raise NoEstimateError(
             "its likelihood is not finite. Start from a margin whose support holds every row."
         )
-    return result.warn_unless_converged().model
+    return result.with_warnings().model

@@ -15,9 +15,10 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fitting.core import differences
+from fitting.core.identification import flag_undetermined, unseen_pairs
 from fitting.core.implicit import optimum
 from fitting.core.information import StandardErrors
-from fitting.core.intervals import warn_of_ties
+from fitting.core.intervals import with_unseen_pairs
 from fitting.core.likelihood import (
     Likelihood,
     loglik_error,
@@ -25,20 +26,22 @@ from fitting.core.likelihood import (
     random_rows,
     require_fittable,
 )
-from fitting.core.parameters import Fixed, Parameters, model_at
+from fitting.core.limits import fit_parameters
+from fitting.core.parameters import Fixed, Parameters, model_at, names
 from fitting.core.result import FitResult
-from fitting.core.rows import checked_rows
+from fitting.core.rows import Rows, remark_on_copies, rows_to_fit
 from fitting.core.solution import Solution, Status, Tolerances
 from fitting.core.staged import stage_number
-from fitting.solvers.descent import Optimizer, Watch, minimize, wander
+from fitting.solvers.descent import Optimizer, Watch, gradient_at, minimize, wander
 from fitting.solvers.objective import Differenced, Objective
-from fitting.solvers.search import search
-from pujax import Copula, Empirical, Patchwork, PUCopula
+from fitting.solvers.search import is_strict_minimum, search, search_widely
+from pujax import Copula, Empirical, Joint, Mixture, Patchwork, PUCopula
 from pujax.core.accuracy import tolerance
 from pujax.core.model import as_count, as_floats, as_key, in_working_precision, is_traced, walk
 from pujax.core.parameters import arguments
 from pujax.core.ranks import rank_bounds
 from pujax.core.tables import column_names
+from pujax.margins import Margin, Pareto
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.compiling import small_jit
@@ -87,12 +90,12 @@ def fit(
     require_fittable(copula, "copula")
     sharding.device_count(mesh)
     parameters = Parameters(copula, fixed)
-    rows = checked_rows(copula, u, weights, censored, lower)
-    if lower is None and censored is None and isinstance(copula, Copula):
-        warn_of_ties(u)
+    fit_parameters(parameters.size)
+    rows = rows_to_fit(copula, u, weights, censored, lower)
     if penalty is None:
         _require_enough_rows(parameters.degrees_of_freedom(), *rows.values.shape)
     refuse_own_rows(parameters, rows.values)
+    refuse_free_ends(parameters, rows)
     staged = penalty if penalty is None else stage_number(penalty, "penalty", in_working_precision(copula))
     likelihood = Likelihood(parameters, rows, mesh, penalty=staged)
     watch, start, limits = watcher(callback, likelihood), parameters.start(), Tolerances.default()
@@ -108,7 +111,10 @@ def fit(
     if censored is not None and rows.lower is not None:
         result = result.replace(data=rows.lower, upper=rows.values)
     columns = column_names(u) or getattr(copula, "columns", None)
-    return result.replace(columns=columns, loglik_error=error).with_warnings()
+    result = result.replace(columns=columns, loglik_error=error)
+    if rows.lower is not None and parameters.has_free_pairs(rows.values.shape[1]):
+        result = with_unseen_pairs(result, rows.known(likelihood.is_of_copula))
+    return result.with_warnings(*remark_on_copies(rows, u, likelihood.is_of_copula))
 
 
 def _held(tree: Any) -> Any:
@@ -154,6 +160,7 @@ def maximize(
     start: Array | None = None,
     limits: Tolerances | None = None,
     watch: Watch = None,
+    must_be_determined: bool = True,
 ) -> FitResult:
     """The fit of a checked problem. It does not warn."""
     parameters, rows = likelihood.parameters, likelihood.rows
@@ -161,7 +168,17 @@ def maximize(
         max_steps = min(100 * (parameters.size + 1), 3000) if optimizer is None else 5000
     held, start = _held((likelihood.padded(), parameters.start() if start is None else start))
     limits = _allowing_for_error(limits or Tolerances.default(), _held(likelihood), start)
-    solution, at_edge = _search(held, start, optimizer, max_steps, limits, watch)
+    objective, solution, at_edge = _search(held, start, optimizer, max_steps, limits, watch)
+    idle = 0
+    if must_be_determined and parameters.size:
+
+        def gradient(args: Likelihood) -> Array:
+            moved = dataclasses.replace(objective, args=args)
+            return gradient_at(moved, solution.free, optimizer, max_steps, limits)
+
+        with jax.debug_nans(False):
+            flat, idle = _undetermined(objective, solution, at_edge, gradient)
+        solution, at_edge = flag_undetermined(solution, at_edge, flat)
     if likelihood.mesh is not None and not is_traced(solution):
         solution, at_edge = jax.device_put(jax.device_get((solution, at_edge)))
     likelihood = dataclasses.replace(likelihood, mesh=None)
@@ -170,6 +187,7 @@ def maximize(
         free, value = optimum(likelihood, *map(jnp.asarray, (solution.free, solution.value, at_edge)), flat)
         solution = solution._replace(free=free, value=value)
     fields = _unpack(parameters, solution.free, at_edge)
+    fields["n_parameters"] = fields.get("n_parameters", parameters.size) - idle
     if likelihood.penalty is not None:
         fields["loglik"] = _penalty(likelihood, solution.free) - solution.value * rows.total_weight
     return FitResult.of(
@@ -183,8 +201,28 @@ def maximize(
         remarks=()
         if likelihood.penalty is None
         else ("AIC and BIC count all parameters, despite the penalty.",),
-        **{"n_parameters": parameters.size} | fields,
+        **fields,
     )
+
+
+def _undetermined(objective: Objective, solution: Solution, at_edge: Any, gradient: Any) -> tuple[Any, Any]:
+    """As `Likelihood.undetermined`, at the end of a search."""
+    likelihood = objective.args
+    xp: Any = jnp if is_traced((likelihood, solution)) else np
+    parameters, rows, status = likelihood.parameters, likelihood.rows, xp.asarray(solution.status)
+    is_wanted = status == Status.CONVERGED.value
+    if rows.lower is not None:
+        # Otherwise a boundary explains a flat likelihood, as a weight of 0 does for its component.
+        is_wanted |= (status == Status.BOUNDARY.value) & unseen_pairs(
+            rows.known(likelihood.is_of_copula)
+        ).any()
+    tested = ~xp.asarray(at_edge) & ~parameters.tables
+    flat, idle = likelihood.undetermined(solution.free, gradient, tested, is_wanted)
+    flat = flat & is_wanted
+    if xp is np and flat.sum() == 1 and is_strict_minimum(objective, solution, flat):
+        # Every row has its own maximum here, so no row has a score.
+        return flat & False, 0
+    return flat, idle
 
 
 def _search(
@@ -194,26 +232,48 @@ def _search(
     max_steps: int,
     limits: Tolerances,
     watch: Watch,
-) -> tuple[Solution, Array]:
+) -> tuple[Objective, Solution, Array]:
+    """The objective that was searched, its minimum, and which coordinates are at an edge."""
     parameters = likelihood.parameters
     # A trial step may overflow, and is then rejected; that is no fault for jax_debug_nans to report.
     with jax.debug_nans(False):
         if optimizer is None and differences.suit(likelihood, start):
-            quick = Differenced(differences.loss, likelihood)
-            solution, at_edge = search(quick, parameters, start, max_steps, limits, None, False, watch)
+            quick = Differenced(functools.partial(differences.loss, effort=likelihood.effort), likelihood)
+            if watch is None and _has_several_peaks(parameters):
+                solution, at_edge = search_widely(quick, parameters, start, max_steps, limits, False)
+            else:
+                solution, at_edge = search(quick, parameters, start, max_steps, limits, None, False, watch)
             # Differences cannot settle on a kink, nor beside a cliff.
             if int(solution.status) <= Status.MAX_STEPS:
-                return solution, at_edge
+                return quick, solution, at_edge
         if optimizer is None and parameters.matrices:
             start = _along_barrier(likelihood, start, max_steps, limits, watch)
             likelihood = dataclasses.replace(likelihood, barrier=as_floats(0.0, "barrier"))
         objective = Objective(loss, likelihood, likelihood.effort)
         kinks = optimizer is None and _has_kinks(parameters.template)
-        solution, at_edge = search(objective, parameters, start, max_steps, limits, optimizer, kinks, watch)
+        solution, at_edge = search(
+            objective,
+            parameters,
+            start,
+            max_steps,
+            limits,
+            optimizer,
+            kinks,
+            watch,
+            likelihood.moves_logits(start),
+        )
     if jax.config.jax_debug_nans and not is_traced(solution) and solution.status == Status.NOT_FINITE:  # type: ignore[attr-defined]
         loss(solution.free, likelihood)
         jax.grad(loss)(solution.free, likelihood)
-    return solution, at_edge
+    return objective, solution, at_edge
+
+
+def _has_several_peaks(parameters: Parameters) -> bool:
+    """A margin's likelihood may, and a mixture's if some component moves: it is concave in the weights."""
+    if isinstance(parameters.template, Margin):
+        return True
+    mixtures = [(*path, "copulas") for path, part in walk(parameters.template) if isinstance(part, Mixture)]
+    return any(free[: len(path)] == path for free in parameters.paths for path in mixtures)
 
 
 def _along_barrier(
@@ -285,6 +345,24 @@ def refuse_own_rows(parameters: Parameters, values: Array) -> None:
                     "it rises as the partition's parameter runs off to infinity. Use fitting.fit_patchwork, "
                     "which leaves each row out of its own density, or hold the parameter with fixed=."
                 )
+
+
+def refuse_free_ends(parameters: Parameters, rows: Rows) -> None:
+    """The likelihood rises until a Pareto margin's lower end meets the smallest loss, and then drops to 0."""
+    joint, labels = parameters.template, names(parameters.template)
+    if not isinstance(joint, Joint) or is_traced((joint, rows)):
+        return
+    stuck = [
+        labels[path]
+        for k, margin in enumerate(joint.margins)
+        if isinstance(margin, Pareto) and (path := ("margins", k, "scale")) in parameters.paths
+        if np.isclose(margin.scale, np.asarray(rows.values)[:, k].min(), rtol=1e-6, atol=0)
+    ]
+    if stuck:
+        raise ValueError(
+            "A Pareto margin's scale is the smallest loss, so it lies on the edge of the support and cannot "
+            f'move. Hold every scale with fixed="scale", or these alone with fixed={stuck}.'
+        )
 
 
 def _same_ranks(first: np.ndarray, second: np.ndarray) -> bool:

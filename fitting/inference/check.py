@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from fitting.core.float32 import resolved
 from fitting.core.report import Summarised
 from fitting.estimators.margin_misfit import tie_reach
 from pujax import Joint
@@ -164,7 +165,7 @@ def _checked_rows(joint: Any, x: Any, key: Any) -> np.ndarray:
     if is_traced((joint, x, key)):
         raise ValueError("check_fit reports in words, so call it outside jit, vmap and grad.")
     require_column_order(x, joint.columns, "x")
-    values = finite_table(x, "x", min_rows=2)
+    values = resolved(finite_table(x, "x", min_rows=2), "x", x)
     if values.shape[1] != joint.dim:
         raise ValueError(f"x must have the model's {joint.dim} columns, but has {values.shape[1]}.")
     return values

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
+from fitting.core import limits
 from fitting.core.information import StandardErrors
 from fitting.core.intervals import tied_shares
 from fitting.core.likelihood import Likelihood
@@ -90,7 +91,9 @@ def goodness_of_fit(
     >>> goodness_of_fit(pujax.Clayton(1.0), x, key=key, n_resamples=200).p_value
     """
     key, count = as_key(key), as_count(n_resamples, "n_resamples", least=2)
-    below, through = rank_bounds(varying_table(x, "x", min_rows=3, min_columns=2))
+    values = varying_table(x, "x", min_rows=3, min_columns=2)
+    limits.tested_rows(len(values))
+    below, through = rank_bounds(values)
     scaled = [ranks / (len(below) + 1) for ranks in ((below + through + 1) / 2, through)]
     observed = Ranks(as_floats(scaled[0], "x"), as_floats(scaled[1], "x"))
     if _takes_intervals(model, x):
@@ -114,7 +117,9 @@ def goodness_of_fit(
     pattern = jax.tree.map(lambda ranks: as_floats(np.sort(ranks, axis=0), "x"), observed)
     wide = () if lower is None else Wide((np.asarray(lower) < np.asarray(upper)).any(0), summed=LEAST_POINTS)
     shared = (copula, estimator, pattern, wide)
-    replicates, n_failed = replicate(_resampled_statistic, shared, key, count, mesh, "Goodness of fit")
+    replicates, n_failed = replicate(
+        _resampled_statistic, shared, key, count, mesh, "Goodness of fit", callable(estimator)
+    )
     # Few rows allow few values of S, and rounding must not decide between equal ones.
     p_value = (1 + (replicates >= statistic * (1 - 1e-5)).sum()) / (1 + len(replicates))
     p_value = p_value if is_reliable(len(replicates), n_failed) else np.nan
@@ -177,6 +182,7 @@ def _resampled_statistic(shared: tuple[Copula, Any, Ranks, tuple[bool, ...]], ke
     else:
         lower, upper = ranks.ends or (None, ranks.average)
         rows = Rows(upper, lower=lower if any(wide) else None, wide=wide)
-        result = maximize(Likelihood(estimator, rows)) if estimator.size else copula
+        # Parameters that fit equally well give the same statistic.
+        result = maximize(Likelihood(estimator, rows), must_be_determined=False) if estimator.size else copula
     statistic = _statistic(copula_of(result), ranks.highest)
     return result.nan_if_failed(statistic) if isinstance(result, FitResult) else statistic

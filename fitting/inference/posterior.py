@@ -12,15 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fitting.core import report
+from fitting.core import limits, report
 from fitting.core.extras import require
-from fitting.core.intervals import warn_of_ties
 from fitting.core.likelihood import Likelihood, require_fittable
 from fitting.core.parameters import Fixed, Parameters, follow, limit, names
 from fitting.core.result import MATERIAL_ERROR, as_level, warn
-from fitting.core.rows import checked_rows
+from fitting.core.rows import remark_on_copies, rows_to_fit
 from fitting.core.staged import stage_number
-from fitting.estimators.maximum_likelihood import refuse_own_rows
+from fitting.estimators.maximum_likelihood import refuse_free_ends, refuse_own_rows
 from fitting.inference.priors import Target
 from pujax import AccuracyWarning
 from pujax.core import display
@@ -144,16 +143,17 @@ def posterior(
     )
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie in (0, 1), but is {target_accept!r}.")
-    parameters, rows = Parameters(model, fixed), checked_rows(model, u, weights, censored, lower)
+    parameters = Parameters(model, fixed)
+    limits.posterior_parameters(parameters.size)
+    rows = rows_to_fit(model, u, weights, censored, lower)
     if is_traced((parameters, rows, key)):
         raise ValueError("posterior checks its chains in Python, so it cannot run under jit, vmap or grad.")
     if not parameters.degrees_of_freedom():
         raise ValueError("The model has no free parameters, so it has no posterior.")
     model.require_density()
     refuse_own_rows(parameters, rows.values)
+    refuse_free_ends(parameters, rows)
     likelihood = Likelihood(parameters, rows)
-    if lower is None and censored is None and likelihood.is_of_copula:
-        warn_of_ties(u)
     target = Target(likelihood.padded(), stage_number(log_prior, "log_prior", in_working_precision(model)))
     chain = partial(_chain, target, parameters.start(), as_key(key), float(target_accept), warmup, draws)
     _chain.prepare(*chain.args, 0)
@@ -174,7 +174,7 @@ def posterior(
     far = (np.abs(free) > limit() - 0.5).mean(0) * ~parameters.logits > 0.005
     cut_off = tuple(names(model)[path] for path, span in parameters.spans().items() if far[span].any())
     result = Posterior(values, models, r_hat, ess, int(diverged.sum()), chains, columns, cut_off)
-    for note in result.notes():
+    for note in (*result.notes(), *remark_on_copies(rows, u, likelihood.is_of_copula)):
         warn(note)
     return result
 

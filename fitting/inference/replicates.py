@@ -1,6 +1,8 @@
 """Run one random experiment many times: compiled if it can be, on a mesh if there is one."""
 
+import contextlib
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from fitting.core.result import one_accuracy_warning, warn
+from fitting.core.result import in_resample, one_accuracy_warning, warn
 from pujax.host.progress import progress_bar
 from pujax.numerics import random
 from pujax.numerics.xla import sharding
@@ -22,6 +24,8 @@ Experiment = Callable[[Any, Array], Any]
 _MOST_FAILED = 0.1
 # For the resamples that a GPU takes at once. A quarter of a small card, and fixed, so that results repeat.
 _MOST_AT_ONCE, _MOST_BYTES = 64, 2**31
+# Called eagerly, it would compile each time.
+_fold_in = jax.jit(random.fold_in)
 
 
 def uncached(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,30 +34,70 @@ def uncached(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def replicate(
-    experiment: Experiment, shared: Any, key: Array, count: int, mesh: Mesh | None, description: str
+    experiment: Experiment,
+    shared: Any,
+    key: Array,
+    count: int,
+    mesh: Mesh | None,
+    description: str,
+    is_users: bool = True,
 ) -> tuple[Any, int]:
     """Stack `experiment(shared, fold_in(key, i))` for i < `count`; the devices do not change the keys.
 
-    Outcomes that hold a NaN are left out, and counted. An experiment that JAX cannot trace runs in a
-    Python loop, where a `ValueError` fails likewise.
+    Outcomes that hold a NaN are left out, and counted, as are those in which a fit failed. If the experiment
+    `is_users`, and compiled code cannot stand for it, it runs in a loop, where a `ValueError` fails too.
     """
+
+    def eagerly(index: int) -> Any:
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            return jax.device_get(experiment(shared, _fold_in(key, index)))
+
+    with in_resample():
+        found = _in_batches(experiment, shared, key, count, mesh, description)
+    if found is None or (is_users and (_is_impure(eagerly) or _fails_needlessly(found, eagerly))):
+        if mesh is not None:
+            raise ValueError(
+                "With mesh= the function must work under jax.jit. Write it with jax.numpy, take all "
+                "randomness from a key and pass heavy ties as intervals, or leave out mesh."
+            )
+        with in_resample():
+            found = _looped(experiment, shared, key, count, description)
+    return _at_least_two(found)
+
+
+def _is_impure(eagerly: Callable[[int], Any]) -> bool:
+    """Whether one resample has several outcomes, as with NumPy's random numbers, which compiling freezes."""
+    pairs = zip(jax.tree.leaves(eagerly(0)), jax.tree.leaves(eagerly(0)), strict=False)
+    return not all(np.allclose(*pair, rtol=1e-6, atol=0, equal_nan=True) for pair in pairs)
+
+
+def _fails_needlessly(compiled: Any, eagerly: Callable[[int], Any]) -> bool:
+    """Whether too many failed where an eager fit adapts to the data, as it does to heavy ties."""
+    failed = _failed(compiled)
+    if is_reliable((~failed).sum(), failed.sum()):
+        return False
+    with in_resample():
+        outcome = eagerly(int(failed.argmax()))
+    return outcome is not None and not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outcome))
+
+
+def _in_batches(
+    experiment: Experiment, shared: Any, key: Array, count: int, mesh: Mesh | None, description: str
+) -> Any:
+    """The outcomes of compiled code, or `None` if JAX cannot trace the experiment."""
     per_call = sharding.device_count(mesh) * (20 if on_cpu() else 256)
     calls = -(-count // per_call)
     chunks = np.arange(calls * -(-count // calls), dtype=np.uint32).reshape(calls, -1)
     try:
         one_by_one = _compiled.lower(experiment, shared, key, chunks[0], mesh, 1)  # type: ignore[attr-defined]
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
-        if mesh is not None:
-            raise ValueError(
-                "With mesh= the function must work under jax.jit. Write it with jax.numpy, or leave out mesh."
-            ) from error
-        return _at_least_two(_looped(experiment, shared, key, count, description))
+    except (TypeError, ValueError, IndexError, AttributeError):
+        return None
     parts, width = [], _width(one_by_one)
     with progress_bar(chunks.size, description, "sample") as bar:
         for indices in chunks:
             parts.append(jax.device_get(_compiled(experiment, shared, key, indices, mesh, width)))
             bar.update(len(indices))
-    return _at_least_two(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
 def is_reliable(n_good: int, n_failed: int) -> bool:
@@ -122,7 +166,7 @@ def _looped(experiment: Experiment, shared: Any, key: Array, count: int, descrip
     with progress_bar(count, description, "sample") as bar, one_accuracy_warning():
         for index in range(count):
             try:
-                outcomes.append(experiment(shared, random.fold_in(key, index)))
+                outcomes.append(experiment(shared, _fold_in(key, index)))
             except ValueError as error:
                 outcomes.append(error)
             bar.update()

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
+from fitting.core.float32 import resolved
 from fitting.core.likelihood import random_rows
 from fitting.core.report import Summarised
 from fitting.core.result import ConfidenceInterval, FitResult, as_level
@@ -20,6 +21,9 @@ from pujax.core.frames import as_amounts
 from pujax.core.model import as_count, as_floats, as_key, is_traced
 from pujax.core.tables import column_names, finite_table, require_column_order
 from pujax.numerics import random
+
+# Called eagerly, it would compile each time.
+_split = jax.jit(random.split)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,7 +128,7 @@ def bootstrap(
         raise ValueError(
             f"model must be a copula or Joint with one axis per column of data, but is {model!r}."
         )
-    values = as_floats(table.reshape(np.shape(data)), "data")
+    values = as_floats(resolved(table, "data", data).reshape(np.shape(data)), "data")
     own_key, resample_key = jax.random.split(key)
     takes_key = _takes_key(statistic)
     estimate = jax.device_get(_evaluate(statistic, takes_key, values, own_key))
@@ -152,6 +156,6 @@ def _evaluate(statistic: Callable[..., Any], takes_key: bool, sample: Array, key
 
 def _resample(shared: tuple[Callable[..., Any], bool, Array, Any], key: Array) -> Any:
     statistic, takes_key, values, model = shared
-    (draw_key, own_key), n = random.split(key), len(values)
+    (draw_key, own_key), n = _split(key), len(values)
     sample = values[random_rows(draw_key, n, n)] if model is None else model.sample(draw_key, n)
     return _evaluate(statistic, takes_key, sample, own_key)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -80,6 +81,21 @@ def minimize(
     return _finish(start, _run(objective, state, limits or Tolerances.default(), optimizer, report))
 
 
+def gradient_at(
+    objective: Objective, x: Array, optimizer: Optimizer, max_steps: int, limits: Tolerances
+) -> Array:
+    """By the program that `minimize` has compiled for these arguments. NaN where it is not finite."""
+    if is_traced((objective, x)) or _steps_from_python(objective, x, optimizer):
+        return objective.with_gradient(x)[1]
+    best = _advance(objective, _begin(x, optimizer, max_steps), 1, limits, optimizer).best
+    return np.where(np.isfinite(best.value), best.gradient, np.nan)  # type: ignore[return-value]
+
+
+def _steps_from_python(objective: Objective, x: Array, optimizer: Optimizer) -> bool:
+    """That costs little with few parameters, and lets all models share one compiled step."""
+    return optimizer is None and (x.size <= FEW_PARAMETERS or objective.needs_host)
+
+
 def wander(
     objective: Objective, start: Any, optimizer: optax.GradientTransformation, steps: int, watch: Watch = None
 ) -> Any:
@@ -98,9 +114,7 @@ def _run(
                 "callback runs in Python after each step, so it cannot be used under jit or vmap."
             )
         return _advance(objective, state, len(state.history), limits, optimizer)
-    # Stepping from Python costs little with few parameters, and lets all models share one compiled step.
-    by_step = optimizer is None and (state.best.x.size <= FEW_PARAMETERS or objective.needs_host)
-    if by_step:
+    if by_step := _steps_from_python(objective, state.best.x, optimizer):
         _shared_step.prepare(state, state.best.value, state.best.gradient, limits)
     with progress_bar(None, "Fitting") as bar:
         stride = 1

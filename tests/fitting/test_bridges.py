@@ -1,9 +1,12 @@
 """pujax inside NumPyro and scikit-learn, and under `jax_debug_nans`."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import fitting
 import pujax as pj
@@ -14,6 +17,7 @@ pd = optional("pandas")
 log_density = optional("numpyro.infer.util").log_density
 NotFittedError = optional("sklearn.exceptions").NotFittedError
 GridSearchCV = optional("sklearn.model_selection").GridSearchCV
+clone = optional("sklearn.base").clone
 KFold = optional("sklearn.model_selection").KFold
 TimeSeriesSplit = optional("sklearn.model_selection").TimeSeriesSplit
 
@@ -108,3 +112,53 @@ def test_debug_nans_still_finds_a_density_that_is_nan():
 
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         fitting.fit(Faulty(0.5), U)
+
+
+def test_a_batch_of_models_has_a_batch_shape_and_pickles():
+    thetas = np.array([0.5, 2.0, 6.0])
+    law = pickle.loads(pickle.dumps(fitting.to_numpyro(jax.vmap(pj.Clayton)(thetas))))
+    assert law.batch_shape == (3,)
+    assert law.event_shape == (2,)
+    assert_allclose(law.log_prob(U[:, None]), np.column_stack([pj.Clayton(one).logpdf(U) for one in thetas]))
+    draws = np.asarray(law.sample(jax.random.key(0), (2000,)))
+    taus = [stats.kendalltau(*draws[:, k].T).statistic for k in range(3)]
+    assert_allclose(taus, thetas / (thetas + 2), atol=0.04)
+    joints = jax.vmap(lambda x: pj.Joint(pj.Gaussian(x / 10), pj.margins.Pareto(2.0, x)))(thetas)
+    assert fitting.to_numpyro(joints).support(np.array([[7.0, 7.0], [0.1, 7.0]])).tolist() == [True, False]
+    assert fitting.to_numpyro(joints).log_prob(np.array([7.0, 7.0])).shape == (3,)
+
+
+def test_counts_have_a_discrete_support():
+    law = fitting.to_numpyro(pj.Joint(pj.Clayton(2.0), [pj.margins.Poisson(2.0), pj.margins.Bernoulli(0.3)]))
+    assert law.is_discrete
+    assert not fitting.to_numpyro(pj.Clayton(2.0)).is_discrete
+    assert law.support(np.array([[3, 1], [2.5, 1], [3, 2]])).tolist() == [True, False, False]
+
+
+ROUNDED = np.ceil(3 * np.exp(0.5 * stats.norm.ppf(U)))
+
+
+@pytest.mark.slow
+def test_masses_and_densities_compare_alike_in_any_unit():
+    def leads(x):
+        densities = [fitting.CopulaDensity(pj.Clayton(1.0), one).fit(x) for one in ("lognormal", "empirical")]
+        joints = [one.model_ for one in densities]
+        table = fitting.compare({k: fitting.fit(joints[k], x, fixed="margins") for k in (0, 1)}, by="loglik")
+        return [
+            densities[0].score(x) - densities[1].score(x),
+            np.subtract(*(row["loglik"] for row in sorted(table, key=lambda row: row["model"]))),
+            len(x)
+            * np.subtract(
+                *(fitting.cross_validate(lambda _, j=j: j, x, folds=KFold(2)).mean for j in joints)
+            ),
+        ]
+
+    in_units = leads(ROUNDED)
+    assert_allclose([leads(1000 * ROUNDED), leads(ROUNDED / 1000)], [in_units] * 2, atol=0.01)
+
+
+def test_an_estimator_keeps_its_precision_in_a_worker():
+    sent = pickle.dumps(clone(fitting.CopulaDensity(pj.Clayton(1 / 3), fixed="theta")))
+    with jax.enable_x64(False):
+        scores = clone(pickle.loads(sent)).fit(U).score_samples(U)
+    assert_allclose(scores, pj.Clayton(1 / 3).logpdf(U), rtol=1e-12)

@@ -112,12 +112,16 @@ def _fit_on_grid(family: _Family, flip: np.ndarray, u: np.ndarray, masks: np.nda
     return [at(log_strength, shape) for log_strength, _, shape in found]
 
 
-def correlation(x: np.ndarray, weights: np.ndarray, shrinkage: float = 0.0) -> np.ndarray:
-    """Of centred scores, moved by `shrinkage` towards one common correlation. It is never singular."""
+def correlation(
+    x: np.ndarray, weights: np.ndarray, shrinkage: float = 0.0, falling: np.ndarray | bool = False
+) -> np.ndarray:
+    """Of centred scores, moved by `shrinkage` towards one common correlation, of which the `falling` axes
+    have the other sign. It is never singular.
+    """
     scatter, dim = (x.T * weights) @ x + 1e-9 * np.eye(x.shape[1]), x.shape[1]
     matrix = scatter / np.sqrt(np.outer(scatter.diagonal(), scatter.diagonal()))
     if shrinkage:
-        signs = np.where(falling_axes(matrix), -1.0, 1.0)
+        signs = np.where(falling, -1.0, np.ones(dim))
         common = max(0.0, (signs @ matrix @ signs - dim) / (dim * (dim - 1)))
         target = common * np.outer(signs, signs) + (1 - common) * np.eye(dim)
         matrix = (1 - shrinkage) * matrix + shrinkage * target
@@ -165,10 +169,11 @@ def _elliptical_logpdf(df: float | None, matrix: np.ndarray, u: np.ndarray) -> n
 def _fit_elliptical(df: float | None, shrinkage: float, u: np.ndarray, masks: np.ndarray) -> list[Fitted]:
     x, dim, fits = _scores(df, u), u.shape[1], []
     for mask in masks:
-        matrix = correlation(x, mask, shrinkage)
+        falling = falling_axes(correlation(x, mask)) if shrinkage else False
+        matrix = correlation(x, mask, shrinkage, falling)
         for _ in range(0 if df is None else 8):
             distances = (x @ np.linalg.inv(matrix) * x).sum(1)
-            matrix = correlation(x, mask / (df + distances), shrinkage)
+            matrix = correlation(x, mask / (df + distances), shrinkage, falling)
         corr, count = matrix[0, 1] if dim == 2 else matrix, 1 + (1 - shrinkage) * (dim * (dim - 1) / 2 - 1)
         build = partial(Gaussian, corr) if df is None else partial(StudentT, corr, df)
         fits.append(Fitted(partial(_elliptical_logpdf, df, matrix), build, count + (df is not None)))

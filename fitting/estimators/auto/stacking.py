@@ -1,25 +1,27 @@
 """`fit_auto`: a mixture of many fitted copulas, weighted by how well they predict rows they did not see."""
 
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from fitting.core.intervals import checked_intervals, warn_of_ties
+from fitting.core.intervals import checked_intervals
+from fitting.core.limits import auto_columns
 from fitting.core.records import Records
+from fitting.core.repeats import row_groups
 from fitting.core.result import FitResult
 from fitting.estimators.auto import points
 from fitting.estimators.auto.boxes import Boxes
 from fitting.estimators.auto.candidate import Candidate, Fitted, held_out
 from fitting.estimators.auto.weights import stack
+from fitting.estimators.structure import choose_structure
 from pujax import Mixture
-from pujax.core.model import as_floats, host_generator, is_traced
-from pujax.core.tables import column_names, describe_column
+from pujax.core.model import host_generator, is_traced
 from pujax.host.progress import late_notice, progress_bar
 
 _FOLDS = 5
 _LEAST_ROWS = 10
-_NOTABLE_TIES = 0.1
 # Drawn points cannot show a smaller gain in log-likelihood, and each part's intervals are costly to compile.
 _INTERVAL_PRICE = 1.0
 
@@ -55,6 +57,7 @@ def fit_auto(
 
     With `lower`, each value is the interval from `lower` to `u`, as from `pujax.rank_intervals`, and
     `.loglik` is the likelihood of those intervals. `effort="quick"` tries fewer and smaller models.
+    Columns with the same or opposite ranks are modelled as one, in a `pujax.Repeated` copula.
     `key` draws the folds and the points inside ties and intervals. It does not run under `jit`.
 
     >>> fit_auto(pujax.pseudo_observations(x), key=jax.random.key(0), effort="quick").copula
@@ -65,22 +68,29 @@ def fit_auto(
         )
     if not isinstance(effort, str) or effort not in _EFFORTS:
         raise ValueError(f'effort must be "full" or "quick", but is {effort!r}.')
-    (values, low), limits = checked_intervals(u, lower), _EFFORTS[effort]
+    values, low = checked_intervals(u, lower)
     n, dim = values.shape
+    auto_columns(dim)
     if n < _LEAST_ROWS:
         raise ValueError(
             f"{n} rows are too few to compare models, which needs at least {_LEAST_ROWS}. "
             "Use fitting.fit with one family, or a Patchwork driver, which needs no fit."
         )
-    rng = host_generator(key)
+    return choose_structure(partial(_stacked, host_generator(key), effort), u, values, low)
+
+
+def _stacked(
+    rng: np.random.Generator, effort: str, values: np.ndarray, low: np.ndarray | None, _: tuple[str, ...]
+) -> FitResult:
+    (n, dim), limits = values.shape, _EFFORTS[effort]
     used = rng.permutation(n)[: _most_rows(limits.fitted_rows, limits.fitted_values, dim)]
     if low is None:
-        warn_of_ties(u)
         draws = points.untied(values, rng)[None, used]
     else:
         draws = points.imputed(low[used], values[used], rng)
     compared = draws[0, : _most_rows(limits.compared_rows, limits.compared_values, dim)]
-    masks = _folds(len(compared), limits.held_rows)
+    first = used[: len(compared)]
+    masks = _folds(row_groups(values[first], None if low is None else low[first]), limits.held_rows)
     boxes = None if low is None else Boxes(low, values)
     candidates = _candidates(compared, masks, rng, effort == "quick", boxes)
     tried, scores = _compare(candidates, compared, masks, boxes)
@@ -104,21 +114,23 @@ def fit_auto(
         {"model": tried[k].name, "held_out": float(scores[k].mean()), "weight": float(weights[k])}
         for k in np.lexsort((-scores.mean(1), -weights))
     ]
+    held = np.logaddexp.reduce(np.log(weights[kept])[:, None] + scores[kept])
+    optimism = np.mean(logpdf(compared[(masks == 0).any(0)]) - held)
+    # A fit of k parameters to m rows is k / 2m too good for them, and as much too bad for new rows.
+    effective = 2 * optimism / (1 / len(used) + 1 / masks.sum(1).mean())
+    nominal = sum(fit.n_parameters for fit in fits) + len(fits) - 1
     unused = f"The model was fitted to {len(used):,} random rows of the {n:,}."
     return FitResult.of(
         model,
         search,
         n,
-        sum(fit.n_parameters for fit in fits) + len(fits) - 1,
+        min(max(round(float(effective), 1), 2 * len(fits) - 1), nominal),
         loglik=loglik,
         loglik_error=error,
-        data=as_floats(values, "u"),
-        lower=None if low is None else as_floats(low, "lower"),
         candidates=Records(table),
-        columns=column_names(u),
         method="cross-validated stacking",
-        remarks=(unused,) * (len(used) < n) + (_tie_remarks(u, values) if low is None else ()),
-    ).with_warnings()
+        remarks=(unused,) * (len(used) < n),
+    )
 
 
 def _most_rows(rows: int, values: int, dim: int) -> int:
@@ -126,21 +138,10 @@ def _most_rows(rows: int, values: int, dim: int) -> int:
     return min(rows, max(values // dim, 10 * dim))
 
 
-def _tie_remarks(u: Any, values: np.ndarray) -> tuple[str, ...]:
-    largest = [np.unique(column, return_counts=True)[1].max() for column in values.T]
-    name = describe_column(u, int(np.argmax(largest)))
-    if max(largest) <= max(_NOTABLE_TIES * len(values), 2):
-        return ()
-    return (
-        f"{max(largest):,} of the {len(values):,} rows are tied in {name}. Ties were broken at random, so "
-        "the copula understates any dependence that rounding hid. Pass lower= from pujax.rank_intervals.",
-    )
-
-
-def _folds(n: int, held_rows: int) -> np.ndarray:
-    """The training rows (folds, n) of shuffled data. A long table needs only some of its five folds."""
-    count = min(_FOLDS, -(-held_rows * _FOLDS // n))
-    return (np.arange(n) % _FOLDS != np.arange(count)[:, None]).astype(float)
+def _folds(groups: np.ndarray, held_rows: int) -> np.ndarray:
+    """The training rows (folds, n) of shuffled `row_groups`. A long table needs only some of five folds."""
+    count = min(_FOLDS, groups.max() + 1, -(-held_rows * _FOLDS // len(groups)))
+    return (groups % _FOLDS != np.arange(count)[:, None]).astype(float)
 
 
 def _candidates(

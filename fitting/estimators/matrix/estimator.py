@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from fitting.core.intervals import warn_of_ties
+from fitting.core.intervals import with_unseen_pairs
 from fitting.core.likelihood import loglik_error
 from fitting.core.parameters import Parameters
 from fitting.core.result import MATERIAL_ERROR, FitResult
+from fitting.core.rows import remark_on_copies
 from fitting.core.solution import Status
 from fitting.estimators.matrix import complexity, descent, profile, tuning
 from fitting.estimators.matrix.errors import ProfileErrors
@@ -80,8 +81,6 @@ def fit_mixing_matrix(
     """
     held = [name for name, free in (("partitions", fit_partitions), ("base", fit_base)) if not free]
     problem = make_problem(u, partitions, size, tail, base, rank, penalty, weights, held, lower)
-    if lower is None:
-        warn_of_ties(u)
     settings = _Settings(
         require_optimizer(optimizer),
         None if max_steps is None else as_count(max_steps, "max_steps"),
@@ -99,7 +98,10 @@ def fit_mixing_matrix(
         problem, candidates = tuning.choose(
             problem, partial(_row_logliks, settings), settings.key, size is None
         )
-    return _result(problem, settings, columns=column_names(u), candidates=candidates).with_warnings()
+    result = _result(problem, settings, columns=column_names(u), candidates=candidates)
+    if problem.rows.lower is not None:
+        result = with_unseen_pairs(result, problem.rows.known())
+    return result.with_warnings(*remark_on_copies(problem.rows, u))
 
 
 def _row_logliks(settings: _Settings, problem: Problem) -> Array:

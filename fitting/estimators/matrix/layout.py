@@ -10,7 +10,7 @@ import numpy as np
 
 from fitting.core.intervals import checked_intervals
 from fitting.core.parameters import Parameters
-from fitting.core.rows import checked_rows
+from fitting.core.rows import rows_to_fit
 from fitting.estimators.matrix.problem import Problem
 from pujax import Independence, Mixture, Partition, PUCopula, Reflected, UnsupportedError
 from pujax.core.model import as_count, as_floats, is_traced
@@ -137,11 +137,11 @@ def make_problem(
     else:
         parameters = Parameters(family, [(field,) for field in held])
     n_tails = _N_TAILS[tail] if has_tail(family, shape) else 0
-    rows = checked_rows(family, u, weights, lower=lower)
+    rows = rows_to_fit(family, u, weights, lower=lower)
     if rows.lower is not None and family.coupling is not None:
         raise UnsupportedError(
-            "A base ties all axes together, so fit_mixing_matrix cannot take it with lower=. Leave out the "
-            "base, or pass a pujax.MatrixCopula to fit."
+            "A base ties all axes together, so fit_mixing_matrix cannot take it with lower= or heavy ties. "
+            "Leave out the base, or pass a pujax.MatrixCopula to fit."
         )
     problem = Problem(parameters, rows, _checked_penalty(penalty), shape, n_tails, rank)
     if fault := size_fault(problem):

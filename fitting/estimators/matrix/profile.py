@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fitting.core import identification
+from fitting.core.parameters import follow
 from fitting.core.solution import Solution, Status, Tolerances
 from fitting.estimators.matrix import products
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers import interior
 from fitting.solvers.objective import Envelope, difference_step
-from fitting.solvers.search import search
+from fitting.solvers.search import search_widely
 from pujax import PUCopula
-from pujax.core.model import is_traced
+from pujax.core.model import is_built_in, is_traced
 from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob
 from pujax.numerics.scaled import normalise
@@ -23,6 +26,8 @@ from pujax.numerics.scaling import outer
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
 from pujax.pu import basis
+
+_CHECKED_ROWS = 4096
 
 
 def _fits_a_table(problem: Problem) -> bool:
@@ -72,6 +77,15 @@ def _table(problem: Problem, families: tuple[PUCopula, ...], blocks: list[basis.
     return interior.Table(densities.reshape(-1, len(shift)), shift, problem.shares)
 
 
+def _nan_unless_sound(problem: Problem, family: PUCopula, block: basis.Block) -> Array:
+    """1, unless a cell's mass has been rounded away, so that its density would be vast.
+
+    The mass times the density is φ, which is at most 1.
+    """
+    logs = basis.log_cells(family, problem.shape, problem.points[:, :_CHECKED_ROWS])
+    return jnp.where((logs + jnp.log(block.margins * block.mass.p)[..., None] > 1).any(), jnp.nan, 1.0)
+
+
 @partial(tuned_jit, effort=lambda problem, _: problem.effort)
 def program(problem: Problem, free: Array) -> interior.Program:
     """Unknowns, side after side: the ratios and tail weights times the side's weight, and that weight."""
@@ -86,6 +100,9 @@ def program(problem: Problem, free: Array) -> interior.Program:
         moved = [interior.Links(one.first + by, one.second + by, one.strengths) for one, by in each]
         links = jax.tree.map(lambda *parts: jnp.concatenate(parts), *moved)
     start = jnp.ones(width).at[problem.n_entries : -1].divide(max(problem.n_tails, 1))
+    if _is_users(problem):
+        for family, block in zip(families, blocks, strict=True):
+            start *= _nan_unless_sound(problem, family, block)
     targets = jnp.zeros(len(constraints)).at[-1].set(1.0)
     return interior.Program(densities, links, constraints, targets, jnp.tile(start, count) / count)
 
@@ -135,6 +152,11 @@ def _prepare(problem: Problem, start: Array) -> None:
             _held_value.prepare(convex, *found)
 
 
+def _is_users(problem: Problem) -> bool:
+    parameters = problem.parameters
+    return not all(is_built_in(type(follow(parameters.template, path[:-1]))) for path in parameters.paths)
+
+
 def solve(problem: Problem, start: Array, max_steps: int | None) -> Found:
     _prepare(problem, start)
     if not start.size:
@@ -142,7 +164,32 @@ def solve(problem: Problem, start: Array, max_steps: int | None) -> Found:
     usual = Tolerances.default()
     limits = usual._replace(gradient=usual.acceptable / 10, resolution=difference_step() / 2)
     max_steps = max_steps or 100 * (start.size + 1)
-    family, at_edge = search(Envelope(_hold, problem), problem.parameters, start, max_steps, limits)
+    # The best matrix is unique, but the likelihood of the family may have several peaks.
+    family, at_edge = search_widely(
+        Envelope(_hold, problem), problem.parameters, start, max_steps, limits, thorough=_is_users(problem)
+    )
     matrix, by_row, _ = _best_matrix(problem, family.free)
     status = (jnp if is_traced((family, matrix)) else np).maximum(family.status, matrix.status)
-    return Found(family._replace(free=matrix.free, status=status), by_row, at_edge)
+    family = family._replace(free=matrix.free, status=status)
+    if _is_users(problem):
+        flat = _undetermined(problem, *matrix.free) & (status == Status.CONVERGED.value)
+        family, at_edge = identification.flag_undetermined(family, at_edge, flat)
+    return Found(family, by_row, at_edge)
+
+
+def _undetermined(problem: Problem, free: Array, roots: Roots) -> Any:
+    """The family's coordinates whose moves change no row's density. A built-in family has none."""
+    traced = is_traced((problem, free, roots))
+    xp: Any = jnp if traced else np
+    each = xp.hstack(
+        [xp.reshape(roots.cells, (problem.n_sides, -1)), roots.tails, xp.ones((problem.n_sides, 1))]
+    )
+    x, step = ((each * xp.asarray(roots.sides)[:, None]) ** 2).ravel().astype(free.dtype), difference_step()
+
+    def by_row(at: Any) -> Array:
+        return _as_roots(problem, at, program(problem, at), x)[1]
+
+    points = xp.asarray(free) + step * np.vstack([np.eye(len(free)), -np.eye(len(free))]).astype(free.dtype)
+    logs = jax.lax.map(by_row, points) if traced else np.array(list(map(by_row, points)))
+    scores = xp.subtract(*xp.split(logs, 2)) * xp.sqrt(xp.asarray(problem.shares)) / (2 * step)
+    return identification.undetermined((scores[:, None] * scores).sum(-1), xp.zeros(0, bool))

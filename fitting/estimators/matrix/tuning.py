@@ -10,6 +10,7 @@ from jax import Array
 
 from fitting.core.parameters import Parameters
 from fitting.core.records import Records
+from fitting.core.repeats import row_groups
 from fitting.estimators.matrix.layout import size_fault
 from fitting.estimators.matrix.problem import Problem
 from pujax.core.model import as_floats
@@ -44,7 +45,8 @@ def choose(
     """`problem` with the best shape and penalty, and all that were tried. `by_row` fits and scores rows."""
     held = dataclasses.replace(problem, parameters=Parameters(problem.parameters.template, [()]))
     n, shares = len(problem.rows.values), np.asarray(problem.shares, np.float64)
-    folds, total = np.asarray(jax.random.permutation(key, n)) % _FOLDS, float(problem.rows.total_weight)
+    groups, total = row_groups(problem.rows.values, problem.rows.lower), float(problem.rows.total_weight)
+    folds = np.asarray(jax.random.permutation(key, int(groups.max()) + 1))[groups] % _FOLDS
     scores: dict[tuple[tuple[int, ...], int], float] = {}
 
     def score(option: Problem, level: int) -> float:

@@ -1,5 +1,6 @@
 """`fit_vine`: the checks on its arguments, and its result."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,19 +8,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from fitting.core.intervals import checked_intervals, warn_of_ties
+from fitting.core import limits
+from fitting.core.intervals import checked_intervals
 from fitting.core.likelihood import summed_loglik
 from fitting.core.parameters import follow, names
 from fitting.core.records import Records
 from fitting.core.result import FitResult
 from fitting.core.rows import Rows, checked_rows
 from fitting.core.solution import Solution
+from fitting.estimators.structure import choose_structure
 from fitting.estimators.vine.families import default_families, sorted_families
 from fitting.estimators.vine.intervals import select_from_intervals
-from fitting.estimators.vine.trees import ChosenPair, select
+from fitting.estimators.vine.trees import ChosenPair, Selection, select
 from pujax import Vine
 from pujax.core.model import as_count, host_generator, is_traced
-from pujax.core.tables import column_names
 from pujax.families.vine.pairs import pair_label
 from pujax.families.vine.structure import Edge, edge_label
 
@@ -37,6 +39,7 @@ def fit_vine(
     """A `pujax.Vine` chosen tree by tree: a maximum spanning tree, and the best family for each of its pairs.
 
     `.candidates` lists the pairs. `fit(result.copula, u)` refines them together, and gives standard errors.
+    Columns with the same or opposite ranks are one axis of the vine, inside a `pujax.Repeated` copula.
     It does not run under `jit`.
 
     families: bivariate copulas to start from, or built-in classes. Their rotations are tried too. By default
@@ -54,18 +57,27 @@ def fit_vine(
     rng = host_generator(key)
     upper, low = checked_intervals(u, lower)
     depth = None if depth is None else as_count(depth, "depth")
+    limits.vine_columns(dim := upper.shape[1])
+    limits.vine_pairs(sum(range(dim - 1, 0, -1)[:depth]))
     if len(upper) < _LEAST_ROWS:
         raise ValueError(
             f"{len(upper)} rows are too few to choose a vine, which needs at least {_LEAST_ROWS}. "
             "Use fitting.fit with one family, or a Patchwork driver, which needs no fit."
         )
     competing = sorted_families(default_families(len(upper)) if families is None else families)
-    if lower is None:
-        warn_of_ties(u)
     choose = partial(select, families=competing, depth=depth)
+    return choose_structure(partial(_chosen, choose, rng), u, upper, low)
+
+
+def _chosen(
+    choose: Callable[[np.ndarray], Selection],
+    rng: np.random.Generator,
+    upper: np.ndarray,
+    low: np.ndarray | None,
+    columns: tuple[str, ...],
+) -> FitResult:
     vine, pairs = choose(upper[None]) if low is None else select_from_intervals(choose, low, upper, rng)
-    rows, columns = checked_rows(vine, upper, lower=low), column_names(u)
-    loglik, error = _loglik(vine, rows)
+    loglik, error = _loglik(vine, checked_rows(vine, upper, lower=low))
     status = max(pair.status for pair in pairs.values())
     doubtful = [edge_label(edge, columns) for edge, pair in pairs.items() if pair.status]
     solution: Any = (
@@ -80,15 +92,12 @@ def fit_vine(
         Solution(*solution),
         len(upper),
         sum(pair.n_parameters for pair in pairs.values()),
-        data=rows.values,
-        lower=rows.lower,
         estimates=_estimates(pairs, columns),
         candidates=Records(_record(edge, pair, columns) for edge, pair in pairs.items()),
-        columns=columns,
         method="maximum likelihood, tree by tree",
         remarks=(f"These pairs did not converge: {'; '.join(doubtful)}.",) * bool(doubtful),
         loglik_error=error,
-    ).with_warnings()
+    )
 
 
 def _loglik(vine: Vine, rows: Rows) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Dißmann's search: join the most dependent nodes, fit those pairs, and go on with what they leave."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -53,19 +54,26 @@ def _moments(column: Any) -> Any:
     return centred / xp.maximum(xp.linalg.norm(centred, axis=1, keepdims=True), 1e-18)
 
 
-@jit_unless_numpy
-def _strength(first: Any, second: Any) -> Any:
-    return ((first[:, None] * second).sum(-1) ** 2 * np.array([[1.0, 0.5], [0.5, 0.5]])).sum()
-
-
 def _strongest_tree(nodes: list[Edge], columns: _Columns) -> list[Edge]:
     """Dependence is Spearman's ρ², plus the like of squared ranks, which shows what is not monotone."""
-    moments = functools.cache(lambda name: _moments(columns[name]))
+    joins = possible_joins(nodes)
+    inputs = [_inputs(join.edge) for join in joins]
+    # Columns are compared where they have the same given axes, so each such group is one product.
+    places: dict[Edge, dict[Edge, int]] = {}
+    for name in itertools.chain(*inputs):
+        group = places.setdefault(name[1:], {})
+        group.setdefault(name, len(group))
+    strengths = {
+        given: _strengths(np.stack([_moments(columns[name]) for name in group], 1))
+        for given, group in places.items()
+    }
+    found = [strengths[a[1:]][places[a[1:]][a], places[a[1:]][b]] for a, b in inputs]
+    return spanning_tree((joins[k] for k in np.argsort(np.negative(found), kind="stable")), len(nodes))
 
-    def strength(edge: Edge) -> float:
-        return float(_strength(*map(moments, _inputs(edge))))
 
-    return spanning_tree(sorted(possible_joins(nodes), key=lambda join: -strength(join.edge)), len(nodes))
+def _strengths(moments: np.ndarray) -> np.ndarray:
+    """Of all pairs, from the `_moments` (2, columns, rows)."""
+    return np.tensordot([[1.0, 0.5], [0.5, 0.5]], (moments[:, None] @ moments.mT) ** 2)
 
 
 def _fit_one_by_one(template: Copula, batch: Batch) -> None:

@@ -46,7 +46,7 @@ def test_ties_are_not_mistaken_for_dependence():
     with pytest.warns(fitting.FitWarning, match="lower=lower"):
         result = fitting.fit_auto(u, key=KEY, effort="quick")
     assert max(result.candidates["held_out"]) < 0.02
-    assert "of the 400 rows are tied in column" in result.remarks[0]
+    np.testing.assert_allclose(result.lower, pj.rank_intervals(u)[0])
     spread = untied(u, np.random.default_rng(0))
     np.testing.assert_allclose(np.sort(spread, axis=0).T, [np.arange(1, 401) / 401] * 2)
 

@@ -145,9 +145,9 @@ def test_a_bootstrap_does_not_pool_the_parameters_of_different_pairs():
 
 def test_a_repeated_column_is_reported():
     u = draws(TRUTH)[:, [0, 1, 1]]
-    with pytest.warns(fitting.FitWarning, match="boundary"):
+    with pytest.warns(fitting.FitWarning, match="modelled as one"):
         result = fitting.fit_vine(u, key=KEY, families=FEW)
-    assert "1, 2" in result.remarks[0]
+    assert "column 2 has the same ranks as column 1" in result.remarks[0]
 
 
 @pytest.mark.parametrize(

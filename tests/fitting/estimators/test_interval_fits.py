@@ -73,13 +73,27 @@ def test_flags_give_the_tetrachoric_correlation_and_its_error():
     assert_allclose(result.spearman_rho(), np.corrcoef(FLAGS.T)[0, 1], atol=0.005)
 
 
-def test_heavy_ties_without_lower_warn():
+def test_heavy_ties_without_lower_become_intervals():
     with pytest.warns(
         fitting.FitWarning, match=r"heavily tied in 2 columns: one value fills 80 % of column 1.*lower="
     ):
         tied = fit(pj.Gaussian(0.0), pj.pseudo_observations(FLAGS))
+    assert tied.loglik == pytest.approx(fit_raw(pj.Gaussian(0.0), FLAGS).loglik)
+    traced = jax.jit(lambda u: fit(pj.Gaussian(0.0), u))(pj.pseudo_observations(FLAGS))
+    assert traced.status == fitting.Status.NOT_FINITE
+    broken = fit(pj.Gaussian(0.0), pj.pseudo_observations(FLAGS, "random", key=jax.random.key(0)))
     with pytest.raises(ValueError, match="different data"):
-        fitting.compare([tied, fit_raw(pj.Gaussian(0.0), FLAGS)])
+        fitting.compare([tied, broken])
+
+
+def test_censored_ranks_get_kaplan_meier_margins():
+    z, limits = normals(400)[:, :2], np.c_[np.random.default_rng(5).normal(size=400), np.full(400, np.inf)]
+    seen, censored = np.minimum(z, limits), z > limits
+    result = fit(pj.Gaussian(0.0), pj.pseudo_observations(seen), censored=censored)
+    cdf = stats.ecdf(stats.CensoredData.right_censored(seen[:, 0], censored[:, 0])).cdf.evaluate(seen[:, 0])
+    assert_allclose(result.lower[:, 0], cdf * np.where(censored[:, 0], 1, 400 / 401))
+    traced = jax.jit(lambda u: fit(pj.Gaussian(0.0), u, censored=censored))(pj.pseudo_observations(seen))
+    assert traced.loglik == pytest.approx(result.loglik)
 
 
 @slow

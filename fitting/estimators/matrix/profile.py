@@ -118,8 +118,12 @@ def lagrangian(problem: Problem, solution: Solution, multipliers: Array) -> Call
     return lambda free: _held_value(program(problem, free), solution, multipliers)
 
 
-def _hold(free: Array, problem: Problem) -> Callable[[Array], Array]:
-    return lagrangian(problem, *interior.solve(program(problem, free), interior.MOST_STEPS))
+def _hold(solved: dict[bytes, Solution], free: Array, problem: Problem) -> Callable[[Array], Array]:
+    """Concrete solutions are kept in `solved`, so that the best need not be found again."""
+    solution, multipliers = interior.solve(program(problem, free), interior.MOST_STEPS)
+    if not is_traced((free, solution)):
+        solved[np.asarray(free).tobytes()] = solution
+    return lagrangian(problem, solution, multipliers)
 
 
 @small_jit
@@ -135,9 +139,11 @@ def _as_roots(problem: Problem, free: Array, convex: interior.Program, x: Array)
     return roots, convex.densities.by_row(jnp.concatenate(exact))
 
 
-def _best_matrix(problem: Problem, free: Array, max_steps: int | None = None) -> Found:
+def _best_matrix(
+    problem: Problem, free: Array, max_steps: int | None = None, known: Solution | None = None
+) -> Found:
     convex = program(problem, free)
-    solution, _ = interior.solve(convex, max_steps or interior.MOST_STEPS)
+    solution = known or interior.solve(convex, max_steps or interior.MOST_STEPS)[0]
     roots, by_row = _as_roots(problem, free, convex, solution.free)
     return Found(solution._replace(free=(free, roots)), by_row, np.zeros(free.shape, bool))
 
@@ -164,11 +170,18 @@ def solve(problem: Problem, start: Array, max_steps: int | None) -> Found:
     usual = Tolerances.default()
     limits = usual._replace(gradient=usual.acceptable / 10, resolution=difference_step() / 2)
     max_steps = max_steps or 100 * (start.size + 1)
+    solved: dict[bytes, Solution] = {}
     # The best matrix is unique, but the likelihood of the family may have several peaks.
     family, at_edge = search_widely(
-        Envelope(_hold, problem), problem.parameters, start, max_steps, limits, thorough=_is_users(problem)
+        Envelope(partial(_hold, solved), problem),
+        problem.parameters,
+        start,
+        max_steps,
+        limits,
+        thorough=_is_users(problem),
     )
-    matrix, by_row, _ = _best_matrix(problem, family.free)
+    known = None if is_traced(family) else solved.get(np.asarray(family.free).tobytes())
+    matrix, by_row, _ = _best_matrix(problem, family.free, known=known)
     status = (jnp if is_traced((family, matrix)) else np).maximum(family.status, matrix.status)
     family = family._replace(free=matrix.free, status=status)
     if _is_users(problem):

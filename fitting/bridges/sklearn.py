@@ -16,9 +16,10 @@ from fitting.core.parameters import Fixed
 from fitting.core.result import FitResult, copula_of
 from fitting.estimators.margins import fit_margins
 from fitting.estimators.maximum_likelihood import fit
+from pujax.core.frames import column_names
 from pujax.core.model import Model
 from pujax.core.ranks import rank_intervals
-from pujax.core.tables import column_names, finite_table, require_column_order
+from pujax.core.tables import finite_table, require_column_order
 from pujax.numerics.probability import float_info
 
 try:

@@ -7,8 +7,8 @@ import numpy as np
 import fitting
 import pujax
 from fitting.core.intervals import tied_shares
+from pujax.core.frames import column_names
 from pujax.core.ranks import rank_intervals
-from pujax.core.tables import column_names
 
 
 class Ranks(NamedTuple):

@@ -18,7 +18,7 @@ from fitting.core.likelihood import summed_loglik
 from fitting.core.rows import checked_rows
 from fitting.estimators.default_margins import default_margins
 from fitting.estimators.margins import family_name, standard_name
-from pujax.core.tables import column_names
+from pujax.core.frames import column_names
 
 _PAPER_PARAMETER = 10.0
 _PATCHWORKS = {"rook": "rook", "upper": "upper Fréchet", "lower": "lower Fréchet"}
@@ -141,12 +141,6 @@ class Recipe:
         except ValueError as error:
             raise click.UsageError(f"--margins: {error}") from None
         return Recipe(model, driver, None if param == "fit" else param, size, families, effort)
-
-    @property
-    def tunes_smoothing(self) -> bool:
-        """Whether the parameter is chosen by scoring rows that were left out."""
-        smooths = self.driver in _PATCHWORKS or self.model in _SMOOTHERS
-        return smooths and self.param is None and _FAMILIES[self.model].start is not None
 
     @property
     def copula_label(self) -> str:

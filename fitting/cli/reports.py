@@ -12,7 +12,7 @@ from fitting.core.result import warn
 from fitting.inference.check import FitCheck, check_fit
 from pujax import Table
 from pujax.core import display
-from pujax.core.tables import describe_column
+from pujax.core.frames import describe_column
 from pujax.risk.result import level_label
 
 # Right families of heavy-tailed columns reach this much too far about once in 200 times.

@@ -78,11 +78,6 @@ def risk(
         recipe = Recipe.from_flags(flags, as_in_paper=True)
         if compare and flags["keep_missing"]:
             raise click.UsageError("The patchworks of --compare need complete rows. Use --drop-missing.")
-        if bootstrap and recipe.tunes_smoothing:
-            raise click.UsageError(
-                "A resample holds copies of the rows that are left out to choose this parameter, which "
-                "would bias it. Find it with pujax fit, then give --param a number."
-            )
         fitted = recipe.fit_table(options.load_losses(source, **flags), key)
         joint = fitted.joint
 

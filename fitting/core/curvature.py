@@ -16,7 +16,8 @@ from jax import Array
 from fitting.core.likelihood import Likelihood, loss
 from fitting.core.parameters import Parameters, follow
 from pujax.core.model import is_traced
-from pujax.numerics.linalg import product
+from pujax.numerics.extrema import maximum
+from pujax.numerics.linalg import cholesky, product, solve
 from pujax.numerics.probability import float_info
 
 # In free coordinates. It must dwarf an integral's error, and leaves a relative error of about its square.
@@ -42,7 +43,7 @@ def solvable(curvature: Any, logits: np.ndarray) -> Any:
         curvature = curvature + ridge * np.diag(logits)
     others = curvature[~logits][:, ~logits]
     if is_traced(curvature):
-        return curvature * jnp.where(jnp.isnan(jnp.linalg.cholesky(others)).any(), np.nan, 1.0)
+        return curvature * jnp.where(jnp.isnan(cholesky(others)).any(), np.nan, 1.0)
     is_definite = np.isfinite(curvature).all() and (np.linalg.eigvalsh(others) > 0).all()
     return curvature * (1.0 if is_definite else np.nan)
 
@@ -64,7 +65,7 @@ def without_false_bends(hessian: Array, gradient: Array, parameters: Parameters,
     if not parameters.matrices:
         return hessian
     slopes = _scaled_slopes(parameters, free)
-    return hessian + product(slopes.T * jnp.maximum(-gradient, 0.0), slopes)
+    return hessian + product(slopes.T * maximum(-gradient, 0.0), slopes)
 
 
 @jax.jit
@@ -88,10 +89,10 @@ def polished(likelihood: Likelihood, free: Array, at_edge: Array) -> Array:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         at, _, count = state
         gradient, curvature, moves = gradient_and_curvature(held, at, at_edge)
-        move = -jnp.linalg.solve(solvable(curvature, parameters.logits), jnp.where(moves, gradient, 0.0))
+        move = -solve(solvable(curvature, parameters.logits), jnp.where(moves, gradient, 0.0))
         moves = np.array([[1.0], [0.5], [0.125], [0.0]]) * move
         growth = product(moves, _scaled_slopes(parameters, at).T)
-        trials = at + moves - growth + jnp.log1p(jnp.maximum(growth, -0.99))
+        trials = at + moves - growth + jnp.log1p(maximum(growth, -0.99))
         values = jax.lax.map(partial(loss, likelihood=held), trials)
         lowest = jnp.nanmin(values)
         chosen = jnp.argmax(values <= lowest + noise * (1 + jnp.abs(lowest)))

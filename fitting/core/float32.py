@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from pujax.core.frames import describe_column
 from pujax.core.model import is_traced
-from pujax.core.tables import describe_column, finite_table
+from pujax.core.tables import finite_table
 from pujax.numerics.probability import float_info
 
 # As a share of a column's spread. Coarser numbers move a fitted location or scale noticeably.

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from fitting.core.curvature import gradient_and_curvature, polished, solvable
 from fitting.core.likelihood import Likelihood, loss
+from pujax.numerics.linalg import solve
 from pujax.numerics.xla.autodiff import with_moving
 
 
@@ -40,4 +41,4 @@ def _optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     curvature = solvable(curvature, likelihood.parameters.logits)
     # On a kink, or after a failed search, the theorem does not hold.
     curvature *= jnp.where((jnp.abs(gradient) <= flat).all(), 1.0, jnp.nan)
-    return (free, value), (-jnp.linalg.solve(curvature, jnp.where(moves, of_gradient, 0.0)), of_value)
+    return (free, value), (-solve(curvature, jnp.where(moves, of_gradient, 0.0)), of_value)

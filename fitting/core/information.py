@@ -24,6 +24,7 @@ from fitting.core.solution import Tolerances
 from pujax import UnsupportedError
 from pujax.core.domains import Logits
 from pujax.core.model import as_floats, is_traced
+from pujax.numerics.linalg import solve
 from pujax.numerics.xla.compiling import Effort, small_jit, tuned_jit
 
 # An entry of a matrix that expects fewer rows than this is estimated at zero.
@@ -189,7 +190,9 @@ def _errors(
     labels, (jacobians, matrices), errors = names(parameters.template), _jacobians(parameters, fit.free), {}
     # No inverse is formed: it is vast along logits that have no effect, and would drown the rest.
     responses = (
-        xp.linalg.solve(curvature, xp.reshape(slopes, (-1, len(held))).T).T.reshape(slopes.shape)
+        (solve if xp is jnp else np.linalg.solve)(curvature, xp.reshape(slopes, (-1, len(held))).T).T.reshape(
+            slopes.shape
+        )
         for slopes in map(xp.asarray, jacobians)
     )
     variances = ((one @ xp.where(kept, middle, 0.0) * one).sum(-1) for one in responses)

@@ -10,13 +10,11 @@ from fitting.core.float32 import REMEDY, require_below_one
 from fitting.core.identification import unseen_pairs
 from fitting.core.result import FitResult, warn
 from fitting.core.solution import Status
-from pujax.core.frames import as_amounts
+from pujax.core.frames import as_amounts, column_names, describe_column
 from pujax.core.intervals import LEAST_POINTS, Wide
 from pujax.core.model import is_traced
 from pujax.core.ranks import rank_bounds, rank_intervals
 from pujax.core.tables import (
-    column_names,
-    describe_column,
     finite_table,
     is_on_accelerator,
     require_column_order,

@@ -29,6 +29,7 @@ from pujax.core.model import (
 )
 from pujax.core.parameters import domains as own_domains
 from pujax.margins import Margin
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.probability import float_info
 from pujax.numerics.scaling import outer
 from pujax.numerics.xla.compiling import small_jit
@@ -129,9 +130,9 @@ class Chart:
         if isinstance(self.domain, Simplex):
             # The limit is on each weight's ratio to the largest, so a vanishing one leaves the others alone.
             logs = jnp.append(self.origin + self.unit * free, 0.0)
-            return jax.nn.softmax(jnp.maximum(logs, logs.max() - limit()))
+            return jax.nn.softmax(maximum(logs, logs.max() - limit()))
         if isinstance(self.domain, Interval | Correlation):
-            free = jnp.clip(free, -limit(), limit())
+            free = clip(free, -limit(), limit())
         value = self.domain.constrain(
             self.origin + self.unit * (jnp.sinh(free) if _is_real(self.domain) else free)
         )
@@ -147,10 +148,10 @@ class Chart:
     def to_start(self, value: Array) -> Array:
         """As `to_free`, but off the boundary and the plateau beside it, where no gradient leads away."""
         if isinstance(self.domain, Simplex):
-            return self.to_free(jnp.maximum(value, 0.01 / len(value)))
+            return self.to_free(maximum(value, 0.01 / len(value)))
         free = self.to_free(value)
         if isinstance(self.domain, Interval):
-            return jnp.clip(free, -7.0 if _is_real(self.domain) else -FAR, 7.0)
+            return clip(free, -7.0 if _is_real(self.domain) else -FAR, 7.0)
         return jnp.where(self.domain.contains(self.to_value(free)) & jnp.isfinite(free).all(), free, 0.0)
 
 

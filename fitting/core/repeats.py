@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fitting.core.spearman import pairwise_correlations
+from pujax.core.frames import describe_column
 from pujax.core.model import is_traced
 from pujax.core.ranks import rank_bounds
-from pujax.core.tables import describe_column
 
 # Fewer rows have the same ranks by chance too often.
 _LEAST_ROWS = 6

@@ -22,9 +22,10 @@ from fitting.core.intervals import (
 from fitting.core.repeats import copied_columns
 from fitting.core.spearman import representatives
 from pujax import Copula, Partition, UnsupportedError
+from pujax.core.frames import column_names
 from pujax.core.intervals import LEAST_POINTS, Wide, is_point, log_widths
 from pujax.core.model import as_floats, is_traced, walk
-from pujax.core.tables import column_names, require_column_order, require_row_order, varying_table
+from pujax.core.tables import require_column_order, require_row_order, varying_table
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.sizes import is_on_host, pad_rows, padded_size
 from pujax.pu.spans import Span

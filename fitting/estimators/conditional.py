@@ -38,8 +38,9 @@ from pujax import Copula, Independence, UnsupportedError
 from pujax.core import display
 from pujax.core.copula import as_points
 from pujax.core.domains import Logits, Simplex
+from pujax.core.frames import as_amounts, column_names
 from pujax.core.model import as_floats, as_numbers, in_working_precision, is_traced
-from pujax.core.tables import column_names, require_column_order, require_row_order
+from pujax.core.tables import require_column_order, require_row_order
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.compiling import Effort, small_jit, tuned_jit
@@ -169,7 +170,7 @@ def _logpdf(builder: _Builder, parts: Any, rows: Rows) -> Array:
 def _as_numbers(x: Any, name: str) -> Array:
     """Whole numbers stay whole, so that a group's number can be an index."""
     values = as_floats(x, name)
-    given = x if is_traced(x) and isinstance(x, Array) else values if is_traced(x) else np.asarray(x)
+    given = x if is_traced(x) and isinstance(x, Array) else values if is_traced(x) else as_amounts(x, name)
     if given.dtype.kind not in "iub" or not (is_traced(x) or (np.abs(values) < 2**31).all()):
         return values
     return jnp.asarray(given, int)

@@ -7,7 +7,8 @@ import numpy as np
 from fitting.estimators.margin_misfit import Misfit, is_capped, spread_ties
 from fitting.estimators.margins import NamedMargins, family_name, fit_margins
 from pujax.core.display import format_number
-from pujax.core.tables import describe_column, varying_table
+from pujax.core.frames import describe_column
+from pujax.core.tables import varying_table
 from pujax.margins import LogNormal
 
 # Lognormal data pass these limits over 99 times in 100. A tail that is too light is the worse fault.

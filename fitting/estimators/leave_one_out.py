@@ -20,9 +20,10 @@ from fitting.core.rows import Rows, checked_rows, remark_on_copies
 from fitting.estimators.maximum_likelihood import maximize
 from fitting.solvers.descent import Optimizer
 from pujax import Partition
+from pujax.core.frames import column_names
 from pujax.core.model import as_floats, effort_for, is_traced, nan_unless_valid
 from pujax.core.pieces import Boxes
-from pujax.core.tables import column_names, varying_table
+from pujax.core.tables import varying_table
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.blocks import block_layout
 from pujax.numerics.xla.compiling import Effort
@@ -76,7 +77,7 @@ def fit_patchwork(
 
     >>> fit_patchwork(pujax.datasets.storm_flood(), pujax.Gamma(10.0)).copula
     """
-    values = varying_table(x, "x", min_rows=3, min_columns=2)
+    values = varying_table(x, "x", min_rows=3, min_columns=2, ordinal=True)
     n, dim = values.shape
     limits.patchwork_rows(n)
     checked = pujax.PUCopula(partitions, pujax.Independence(dim)).partitions

@@ -19,8 +19,9 @@ from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC, Estimator, 
 from fitting.estimators.margin_tails import fit_empirical_pareto, fit_spliced
 from fitting.estimators.maximum_likelihood import maximize
 from pujax.core.display import format_number
+from pujax.core.frames import column_names, describe_column
 from pujax.core.model import as_floats, is_traced
-from pujax.core.tables import column_names, describe_column, require_column_order, varying_table
+from pujax.core.tables import require_column_order, varying_table
 from pujax.margins import (
     GEV,
     Empirical,

@@ -37,12 +37,13 @@ from fitting.solvers.objective import Differenced, Objective
 from fitting.solvers.search import is_strict_minimum, search, search_widely
 from pujax import Copula, Empirical, Joint, Mixture, Patchwork, PUCopula
 from pujax.core.accuracy import tolerance
+from pujax.core.frames import column_names
 from pujax.core.model import as_count, as_floats, as_key, in_working_precision, is_traced, walk
 from pujax.core.parameters import arguments
 from pujax.core.ranks import rank_bounds
-from pujax.core.tables import column_names
 from pujax.margins import Margin, Pareto
 from pujax.numerics import random
+from pujax.numerics.extrema import maximum
 from pujax.numerics.xla import sharding
 from pujax.numerics.xla.compiling import small_jit
 from pujax.pu.copula import Construction
@@ -303,9 +304,9 @@ def _allowing_for_error(limits: Tolerances, likelihood: Likelihood, start: Array
     error = likelihood.error(start) / rows.total_weight
     error = jnp.fmin(error, tolerance(dim, False))
     return limits._replace(
-        gradient=jnp.maximum(limits.gradient, error / 10),
-        acceptable=jnp.maximum(limits.acceptable, error),
-        noise=jnp.maximum(limits.noise, error / 2),
+        gradient=maximum(limits.gradient, error / 10),
+        acceptable=maximum(limits.acceptable, error),
+        noise=maximum(limits.noise, error / 2),
     )
 
 

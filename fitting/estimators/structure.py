@@ -11,8 +11,8 @@ from fitting.core.result import FitResult
 from fitting.core.solution import Status
 from fitting.core.spearman import representatives
 from pujax import Comonotone, Copula, Countermonotone, Repeated, Rotated
+from pujax.core.frames import column_names
 from pujax.core.model import as_floats
-from pujax.core.tables import column_names
 
 # From the upper ends, the lower ends or `None`, and a label for each column.
 Chooser = Callable[[np.ndarray, np.ndarray | None, tuple[str, ...]], FitResult]

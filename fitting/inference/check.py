@@ -20,8 +20,9 @@ from fitting.core.report import Summarised
 from fitting.estimators.margin_misfit import tie_reach
 from pujax import Joint
 from pujax.core import display
+from pujax.core.frames import column_names, describe_column
 from pujax.core.model import as_key, compiled, is_traced, nan_unless_valid
-from pujax.core.tables import column_names, describe_column, finite_table, require_column_order
+from pujax.core.tables import finite_table, require_column_order
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort

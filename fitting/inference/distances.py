@@ -13,8 +13,9 @@ from jaxtyping import Float, PRNGKeyArray
 from fitting.core.result import FitResult, copula_of
 from fitting.inference.replicates import is_reliable, replicate, uncached
 from pujax import Copula
+from pujax.core.frames import column_names
 from pujax.core.model import as_count, as_floats, as_key, is_traced
-from pujax.core.tables import column_names, require_column_order, uniform_table
+from pujax.core.tables import require_column_order, uniform_table
 from pujax.generic.copula import require_copula
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.blocks import map_rows

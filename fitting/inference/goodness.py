@@ -91,12 +91,12 @@ def goodness_of_fit(
     >>> goodness_of_fit(pujax.Clayton(1.0), x, key=key, n_resamples=200).p_value
     """
     key, count = as_key(key), as_count(n_resamples, "n_resamples", least=2)
-    values = varying_table(x, "x", min_rows=3, min_columns=2)
+    values = varying_table(x, "x", min_rows=3, min_columns=2, ordinal=True)
     limits.tested_rows(len(values))
     below, through = rank_bounds(values)
     scaled = [ranks / (len(below) + 1) for ranks in ((below + through + 1) / 2, through)]
     observed = Ranks(as_floats(scaled[0], "x"), as_floats(scaled[1], "x"))
-    if _takes_intervals(model, x):
+    if _takes_intervals(model, values):
         observed = observed._replace(ends=rank_intervals(below))
     lower, upper = observed.ends or (None, observed.average)
     if isinstance(model, FitResult):

@@ -23,8 +23,8 @@ from fitting.estimators.maximum_likelihood import refuse_free_ends, refuse_own_r
 from fitting.inference.priors import Target
 from pujax import AccuracyWarning
 from pujax.core import display
+from pujax.core.frames import column_names
 from pujax.core.model import as_count, as_key, in_working_precision, is_traced
-from pujax.core.tables import column_names
 from pujax.host.progress import progress_bar
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
 

@@ -14,6 +14,7 @@ from fitting.core.parameters import Chart, follow
 from fitting.core.staged import Staged
 from pujax.core.domains import Interval, Logits
 from pujax.core.model import Path
+from pujax.numerics.linalg import log_volume
 
 _SPREAD, _LOGIT_SPREAD = 2.5, 2.0
 
@@ -29,8 +30,7 @@ def _log_volume(chart: Chart, free: Array) -> Array:
     """The logarithm of the volume on the parameter's own scale, per volume of its coordinates."""
     if isinstance(chart.domain, Interval):
         return jnp.log(jnp.abs(jax.jvp(chart.to_value, (free,), (jnp.ones_like(free),))[1])).sum()
-    slopes = jax.jacfwd(chart.to_value)(free).reshape(-1, len(free))
-    return jnp.log(jnp.abs(jnp.linalg.qr(slopes)[1].diagonal())).sum()
+    return log_volume(jax.jacfwd(chart.to_value)(free).reshape(-1, len(free)))
 
 
 def _default(chart: Chart, free: Array) -> Array:

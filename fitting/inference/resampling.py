@@ -17,9 +17,9 @@ from fitting.core.report import Summarised
 from fitting.core.result import ConfidenceInterval, FitResult, as_level
 from fitting.inference.replicates import is_reliable, replicate, uncached
 from pujax.core import display
-from pujax.core.frames import as_amounts
+from pujax.core.frames import column_names
 from pujax.core.model import as_count, as_floats, as_key, is_traced
-from pujax.core.tables import column_names, finite_table, require_column_order
+from pujax.core.tables import finite_table, numbered, require_column_order
 from pujax.numerics import random
 
 # Called eagerly, it would compile each time.
@@ -118,17 +118,19 @@ def bootstrap(
         )
     key, count, level = as_key(key), as_count(n_resamples, "n_resamples", least=2), as_level(level)
     require_column_order(data, column_names(model), "data")
-    given, data = data, as_amounts(data, "data")
-    table = finite_table(data[:, None] if data.ndim == 1 else given, "data", min_rows=2, gaps=keep_missing)
+    data = numbered(data, "data")
+    table = finite_table(
+        data[:, None] if len(data.shape) == 1 else data, "data", min_rows=2, gaps=keep_missing
+    )
     if model is not None and np.isnan(table).any():
         raise ValueError(
             "Draws of a model have no missing values, so they cannot imitate data. Leave out model."
         )
-    if model is not None and (not hasattr(model, "sample") or (model.dim,) != np.shape(data)[1:]):
+    if model is not None and (not hasattr(model, "sample") or (model.dim,) != data.shape[1:]):
         raise ValueError(
             f"model must be a copula or Joint with one axis per column of data, but is {model!r}."
         )
-    values = as_floats(resolved(table, "data", data).reshape(np.shape(data)), "data")
+    values = as_floats(resolved(table, "data", data).reshape(data.shape), "data")
     own_key, resample_key = jax.random.split(key)
     takes_key = _takes_key(statistic)
     estimate = jax.device_get(_evaluate(statistic, takes_key, values, own_key))

@@ -28,9 +28,10 @@ from fitting.estimators.conditional import ConditionalFit, held_out_logliks, pla
 from fitting.estimators.maximum_likelihood import fit
 from pujax import Copula
 from pujax.core import display
+from pujax.core.frames import as_amounts, column_names
 from pujax.core.model import Model, as_count, as_floats, as_key, walk
 from pujax.core.ranks import rank_bounds
-from pujax.core.tables import column_names, is_misplaced, require_column_order, varying_table
+from pujax.core.tables import is_misplaced, numbered, require_column_order, varying_table
 from pujax.generic.copula import require_copula
 from pujax.host.progress import progress_bar
 
@@ -123,12 +124,12 @@ def cross_validate(
     >>> cross_validate(pujax.Clayton(1.0), u, key=key).mean
     """
     if lower is None:
-        values = varying_table(u, "u", min_columns=2)
+        values = varying_table(u if isinstance(model, Model) else numbered(u, "u"), "u", min_columns=2)
     else:
         values = (checked_intervals if isinstance(model, Copula | ConditionalFit) else checked_losses)(
             u, lower
         )[0]
-        lower = np.asarray(lower, float)
+        lower = np.asarray(as_amounts(lower, "lower"), float)
     if isinstance(model, Model):
         if any(isinstance(part, pujax.Patchwork | pujax.Empirical) for _, part in walk(model)):
             raise ValueError(
@@ -298,7 +299,7 @@ def select_bernstein(
 
     >>> select_bernstein(x, pujax.Comonotone(2), key=key, candidates=[3, 8]).m
     """
-    values = varying_table(x, "x", min_columns=2)
+    values = varying_table(x, "x", min_columns=2, ordinal=True)
     (n, dim), (fold_key, point_key) = values.shape, jax.random.split(as_key(key))
     base = pujax.Independence(dim) if base is None else require_copula(base, "base", dim)
     lower, upper = map(np.asarray, pujax.rank_intervals(values))

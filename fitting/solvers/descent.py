@@ -17,6 +17,7 @@ from fitting.core.solution import FEW_PARAMETERS, Solution, Status, Tolerances, 
 from fitting.solvers.objective import Objective
 from pujax.core.model import as_count, is_traced
 from pujax.host.progress import progress_bar
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
 
@@ -237,10 +238,10 @@ def _straddles_minimum(first: _Point, second: _Point, limits: Tolerances) -> Arr
     The gradient never vanishes at a kink, such as where a cell's edge passes a rank of a patchwork.
     """
     jump = second.gradient - first.gradient
-    share = jnp.clip(-(first.gradient * jump).sum() / (jump * jump).sum(), 0.0, 1.0)
+    share = clip(-(first.gradient * jump).sum() / (jump * jump).sum(), 0.0, 1.0)
     cancels = jnp.abs(first.gradient + share * jump).max(initial=0.0) <= limits.acceptable
     close = jnp.abs(second.x - first.x).max(initial=0.0) <= limits.noise ** (2 / 3)
-    steep = jnp.minimum(first.steepness, second.steepness) > limits.acceptable
+    steep = minimum(first.steepness, second.steepness) > limits.acceptable
     return first.finite & second.finite & close & steep & cancels
 
 
@@ -250,7 +251,7 @@ def _jitters(first: _Point, second: _Point, limits: Tolerances) -> Array:
     It does so when a quadrature rule changes with the parameters. The slopes are then the better guide.
     """
     move, jump = second.x - first.x, jnp.abs(second.value - first.value)
-    explained = jnp.maximum(jnp.abs(first.gradient * move).sum(), jnp.abs(second.gradient * move).sum())
+    explained = maximum(jnp.abs(first.gradient * move).sum(), jnp.abs(second.gradient * move).sum())
     close = jnp.abs(move).max(initial=0.0) <= _SHORT_MOVE
     return (
         first.finite & second.finite & close & (jump > 2 * explained + limits.noise) & (jump < limits.jitter)
@@ -281,19 +282,19 @@ def _quasi_newton_step(state: _State, point: _Point, limits: Tolerances) -> _Sta
     # Without clearly positive curvature the update would divide by almost nothing, so it is left out.
     curved = ~first & (bend > 1e-3 * jnp.abs(slope))
     # The modified secant equation of Zhang, Deng and Chen (1999) gives the curvature at the new point.
-    earlier = best.gradient - jnp.clip(cubic, -0.5 * bend, 2 * bend) * move / (move * move).sum()
+    earlier = best.gradient - clip(cubic, -0.5 * bend, 2 * bend) * move / (move * move).sum()
     memory = state.memory._replace(
         params=jnp.where(curved, best.x, point.x), updates=jnp.where(curved, earlier, point.gradient)
     )
     direction, memory = _lbfgs(point.x.size).update(point.gradient, memory, point.x)
-    length = jnp.maximum(jnp.abs(direction).max(), float_info().tiny)
+    length = maximum(jnp.abs(direction).max(), float_info().tiny)
     wanted = jnp.where(curved, length, jnp.where(first, 3 * length, 4 * jnp.abs(move).max()))
-    onward = point.x - direction / length * jnp.minimum(wanted, jnp.where(first, 1.0, _LONGEST_MOVE))
+    onward = point.x - direction / length * minimum(wanted, jnp.where(first, 1.0, _LONGEST_MOVE))
 
     curvature = bend - cubic
     lowest = -2 * slope / (curvature + jnp.sqrt(curvature**2 - 4 * cubic * slope))
     fallback = jnp.where(first, 0.5, 0.25)
-    fraction = jnp.where(point.finite & ~first & (lowest > 0), jnp.clip(lowest, 0.1, 0.7), fallback)
+    fraction = jnp.where(point.finite & ~first & (lowest > 0), clip(lowest, 0.1, 0.7), fallback)
     improved = accepted & ((point.value < best.value) | (point.steepness < 0.5 * best.steepness))
     return state._replace(
         best=select(accepted, point, best),

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from fitting.core.solution import Solution, Status, select
-from pujax.numerics.linalg import product
+from pujax.numerics.extrema import maximum, minimum
+from pujax.numerics.linalg import cholesky_from_lower, product, solve_lower
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.compiling import Effort, tuned_jit
 
@@ -151,7 +151,7 @@ def _hessian(program: Program, x: Array) -> Array:
 def _cholesky(matrix: Array) -> Array:
     # Cells without data leave the matrix singular up to rounding.
     lifted = matrix + jnp.diag(matrix.diagonal() * (32 * float_info().eps))
-    return jax.lax.linalg.cholesky(lifted, symmetrize_input=False)
+    return cholesky_from_lower(lifted)
 
 
 def _factorise(hessian: Array, constraints: Array) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ def _factorise(hessian: Array, constraints: Array) -> tuple[Array, Array]:
 
 def _longest(change: Array, room: Array | float) -> Array:
     """The longest step up to 1 that takes at most the fraction `room` from any entry."""
-    return room / jnp.maximum(room, -change.min())
+    return room / maximum(room, -change.min())
 
 
 def _step(program: Program, at: _Iterate, reduced: Array) -> _Iterate:
@@ -179,21 +179,21 @@ def _step(program: Program, at: _Iterate, reduced: Array) -> _Iterate:
     schur = _cholesky(product(border, border.T))
 
     def direction(aim: Array) -> _Iterate:
-        halfway = solve_triangular(factor, aim - reduced, lower=True)
-        push = cho_solve((schur, True), missing - product(border, halfway))
-        change = solve_triangular(factor, halfway + product(push, border), lower=True, trans="T")
+        halfway = solve_lower(factor, aim - reduced)
+        push = solve_lower(schur, solve_lower(schur, missing - product(border, halfway)), transposed=True)
+        change = solve_lower(factor, halfway + product(push, border), transposed=True)
         return _Iterate(change, aim / slack - 1 - change, push)
 
     trial = direction(jnp.zeros_like(x))
     reached = slack * (1 + _longest(trial.x, 1.0) * trial.x) * (1 + _longest(trial.slack, 1.0) * trial.slack)
     # The barrier must not fall far below the error in the gradient, or the iterates jam at the boundary.
-    centre = jnp.maximum(
+    centre = maximum(
         (reached.sum() / slack.sum()) ** 3 * slack.mean(), 0.02 * jnp.abs(reduced - slack).mean()
     )
     move = direction(centre - slack * trial.x * trial.slack * _longest(trial.x, 1.0))
     # A logarithm is far from its quadratic model once a row loses most of its density.
     density_change = program.densities.summary.least_ratio(x * move.x, x)
-    primal = jnp.minimum(_longest(move.x, 0.995), _longest(density_change, 0.9))
+    primal = minimum(_longest(move.x, 0.995), _longest(density_change, 0.9))
     dual, growth = _longest(move.slack, 0.995), 1 + primal * move.x
     return _Iterate(
         x * growth, slack * growth * (1 + dual * move.slack), multipliers + dual * move.multipliers
@@ -229,7 +229,7 @@ def solve(program: Program, max_steps: int) -> tuple[Solution, Array]:
         if rows.summary is not rows:
             # Late steps hardly move the densities, so a correction holds for several.
             is_due = (state.steps > last_step + _MOST_UNCHECKED) | (state.steps == max_steps)
-            is_exact = is_due | (with_gap(correction)[1] <= jnp.maximum(wanted, last_gap / _FALL))
+            is_exact = is_due | (with_gap(correction)[1] <= maximum(wanted, last_gap / _FALL))
             correction = jax.lax.cond(is_exact, corrected, lambda: correction)
         reduced, gap = with_gap(correction)
         # Both gradients have the product 1 with the x at which they were taken.

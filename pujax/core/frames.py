@@ -2,7 +2,8 @@
 
 import contextlib
 import datetime
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -36,13 +37,15 @@ class _Column(NamedTuple):
     def holds_dates(self) -> bool:
         return self.known.dtype.kind == "M" or any(isinstance(x, datetime.date) for x in self.known[:1])
 
-    def amounts(self) -> np.ndarray:
+    def amounts(self, number_categories: bool = False) -> np.ndarray:
         kind = self.known.dtype.kind
         if self.holds_dates or kind == "c":
             raise TypeError("it holds complex numbers" if kind == "c" else "it holds dates")
         if kind == "m":
             raise TypeError("it holds durations; divide them by a unit, such as np.timedelta64(1, 'D')")
         if self.levels is not None and not _are_rising_numbers(self.levels):
+            if number_categories:
+                return self.order()
             raise TypeError("it is an ordered category, which has ranks but no amounts")
         return self.filled(self.known if kind in "biuf" else self.known.astype(float))
 
@@ -157,13 +160,13 @@ def require_few_columns(count: int, name: str) -> None:
     require_at_most(count, MOST_AXES, "columns", name, "Is each observation in a row?")
 
 
-def _by_column(data: Any, name: str, table: Any, as_order: bool) -> np.ndarray:
+def _by_column(data: Any, name: str, table: Any, read: Callable[[_Column], np.ndarray]) -> np.ndarray:
     require_few_columns(table.shape[1], name)
     numbers, dated = [], []
     for k, given in enumerate(table.T if isinstance(table, np.ndarray) else table.iter_columns()):
         with _naming(name, data, k):
             column = _read(given)
-            numbers.append(column.order() if as_order else column.amounts())
+            numbers.append(read(column))
         dated.append(column.holds_dates)
     if any(dated) and not all(dated):
         with _naming(name, data, dated.index(True)):
@@ -171,15 +174,17 @@ def _by_column(data: Any, name: str, table: Any, as_order: bool) -> np.ndarray:
     return np.stack(numbers).T if numbers else np.empty((len(data), 0))
 
 
-def as_amounts(data: Any, name: str = "The data") -> np.ndarray:
-    """Concrete numbers of any shape, with NaN for whatever is missing. Otherwise they keep their type."""
+def as_amounts(data: Any, name: str = "The data", number_categories: bool = False) -> np.ndarray:
+    """Concrete numbers of any shape, with NaN for whatever is missing. Otherwise they keep their type.
+
+    With `number_categories`, an ordered category whose labels are no amounts counts from 0.
+    """
+    read = partial(_Column.amounts, number_categories=number_categories)
     if isinstance(frame := _frame(data), nw.DataFrame):
-        return _by_column(data, name, frame, as_order=False)
+        return _by_column(data, name, frame, read)
     with _naming(name):
         values = _array(data) if frame is None else frame
-        return (
-            values if type(values) is np.ndarray and values.dtype.kind in "biuf" else _read(values).amounts()
-        )
+        return values if type(values) is np.ndarray and values.dtype.kind in "biuf" else read(_read(values))
 
 
 def as_order(data: Any, name: str) -> np.ndarray:
@@ -188,14 +193,14 @@ def as_order(data: Any, name: str) -> np.ndarray:
     Ordered categories, times and whole numbers of any size have an order too.
     """
     if isinstance(frame := _frame(data), nw.DataFrame):
-        return _by_column(data, name, frame, as_order=True)
+        return _by_column(data, name, frame, _Column.order)
     with _naming(name):
         values = _array(data) if frame is None else frame
         if type(values) is np.ndarray and values.dtype.kind == "f":
             return values
         if len(values.shape) != 2:
             return _read(values).order()
-    return _by_column(data, name, values, as_order=True)
+    return _by_column(data, name, values, _Column.order)
 
 
 def frame_like(data: Any, values: np.ndarray) -> Any:

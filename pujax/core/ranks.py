@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pujax.core.frames import as_order, frame_like
+from pujax.core.frames import as_order, column_names, frame_like
 from pujax.core.model import as_floats, as_key, as_numbers, is_traced
-from pujax.core.tables import Table, column_names, is_on_accelerator, jit_unless_numpy, varying_table
+from pujax.core.tables import Table, is_on_accelerator, jit_unless_numpy, varying_table
 from pujax.numerics.probability import float_info, ratio
 
 

@@ -50,6 +50,12 @@ class Table:
         return np.array(as_amounts(self.values), dtype=dtype, copy=copy)
 
 
+def numbered(data: Any, name: str) -> Any:
+    """The numbers that a user's function gets, as a `Table` if they have names. It may well rank them."""
+    values = as_amounts(data, name, number_categories=True)
+    return values if (names := column_names(data)) is None else Table(values, names)
+
+
 def _labels(data: Any) -> tuple[str, ...] | None:
     """`column_names`, or the labels of a pandas Series that has one entry for each column."""
     if (index := row_labels(data)) is None or np.ndim(data) != 1:

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from pujax.core.frames import describe_column
 from pujax.core.model import UnsupportedError, as_floats, is_traced
 from pujax.core.parameters import constant
 from pujax.core.pieces import Atoms, Boxes, Piece
 from pujax.core.registry import register
-from pujax.core.tables import describe_column, finite_table
+from pujax.core.tables import finite_table
 from pujax.drivers import cell_measures
 from pujax.generic.copula import Copula
 from pujax.numerics.extrema import maximum, minimum

@@ -31,7 +31,7 @@ _solve = _one_by_one(jnp.linalg.solve)
 _forwards = _one_by_one(partial(solve_triangular, lower=True))
 _backwards = _one_by_one(partial(solve_triangular, lower=True, trans="T"))
 _cholesky = _one_by_one(partial(jax.lax.linalg.cholesky, symmetrize_input=False))
-_eigh = _one_by_one(jnp.linalg.eigh)
+_qr = _one_by_one(lambda matrix: jnp.linalg.qr(matrix))
 
 
 def exceeds(matrix: np.ndarray, least: float) -> bool:
@@ -54,11 +54,6 @@ def solve(matrix: Array, right: Array) -> Array:
 def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:
     """L⁻¹ right, or L⁻ᵀ right, for a lower triangular L. It has no derivative."""
     return (_backwards if transposed else _forwards)(*jax.lax.stop_gradient((factor, right)))
-
-
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns. It has no derivative."""
-    return _eigh(jax.lax.stop_gradient(matrix))
 
 
 @jax.custom_jvp
@@ -90,3 +85,15 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     inverse = inverse_of_lower(factor)
     whitened = product(product(inverse, change), inverse.T)
     return factor, product(factor, jnp.tril(whitened) / (1 + jnp.eye(len(factor))))
+
+
+@jax.custom_jvp
+def log_volume(columns: Array) -> Array:
+    """The logarithm of the volume that the `columns` span."""
+    return jnp.log(jnp.abs(_qr(columns)[1].diagonal())).sum()
+
+
+@log_volume.defjvp
+def _log_volume_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    basis, upper = _qr(*primals)
+    return log_volume(*primals), (_backwards(upper.T, basis.T).T * tangents[0]).sum()

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from pujax.core.frames import column_names
 from pujax.core.ranks import pseudo_observations
-from pujax.core.tables import column_names, require_column_order, varying_table
+from pujax.core.tables import require_column_order, varying_table
 from pujax.generic.copula import Copula, require_copula
 
 if TYPE_CHECKING:

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from pujax.core.frames import as_amounts
+from pujax.core.frames import as_amounts, column_names
 from pujax.core.model import as_count, require_single
-from pujax.core.tables import column_names
 from pujax.generic.copula import Copula
 from pujax.plot.canvas import Columns, axes_for, copula_of, show_points, subject, two, unit_square
 

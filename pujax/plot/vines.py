@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pujax.core.frames import column_names
 from pujax.core.model import as_count
-from pujax.core.tables import column_names
 from pujax.families.vine import structure
 from pujax.families.vine.model import Vine
 from pujax.families.vine.pairs import pair_label, takes

@@ -20,7 +20,6 @@ from pujax.core.limits import MOST_MATRIX_ENTRIES, require_at_most
 from pujax.core.model import UnsupportedError, as_count, compiled, nan_unless_valid, owner, walk
 from pujax.core.pieces import Boxes, Grid, LowRankGrid, Patches, Piece
 from pujax.core.registry import register
-from pujax.drivers.patchwork import Patchwork
 from pujax.families.fundamental import Comonotone, Independence
 from pujax.families.rotated import Rotated
 from pujax.generic.copula import Copula, require_copula
@@ -32,7 +31,6 @@ from pujax.numerics import random
 from pujax.numerics.extrema import minimum
 from pujax.numerics.probability import Prob
 from pujax.numerics.xla.autodiff import forbid_gradient, nan_gradient_where
-from pujax.numerics.xla.blocks import block_layout
 from pujax.partitions.reflected import Reflected
 from pujax.pu import measures, rosenblatt, sampling, sharpness, tails
 from pujax.pu.integrate import estimate_integral, log_integral
@@ -323,20 +321,6 @@ class PUCopula(Construction):
         if self.coupling is not None or (driver := self.driver.pruned()) is self.driver:
             return self
         return eqx.tree_at(lambda old: old.driver, self, driver)
-
-    def leave_one_out_logpdf(self, u: Prob) -> Array:
-        """Point j's log-density under the other rows' cells of a patchwork driver."""
-        assert isinstance(self.driver, Patchwork)
-        driver, n, kernel = self.driver, u.shape[1], self.kernel((True,) * self.dim, wide_axes(u))
-
-        def without(item: tuple[Array, Prob]) -> Array:
-            weights = (driver.is_row & (jnp.arange(driver.n_cells) != item[0])) / (driver.count - 1)
-            return log_integral(
-                kernel, driver.weighted_pieces(Boxes.unit(self.dim), weights), item[1][:, None]
-            )[0]
-
-        _, size = block_layout(n, 4 * n * self.dim)
-        return jax.lax.map(jax.checkpoint(without), (jnp.arange(n), u.map(jnp.transpose)), batch_size=size)
 
 
 @partial(compiled, static_argnums=1)

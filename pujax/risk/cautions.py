@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pujax.core.frames import describe_column
 from pujax.core.model import is_built_in, is_traced, walk
-from pujax.core.tables import describe_column
 from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import float_info

@@ -14,6 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 from pujax.core.accuracy import Estimate, warn_if_rough
 from pujax.core.copula import as_points
 from pujax.core.evaluation import log_density, plain_logs
+from pujax.core.frames import column_names
 from pujax.core.intervals import is_point
 from pujax.core.model import (
     Model,
@@ -32,7 +33,7 @@ from pujax.core.model import (
     whole_until,
 )
 from pujax.core.registry import register
-from pujax.core.tables import column_names, require_column_order
+from pujax.core.tables import require_column_order
 from pujax.families.fundamental import Independence
 from pujax.generic.conditionals import draw_effort, require_draws
 from pujax.generic.copula import Copula, require_copula

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pujax.core.frames import as_amounts, permuted_frame
+from pujax.core.frames import as_amounts, column_names, permuted_frame
 from pujax.core.model import as_floats, as_key, is_built_in, is_traced, walk
-from pujax.core.tables import Table, column_names, finite_table
+from pujax.core.tables import Table, finite_table
 from pujax.drivers.empirical import Empirical
 from pujax.generic.copula import Copula, require_copula
 from pujax.numerics.probability import float_info

@@ -177,3 +177,15 @@ def test_reordered_columns_keep_their_types_and_values(kind):
     assert_array_equal(np.asarray(found["loss"])[order], np.sort(X[:, 0]))
     assert_array_equal(np.asarray(found["stamp"])[order], np.sort(stamps))
     assert_array_equal(np.asarray(found["grade"])[order], np.array(GRADES)[np.sort(CODES)])
+
+
+@pytest.mark.slow
+def test_fitters_that_rank_keep_a_categorys_order():
+    frame = table("polars", grade=pd.Categorical.from_codes(CODES, GRADES, ordered=True), loss=X[:, 1])
+    for function in (
+        lambda x: fitting.goodness_of_fit(pj.Clayton(1.0), x, key=KEY, n_resamples=2).statistic,
+        lambda x: fitting.fit_patchwork(x, pj.Binomial(3)).loglik,
+        lambda x: fitting.select_bernstein(x, key=KEY, candidates=[3]).candidates["held-out loglik"],
+        lambda x: fitting.bootstrap(lambda x: pj.pseudo_observations(x).prod(1).mean(), x, key=KEY).estimate,
+    ):
+        assert function(frame) == function(np.column_stack([CODES, X[:, 1]]))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+import fitting
 import pujax as pj
 from pujax.numerics.probability import Prob
 from tests import oracle
@@ -222,8 +223,9 @@ def test_leave_one_out_drops_each_rows_own_cell():
     want = [
         np.mean([oracle.box(axes, low[k], high[k], u[j], "f") for k in range(7) if k != j]) for j in range(7)
     ]
-    copula = pj.PUCopula(pj.Gamma(2.0), pj.Patchwork(TIED))
-    assert_allclose(np.exp(jax.jit(pj.PUCopula.leave_one_out_logpdf)(copula, Prob.of(u.T))), want, rtol=1e-8)
+    assert_allclose(
+        fitting.fit_patchwork(TIED, pj.Gamma(2.0), fixed="a").loglik, np.log(want).sum(), rtol=1e-8
+    )
 
 
 @slow

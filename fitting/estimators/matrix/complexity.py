@@ -6,7 +6,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from fitting.estimators.matrix.problem import Problem, Roots
-from pujax.numerics.linalg import product
+from pujax.numerics.linalg import product, solve
 from pujax.numerics.probability import float_info
 
 MOST_ENTRIES = 4096
@@ -33,4 +33,4 @@ def effective_masses(problem: Problem, free: Array, roots: Roots) -> Array:
     total = information + 2 * product(slopes, slopes.T)
     # Rescaling a row of the matrix changes nothing; the ridge makes such directions count 0.
     ridge = float_info().eps ** 0.6 * (total.diagonal() + information.diagonal().mean()) + float_info().tiny
-    return jnp.trace(jnp.linalg.solve(total + jnp.diag(ridge), information))
+    return jnp.trace(solve(total + jnp.diag(ridge), information))

@@ -13,6 +13,7 @@ from fitting.solvers.descent import Optimizer, minimize
 from fitting.solvers.objective import Envelope, Objective
 from fitting.solvers.search import flag_boundary, search
 from pujax.core.model import is_traced
+from pujax.numerics.extrema import clip, maximum
 from pujax.numerics.linalg import product
 from pujax.numerics.xla.blocks import map_blocks
 from pujax.numerics.xla.compiling import small_jit, tuned_jit
@@ -103,7 +104,7 @@ def first_roots(problem: Problem, free: Array, key: Array) -> Roots:
     # Only ratios of roots matter. A weight moves every axis, so its root is scaled up to even the curvature.
     ranks = jnp.sqrt(2 * len(problem.shape) * sizes / sizes.mean())
     return flat._replace(
-        cells=jnp.sqrt(jnp.clip(jnp.stack(means), 0.05, 20.0)),
+        cells=jnp.sqrt(clip(jnp.stack(means), 0.05, 20.0)),
         ranks=jnp.tile(ranks, (count, 1)),
     )
 
@@ -118,7 +119,7 @@ def _rescaled(problem: Problem, free: Array, roots: Roots) -> Roots:
     """The same matrix, from roots that need no scaling. Far from those the problem is badly conditioned."""
     ratios = jnp.stack([side.ratios for side in problem.sides(free, roots)])
     floor = 0.0 if problem.rank is None else LOW_RANK_FLOOR
-    return roots._replace(cells=jnp.sqrt(jnp.maximum(ratios - floor, floor / 100)))
+    return roots._replace(cells=jnp.sqrt(maximum(ratios - floor, floor / 100)))
 
 
 def _in_rounds(objective: Objective, roots: Roots, max_steps: int, slack: float) -> Solution:

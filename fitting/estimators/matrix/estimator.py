@@ -24,8 +24,9 @@ from fitting.estimators.matrix.logits import with_derivatives
 from fitting.estimators.matrix.problem import Found, Problem, Roots
 from fitting.solvers.descent import Optimizer, require_optimizer
 from pujax import Copula, Partition, PUCopula
+from pujax.core.frames import column_names
 from pujax.core.model import as_count, as_key, is_traced, walk
-from pujax.core.tables import column_names
+from pujax.numerics.extrema import maximum
 from pujax.numerics.xla.compiling import Effort, tuned_jit
 
 # Above four times this many values, gradient steps start on a sample of about this size.
@@ -137,9 +138,7 @@ def _solve(given: Problem, settings: _Settings, padded: Problem | None = None) -
         start = pilot.free
         if free.size and _holds_family(given, settings):
             solution, by_row, _ = descent.solve_matrix(problem, start, optimizer, max_steps)
-            return Found(
-                solution._replace(status=jnp.maximum(solution.status, pilot.status)), by_row, at_edge
-            )
+            return Found(solution._replace(status=maximum(solution.status, pilot.status)), by_row, at_edge)
     return descent.solve(problem, start, optimizer, max_steps)
 
 

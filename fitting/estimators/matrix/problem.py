@@ -17,6 +17,7 @@ from fitting.solvers.interior import Links
 from pujax import Comonotone, Copula, Independence, LowRankMatrix, MixingMatrix, Mixture, PUCopula
 from pujax.generic.cells import contract
 from pujax.numerics.elementary import log
+from pujax.numerics.extrema import minimum
 from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.ratios import log_weighted_sum
@@ -297,7 +298,7 @@ class Problem(eqx.Module):
             sizes = (side.block.margins > 64 * float_info().eps).sum(1).astype(float)
             count = sizes.prod() - (sizes - 1).sum() - 1
             if self.rank is not None:
-                count = jnp.minimum(count, (self.rank - 1) * (1 + (sizes - 1).sum()))
+                count = minimum(count, (self.rank - 1) * (1 + (sizes - 1).sum()))
             return count + max(self.n_tails - 1, 0)
 
         return jnp.stack([of_side(side) for side in sides]).sum() + len(sides) - 1

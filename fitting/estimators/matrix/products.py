@@ -16,6 +16,7 @@ from jax import Array
 from fitting.estimators.matrix.problem import Problem
 from pujax import PUCopula
 from pujax.numerics.elementary import exp, log, without_subnormals
+from pujax.numerics.extrema import clip, maximum, minimum
 from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.scaled import normalise
@@ -156,9 +157,9 @@ def _grid(problem: Problem, families: tuple[PUCopula, ...], masses: Array, rows:
     """Bins of equal width in the normal score, which resolves both tails."""
     bins = 256 if max(problem.shape) <= 16 else 512
     ends = Prob.of(jnp.stack([rows.points.p.min(1), rows.points.p.max(1)])[..., None])
-    low, high = jnp.clip(normal_quantile(ends), -_LARGEST_SCORE, _LARGEST_SCORE)
-    scores = jnp.clip(normal_quantile(rows.points), low, high)
-    across, along = jnp.minimum((scores - low) * (bins / (high - low)), bins - 1).astype(jnp.int32)
+    low, high = clip(normal_quantile(ends), -_LARGEST_SCORE, _LARGEST_SCORE)
+    scores = clip(normal_quantile(rows.points), low, high)
+    across, along = minimum((scores - low) * (bins / (high - low)), bins - 1).astype(jnp.int32)
     place, zeros = across * bins + along, jnp.zeros(bins**2, jnp.int32)
     # Whole numbers add up to the same in any order, which floats on a GPU do not.
     counts = zeros.at[place].add(jnp.ceil(rows.shares * 2**30).astype(jnp.int32))
@@ -166,7 +167,7 @@ def _grid(problem: Problem, families: tuple[PUCopula, ...], masses: Array, rows:
     # One row stands for each bin: a tail may need an integral at each point, and ties lie off the centre.
     member = zeros.at[place].max(jnp.arange(len(place), dtype=jnp.int32))
     first, second = scores[:, member].reshape(2, bins, bins) * shares
-    totals = jnp.maximum(jnp.stack([shares.sum(1), shares.sum(0)]), float_info().tiny)
+    totals = maximum(jnp.stack([shares.sum(1), shares.sum(0)]), float_info().tiny)
     centres = normal_tails(jnp.stack([first.sum(1), second.sum(0)]) / totals)
     cells = jnp.stack(
         [normalise(basis.log_cells(family, problem.shape, centres), 1)[1] for family in families]

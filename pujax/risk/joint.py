@@ -99,7 +99,8 @@ class Joint(Model):
         At an atom of a margin, such as a count or a loss of 0, it is a mass along that axis. A loss too rare
         for the working precision raises an error, or gives NaN if it is traced.
         """
-        return self.log_density(x, return_error, is_strict=not return_error)
+        # A copula that may lose digits has only a loose bound on that error, and warns of it.
+        return self.log_density(x, return_error, not (return_error or self.copula.may_lose_digits))
 
     def log_density(self, x: Any, return_error: bool = False, is_strict: bool = False) -> Any:
         """`logpdf`. Unless it `is_strict`, too rare a loss has a rough value, on which a search goes on."""
@@ -121,7 +122,7 @@ class Joint(Model):
         if return_error:
             return value, error
         if not is_traced(value):
-            if np.isinf(error).any():
+            if is_strict and np.isinf(error).any():
                 raise ValueError(
                     f"Row {np.isinf(error).argmax()} (counting from 0) holds a loss so far in a tail of its "
                     f"margin that {value.dtype} cannot resolve the copula's density there. Check the "

@@ -76,12 +76,13 @@ def forbid_gradient(value: Any, reason: str, order: int = 1) -> Any:
 @jax.custom_jvp
 def nan_gradient_where(faults: tuple[Array, ...], x: Array) -> Array:
     """`x`, whose derivatives of order k + 1 are NaN where `faults[k]`. Traced faults cannot raise."""
-    return x
+    # Under `vmap` the value must be batched whenever its derivative is.
+    return jnp.where(faults[0], x, x)
 
 
 @nan_gradient_where.defjvp
 def _nan_gradient_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    (first, *later), x = primals
+    (first, *later), x = primals[0], jnp.where(primals[0][0], primals[1], primals[1])
     return nan_gradient_where(tuple(later), x) if later else x, tangents[1] * jnp.where(first, jnp.nan, 1.0)
 
 

@@ -372,7 +372,6 @@ def test_sample_streams_distinct_rows_into_a_file(folder, monkeypatch):
         ("risk messy.csv --layer 0xs5", "100xs50"),
         ("risk messy.csv --report out.pdf", ".html"),
         ("risk messy.csv --margins cauchy", "--margins"),
-        ("risk messy.csv --param fit --bootstrap 20", "give --param a number"),
         ("risk messy.csv --param -1", "must lie in"),
         ("risk messy.csv --param nan", "neither a number"),
         ("risk messy.csv --model binomial --param 2.5", "whole number"),

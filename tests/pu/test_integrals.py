@@ -159,12 +159,12 @@ def test_a_formula_has_no_error_and_an_invalid_point_has_none_to_give():
         assert_allclose(error, [0, 0, np.nan, 0])
 
 
-def test_a_loss_whose_level_underflows_warns():
+def test_a_loss_whose_level_underflows_is_refused():
     joint = pj.Joint(pj.Gaussian(0.5), [pj.margins.Normal(0.0, 1.0)] * 2)
     assert_allclose(
         joint.logpdf([-37.0, 0]), stats.multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).logpdf([-37, 0])
     )
-    with pytest.warns(pj.AccuracyWarning):
+    with pytest.raises(ValueError, match="so far in a tail"):
         joint.logpdf([-40.0, 0])
 
 

@@ -177,9 +177,9 @@ def sampled_mass(law: Law, matrix: Array, u: Prob) -> Estimate:
     value, error = _log_mean(sums, runs)
     # The gradient of an axis that the others nearly fix comes from the few draws close to its limit.
     pivot = jax.lax.stop_gradient(factor.diagonal().min())
-    wanted = jnp.log2(_WIDE_PIVOT / clip(pivot, _LEAST_PIVOT, _WIDE_PIVOT))
+    wanted = jnp.log2(clip((_WIDE_PIVOT / pivot) ** 2, 1, _MOST_RUNS))
     runs = maximum(runs, 1 << wanted.astype(runs.dtype))
     relative = sum_of_steps(lambda run: jnp.exp(terms(run) - value).mean(), runs) / runs
     # The last term carries a refusal to the limits that no draw depends on.
-    change = nan_gradient_where((pivot < _LEAST_PIVOT,), tangent_of(relative + 0 * (u.p + matrix).sum()))
+    change = tangent_of(nan_gradient_where((pivot < _LEAST_PIVOT,), relative + 0 * (u.p + matrix).sum()))
     return as_cdf(value + jnp.log(1 + change), error)

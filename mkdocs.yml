@@ -93,6 +93,7 @@ nav:
       - reference/tools.md
   - Accuracy and speed:
       - precision.md
+      - limits.md
       - performance.md
       - cluster.md
       - studies.md

@@ -126,3 +126,11 @@ def test_a_rare_loss_is_nan_when_traced_unless_its_rounding_changes_nothing():
         assert np.isnan(logpdf(pj.Joint(OwnGumbel(), pj.margins.Normal()), losses))
         want = np.log(1.5) + stats.norm.logpdf(losses).sum()
         assert_allclose(logpdf(pj.Joint(FGM(0.5), pj.margins.Normal()), losses), want, rtol=1e-6)
+
+
+def test_float32_refuses_a_margin_that_it_would_round_to_steps():
+    with jax.enable_x64(False):
+        joint = pj.Joint(pj.Independence(2), margin := pj.margins.Normal(1.7e9, 60.0))
+        for call in (margin.cdf, joint.logpdf, joint.cdf, lambda _: joint.sample(KEY, 2)):
+            with pytest.raises(ValueError, match="jax_enable_x64"):
+                call([1.7e9 + 60, 1.7e9])

@@ -13,7 +13,7 @@ from fitting.core.solution import Status
 from pujax.core.frames import as_amounts, column_names, describe_column
 from pujax.core.intervals import LEAST_POINTS, Wide
 from pujax.core.model import is_traced
-from pujax.core.ranks import rank_bounds, rank_intervals
+from pujax.core.ranks import rank_bounds
 from pujax.core.tables import (
     finite_table,
     is_on_accelerator,
@@ -99,43 +99,75 @@ def wide_of(intervals: np.ndarray, missing: Any = False) -> Wide:
     return Wide(intervals.any(0), int((intervals & ~np.asarray(missing)).sum(1).max()), summed=LEAST_POINTS)
 
 
-def tied_shares(x: Any) -> np.ndarray:
+def tied_shares(x: Any, weights: Any = None) -> np.ndarray:
     """For each column, the share of its commonest value if that makes it heavily tied, and otherwise 0."""
-    values = x if is_on_accelerator(x) else np.asarray(as_amounts(x))
-    if len(values) > _MOST_SCANNED_ROWS:
-        values = values[np.random.default_rng(0).choice(len(values), _MOST_SCANNED_ROWS, replace=False)]
-    known = [column[~np.isnan(column)] for column in np.asarray(values).T]
-    counts = np.array([np.unique(column, return_counts=True)[1].max(initial=0) for column in known])
-    shares = counts / np.maximum(list(map(len, known)), 1)
-    return np.where((counts >= _HEAVY_COUNT) & (shares >= _HEAVY_SHARE), shares, 0.0)
+    values = x if is_on_accelerator(x) else as_amounts(x)
+    rows = np.arange(len(values)) if weights is None else np.flatnonzero(np.asarray(weights))
+    if len(rows) > _MOST_SCANNED_ROWS:
+        rows = np.random.default_rng(0).choice(rows, _MOST_SCANNED_ROWS, replace=False)
+    weights = np.ones(len(rows)) if weights is None else np.asarray(weights)[rows]
+
+    def share(column: np.ndarray) -> float:
+        known = ~np.isnan(column)
+        _, group, counts = np.unique(column[known], return_inverse=True, return_counts=True)
+        sums = np.bincount(group, weights[known])
+        is_heavy = (
+            (counts > 1) & (np.maximum(counts, sums) >= _HEAVY_COUNT) & (sums >= _HEAVY_SHARE * sums.sum())
+        )
+        return (sums[is_heavy] / sums.sum()).max(initial=0.0)
+
+    return np.array([*map(share, np.asarray(values if len(rows) == len(values) else values[rows]).T)])
 
 
-def nan_if_heavily_tied(values: Any) -> Any:
+def nan_if_heavily_tied(values: Any, weights: Any = None) -> Any:
     """For traced data, which cannot choose to become intervals. So common a value is among any few dozen."""
-    sample = values[:: -(-len(values) // _TRACED_ROWS)]
+    counted = values if weights is None else jnp.where(weights[:, None] > 0, values, jnp.nan)
+    sample = counted[:: -(-len(values) // _TRACED_ROWS)]
     candidates = sample[:: -(-len(sample) // _TRACED_CANDIDATES)]
-    most = (candidates.T[:, :, None] == sample.T[:, None]).sum(-1).max()
-    return jnp.where(most >= max(_HEAVY_COUNT, _HEAVY_SHARE * len(sample)), jnp.nan, values)
+    most, n = (candidates.T[:, :, None] == sample.T[:, None]).sum(-1).max(), jnp.isfinite(sample[:, 0]).sum()
+    return jnp.where((most >= _HEAVY_COUNT) & (most >= _HEAVY_SHARE * n), jnp.nan, values)
 
 
-def ties_as_intervals(values: Any, data: Any) -> tuple[Any, Any]:
+def _tie_ends(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """How far the ties are from being ranks among rows of these weights, and each tie's interval."""
+    below, through = rank_bounds(values)
+    sums = np.pad(np.cumsum(weights[np.argsort(values, 0)], 0), ((1, 0), (0, 0)))
+    lower, upper = (np.take_along_axis(sums / sums[-1], count, 0) for count in (below, through))
+    is_tied = (through - below > 1) | (upper - lower > _HEAVY_SHARE) & (weights[:, None] > 1)
+    # Ties may have got their lowest, their average or their highest rank.
+    misses = [
+        np.abs(rank - values).max(0, where=is_tied, initial=0) for rank in (lower, (lower + upper) / 2, upper)
+    ]
+    is_wide = is_tied & (lower < upper)
+    return np.min(misses, 0).max(), np.where(is_wide, upper, values), np.where(is_wide, lower, values)
+
+
+def ties_as_intervals(values: Any, data: Any, weights: Any = None) -> tuple[Any, Any]:
     """The upper and the lower ends for checked uniforms, which stay points unless they are heavily tied.
 
     `data` has the columns' names.
     """
-    if is_traced(values):
-        return nan_if_heavily_tied(values), None
-    if not (shares := tied_shares(values)).any():
+    if is_traced((values, weights)):
+        return nan_if_heavily_tied(values, weights), None
+    if not (shares := tied_shares(values, weights)).any():
         return values, None
     where = f" in {count} columns" if (count := np.count_nonzero(shares)) > 1 else ""
-    warn(
+    finding = (
         f"u is heavily tied{where}: one value fills {100 * shares.max():.0f} % of "
-        f"{describe_column(data, int(shares.argmax()))}. So the log-likelihood is that of the ties' "
-        "intervals. To ask for that, take lower, upper = pujax.rank_intervals(x) and pass lower=lower."
+        f"{describe_column(data, int(shares.argmax()))}."
     )
-    values = np.asarray(values, float)
-    lower, upper = (np.asarray(end, float) for end in rank_intervals(values))
-    return np.where(lower < upper, upper, values), np.where(lower < upper, lower, values)
+    remedy = "take lower, upper = pujax.rank_intervals(x) of the whole table, and pass lower=lower."
+    # The rows were ranked as they stand, or as often as they count.
+    options = [np.ones(len(values))] + ([] if weights is None else [np.asarray(weights, float)])
+    miss, upper, lower = min(
+        (_tie_ends(np.asarray(values, float), one) for one in options), key=lambda x: x[0]
+    )
+    if miss > 2 / len(values) ** 0.5:
+        raise ValueError(
+            f"{finding} These rows do not show the intervals that the ties stand for, so {remedy}"
+        )
+    warn(f"{finding} So the log-likelihood is that of the ties' intervals. To ask for that, {remedy}")
+    return upper, lower
 
 
 def are_ranks(values: Any, lower: Any = None) -> Any:
@@ -172,6 +204,17 @@ def kaplan_meier(values: Any, censored: Any) -> Any:
     if xp is jnp:
         return jax.vmap(of_column, 1, 1)(values, censored)
     return np.stack(list(map(of_column, values.T, censored.T)), 1)
+
+
+def allowing_for_censoring(values: Any, censored: Any) -> Any:
+    """Kaplan–Meier estimates in place of plain ranks, even of a part of a table. Other uniforms stay."""
+    xp: Any = jnp if is_traced((values, censored)) else np
+    levels, n = kaplan_meier(values, censored), len(values)
+    to_levels, to_ranks = (
+        xp.abs(one - values).max(0) for one in (levels, sum(rank_bounds(values)) / (2 * n))
+    )
+    is_plain = are_ranks(values) | ((to_levels > 2 / n**0.5) & (to_levels > 3 * to_ranks))
+    return xp.where(is_plain, levels, values)
 
 
 def known_values(lower: Any, upper: Any, least: float = 0.0, most: float = 1.0) -> Any:

@@ -16,7 +16,7 @@ from fitting.core import identification
 from fitting.core.parameters import Parameters
 from fitting.core.rows import Rows
 from fitting.core.staged import Staged
-from pujax import Copula, GaussianMixture, Joint
+from pujax import Copula, GaussianMixture, Joint, Tawn
 from pujax.core.accuracy import Estimate
 from pujax.core.intervals import interval_logliks
 from pujax.core.model import as_floats, compiled, effort_for, is_built_in, is_traced, walk
@@ -99,7 +99,7 @@ class Likelihood(eqx.Module):
             self.is_of_copula
             and len(parts) == 1
             and is_built_in(type(parts[0]))
-            and not isinstance(parts[0], GaussianMixture)
+            and not isinstance(parts[0], GaussianMixture | Tawn)
         )
         if is_plain and self.rows.lower is None:
             # Points determine a plain built-in family, and a traced fit compiles sooner without the test.

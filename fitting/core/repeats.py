@@ -13,8 +13,9 @@ from pujax.core.ranks import rank_bounds
 
 # Fewer rows have the same ranks by chance too often.
 _LEAST_ROWS = 6
-# Columns with different gaps are copies if their common rows have this many orders, of which they take one.
-_LEAST_ORDERS = 1e6
+# Columns are copies if their common rows have this many orders for each pair of columns, and take one.
+# Ties and gaps need more, since rare events often fall in the same few rows.
+_LEAST_ORDERS, _LEAST_TIED_ORDERS = 100, 1e6
 _SCREENED_ROWS = 2048
 # Columns are as good as copies if their ranks differ by at most this share of the rows, and this many places.
 _NEAR_SHARE, _NEAR_PLACES = 0.005, 10
@@ -59,12 +60,14 @@ def copied_columns(values: Any, near: bool = False) -> Copies:
         counts = (np.abs(np.asarray(values[:, rare]) - np.fmax.reduce(sample[:, rare])) > 0).sum(0)
         alike[np.ix_(rare, rare)] = np.equal.outer(counts, counts)
     for later, first in np.argwhere(np.tril(alike, -1)) if n >= _LEAST_ROWS else ():
-        if originals[later] == later and (sign := _agreement(np.asarray(values[:, [first, later]]), near)):
+        if originals[later] == later and (
+            sign := _agreement(np.asarray(values[:, [first, later]]), near, dim)
+        ):
             originals[later], falling[later] = originals[first], falling[first] ^ (sign < 0)
     return Copies(originals, falling)
 
 
-def _agreement(pair: np.ndarray, near: bool) -> int:
+def _agreement(pair: np.ndarray, near: bool, dim: int) -> int:
     """1 if two columns have the same order, −1 if the opposite, and otherwise 0."""
     gaps = np.isnan(pair)
     below, through = rank_bounds(pair[~gaps.any(1)])
@@ -79,7 +82,8 @@ def _agreement(pair: np.ndarray, near: bool) -> int:
         return 0
     ties = sizes[np.unique(below[:, 0], return_index=True)[1], 0]
     log_orders = math.lgamma(n + 1) - sum(map(math.lgamma, (ties[ties > 1] + 1).tolist()))
-    is_telling = (gaps[:, 0] == gaps[:, 1]).all() or log_orders >= math.log(_LEAST_ORDERS)
+    least = _LEAST_TIED_ORDERS if gaps.any() or ties.max() > 1 else _LEAST_ORDERS
+    is_telling = log_orders >= math.log(least * dim * (dim - 1) / 2)
     return int(np.sign(rho)) * bool(is_telling)
 
 

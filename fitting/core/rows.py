@@ -10,10 +10,9 @@ from jax import Array
 
 from fitting.core.float32 import resolved
 from fitting.core.intervals import (
-    are_ranks,
+    allowing_for_censoring,
     checked_intervals,
     checked_losses,
-    kaplan_meier,
     known_values,
     ties_as_intervals,
     wide_axes,
@@ -195,11 +194,11 @@ def rows_to_fit(model: Any, data: Any, weights: Any = None, censored: Any = None
     if rows.lower is not None:
         xp: Any = jnp if is_traced(rows) else np
         values, flags = xp.asarray(rows.lower), xp.asarray(rows.lower) < xp.asarray(rows.values)
-        levels = xp.where(are_ranks(values), kaplan_meier(values, flags), values)
+        levels = allowing_for_censoring(values, flags)
         return rows._replace(
             values=as_floats(xp.where(flags, 1.0, levels), "u"), lower=as_floats(levels, "u")
         )
-    upper, low = ties_as_intervals(rows.values, data)
+    upper, low = ties_as_intervals(rows.values, data, rows.weights)
     return rows._replace(values=upper) if low is None else checked_rows(model, upper, weights, lower=low)
 
 

@@ -21,6 +21,7 @@ from pujax.core.model import (
     as_numbers,
     compiled,
     effort_for,
+    is_traced,
     nan_unless_valid,
     owner,
     require_method,
@@ -79,8 +80,21 @@ class Margin(Model):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, " n"]:
         """`n` independent draws."""
+        self.require_resolved()
         key, n = as_key(key), as_count(n, "n", least=0)
         return stack_draws(lambda *blocks: _sample(self, key, *blocks), n, 1) if n else jnp.zeros(0)
+
+    def require_resolved(self) -> None:
+        """Refuse a concrete location so large beside the scale that float32 rounds the law to steps."""
+        fields: Any = getattr(self, "loc", None), getattr(self, "scale", None)
+        are_numbers = all(isinstance(x, Array) and not x.ndim for x in fields) and not is_traced(fields)
+        if are_numbers and float_info().bits < 64:
+            loc, scale = map(float, map(np.asarray, fields))
+            if 0 < scale < 50 * float_info().eps * abs(loc):
+                raise ValueError(
+                    f"float32 cannot resolve a scale of {scale:g} at the location {loc:g}. Subtract that "
+                    "location from the losses, or set jax_enable_x64."
+                )
 
     def point_cdf(self, x: Float[Array, ""]) -> Float[Array, ""]:
         """P(X ≤ x) for one x strictly inside the support."""
@@ -175,7 +189,12 @@ def nan_if_subnormal(u: Prob, quantile: Array) -> Array:
 
 def _compiled(function: Callable[[Margin, Any], Any]) -> Callable[[Margin, Any], Any]:
     at_points = compiled(function, effort=lambda _, x: effort_for((), math.prod(x.shape)))
-    return lambda margin, x: in_chunks(partial(at_points, margin), x, own_axes=0)
+
+    def call(margin: Margin, x: Any) -> Any:
+        margin.require_resolved()
+        return in_chunks(partial(at_points, margin), x, own_axes=0)
+
+    return call
 
 
 @_compiled

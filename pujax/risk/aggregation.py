@@ -123,5 +123,5 @@ def _on_rows(aggregate: Aggregate, dim: int) -> Callable[[Array], Array]:
         findings.append(f"returned shape {shape}")
     raise ValueError(
         f"aggregate must use jax.numpy to turn losses of shape (n, {dim}) into shape (n,) or (n, {dim}), "
-        f"as lambda x: clip(x.sum(-1) - 100, 0, 50) does. For n = {dim + 2} it {findings[0]}"
+        f"as lambda x: jnp.clip(x.sum(-1) - 100, 0, 50) does. For n = {dim + 2} it {findings[0]}"
     )

@@ -13,6 +13,7 @@ from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import float_info
 from pujax.risk.aggregation import Aggregate, totals_and_shares
 from pujax.risk.joint import Joint
+from pujax.risk.precision import upper_quantiles
 from pujax.risk.standalone import standalone_figures
 
 _FEWEST_IN_TAIL = 10
@@ -40,6 +41,8 @@ def cautions(
         note = f"The margin of {describe_column(joint, axis)} has an infinite {moment}"
         if infinite:
             note += ", so the ES is infinite"
+        elif moment == "mean":
+            note += ", so the true ES is infinite, unless aggregate caps the loss"
         else:
             note += (
                 ", so the ES converges slowly, is usually too low, and has a standard error that is too small"
@@ -71,17 +74,23 @@ def _tail_index(margin: Margin) -> float:
 
 
 def _powers(joint: Joint, axes: list[int], aggregate: Aggregate) -> dict[int, float]:
-    """For each of these columns, the power of it that the aggregate grows like in a heavy tail, or else 0."""
+    """For each of these columns, the least power of it that the aggregate grows like in a heavy tail, or 0.
+
+    The copula decides where the others then lie, so they are tried low, central, high and just as large.
+    """
     sizes = np.outer([1, -1], float(float_info().max) ** np.array([0.38, 0.48]))
-    losses = np.ones((joint.dim, len(axes), *sizes.shape))
-    losses[axes, np.arange(len(axes))] = sizes
     with jax.core.eval_context():
+        others = np.asarray(upper_quantiles(MarginStack(joint.margins), np.array([1 - 1e-4, 0.5, 1e-4, 0.5])))
+        losses = others[:, None, :, None, None] + np.zeros((len(axes), 1, *sizes.shape))
+        losses[axes, :, -1] = losses[axes, np.arange(len(axes))] = sizes
         totals = totals_and_shares(aggregate, jnp.asarray(losses.reshape(joint.dim, -1)))[0]
         if is_traced(totals):
             return dict.fromkeys(axes, 0.0)
         with np.errstate(all="ignore"):
             logs = np.log(np.asarray(totals, float)).reshape(losses.shape[1:])
-            found = np.nan_to_num(np.diff(logs)[..., 0] / np.diff(np.log(sizes[0])), posinf=0.0).round(3)
+            found = (
+                np.nan_to_num(np.diff(logs)[..., 0] / np.diff(np.log(sizes[0])), posinf=0.0).round(3).min(1)
+            )
         return {
             axis: max(up, down) if down > 0 and _is_two_sided(joint.margins[axis]) else up
             for axis, (up, down) in zip(axes, found, strict=True)

@@ -140,7 +140,7 @@ class Joint(Model):
 
     def cdf(self, x: Float[Any, "*batch dim"], *, return_error: bool = False) -> Float[Array, "*batch"] | Any:
         """P(X ≤ x) at losses of shape (..., dim). Its error is estimated as in `Copula.cdf`."""
-        levels = in_chunks(partial(_levels, MarginStack(self.margins)), self._points(x))
+        levels = in_chunks(partial(_levels, self.stacked().margins), self._points(x))
         return self.copula.cdf(levels, return_error=return_error)
 
     def sample_conditional(
@@ -180,6 +180,8 @@ class Joint(Model):
 
     def stacked(self) -> "StackedJoint":
         require_single(self.copula)
+        for margin in self.margins if float_info().bits < 64 else ():
+            margin.require_resolved()
         return StackedJoint(self.copula, MarginStack(self.margins))
 
     def _points(self, x: Any) -> Array:

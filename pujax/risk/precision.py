@@ -72,13 +72,13 @@ def _depths(level: float) -> np.ndarray:
 
 def _quantiles(margins: MarginStack, level: float) -> Any:
     if is_traced(margins):
-        return _upper_quantiles(jax.lax.stop_gradient(margins), _depths(level))
+        return upper_quantiles(jax.lax.stop_gradient(margins), _depths(level))
     with jax.core.eval_context():
-        return np.asarray(_upper_quantiles(margins, _depths(level)), np.float64)
+        return np.asarray(upper_quantiles(margins, _depths(level)), np.float64)
 
 
 def _isf(margins: MarginStack, tails: Array) -> Array:
     return margins.map(lambda margin, row: margin.isf(row), jnp.tile(tails, (margins.dim, 1)))
 
 
-_upper_quantiles = compiled(_isf, effort=lambda *_: Effort.LEAST)
+upper_quantiles = compiled(_isf, effort=lambda *_: Effort.LEAST)

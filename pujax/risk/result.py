@@ -67,8 +67,8 @@ class RiskResult(eqx.Module):
         if figures is None or not (self._is_sum or is_traced(figures) or not np.isnan(figures).all()):
             raise UnsupportedError(
                 "Stand-alone figures need the plain sum, or an aggregate that returns shape (n, dim) and "
-                "treats each column by itself, as lambda x: minimum(x, 50) does. Otherwise a column has "
-                "no loss of its own: read contributions, or run aggregate_risk without aggregate."
+                "treats each column by itself, as lambda x: jnp.minimum(x, 50) does. Otherwise a column "
+                "has no loss of its own: read contributions, or run aggregate_risk without aggregate."
             )
         return figures
 

@@ -175,6 +175,23 @@ def test_the_es_is_infinite_without_a_mean(law, aggregate, is_infinite):
     assert ("the ES is infinite" in risk.summary()) == is_infinite
 
 
+@pytest.mark.parametrize(
+    ("other", "aggregate", "es"),
+    [
+        (
+            margins.Normal(100.0, 5.0),
+            lambda x: jnp.where(x[:, 1] > 10, jnp.minimum(x[:, 0], 50), x[:, 0]),
+            50,
+        ),
+        (margins.Pareto(0.8), lambda x: x[:, 0] - x[:, 1], 0),
+    ],
+)
+def test_a_loss_that_another_column_bounds_has_its_es(other, aggregate, es):
+    joint = pj.Joint(pj.Comonotone(2), [margins.Pareto(0.8), other])
+    with pytest.warns(UserWarning, match="unless aggregate caps"):
+        assert pj.aggregate_risk(joint, KEY, 2000, 0.99, aggregate=aggregate).es == pytest.approx(es)
+
+
 @pytest.mark.parametrize("n", [2000, pytest.param(STREAMED, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("qmc", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_float32_figures_scale_with_the_losses(n, qmc):

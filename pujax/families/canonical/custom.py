@@ -239,7 +239,7 @@ class Canonical(Copula):
             values = jax.jit(self.transform)(inputs)
         except _UNTRACEABLE as error:
             raise ValueError(
-                "Canonical: transform must be written with jax.numpy, as in minimum(u[0], u[1]) and "
+                "Canonical: transform must be written with jax.numpy, as in jnp.minimum(u[0], u[1]) and "
                 "jnp.where; NumPy, math, min, max and if cannot be compiled."
             ) from error
         if len(values) < 2:

@@ -10,6 +10,7 @@ import fitting
 import pujax as pj
 from fitting import fit
 from fitting.core.likelihood import summed_loglik
+from fitting.core.repeats import copied_columns
 from fitting.core.rows import checked_rows
 from pujax.core.ranks import rank_intervals
 from tests.extras import optional
@@ -271,3 +272,49 @@ LOWER, UPPER = (np.asarray(end) for end in rank_intervals(np.round(normals(8))))
 def test_bad_intervals_name_their_cause(model, upper, options, message):
     with pytest.raises(ValueError, match=message):
         fit(model, upper, **options)
+
+
+@pytest.mark.filterwarnings("ignore:u is heavily tied")
+def test_the_intervals_of_ties_are_those_of_the_rows_that_were_ranked():
+    z = normals(1000)[:, :2]
+    x = stats.poisson(1.5).ppf(stats.norm.cdf(z))
+    u, (lower, upper) = np.asarray(pj.pseudo_observations(x)), map(np.asarray, pj.rank_intervals(x))
+    distinct, counts = np.unique(u, axis=0, return_counts=True)
+    start, part = pj.Gaussian(0.0), z[:, 0] > 0
+    whole, chosen = fit(start, upper, lower=lower), fit(start, upper[part], lower=lower[part])
+    assert_allclose(fit(start, distinct, weights=counts).copula.corr, whole.copula.corr, atol=2e-3)
+    assert_allclose(fit(start, u, weights=part).copula.corr, chosen.copula.corr, atol=1e-5)
+    with pytest.raises(ValueError, match="of the whole table"):
+        fit(start, u[part])
+
+
+def test_rows_of_no_weight_are_no_ties():
+    u = np.asarray(pj.pseudo_observations(normals(300)[:, :2]))
+    padded, weights = np.vstack([u, np.full((100, 2), 0.5)]), np.arange(400) < 300
+
+    def corr(u, weights):
+        return fit(pj.Gaussian(0.0), u, weights=weights).copula.corr
+
+    assert_allclose([corr(padded, weights), jax.jit(corr)(padded, weights)], corr(u, None), atol=1e-6)
+
+
+def test_censored_ranks_are_known_after_rows_were_dropped():
+    z, limits = normals(400)[:, :2], np.c_[np.random.default_rng(5).normal(size=400), np.full(400, np.inf)]
+    seen, censored = np.minimum(z, limits), z > limits
+    cut, own = (
+        fit(pj.Gaussian(0.0), u, censored=censored[:390]).copula.corr
+        for u in (pj.pseudo_observations(seen)[:390], pj.pseudo_observations(seen[:390]))
+    )
+    assert_allclose(cut, own, atol=0.005)
+
+
+def test_a_parameter_that_a_held_one_switches_off_is_undetermined():
+    with pytest.warns(fitting.FitWarning):
+        result = fit(pj.Tawn(1.0, 0.2, 0.5), pj.pseudo_observations(normals(300)[:, :2]), fixed="theta")
+    assert result.status == fitting.Status.UNDETERMINED
+
+
+def test_one_shared_event_makes_no_copy():
+    x = np.c_[np.zeros((20, 2)), normals(20)[:, 0], 2 * normals(20)[:, 0]]
+    x[7, :2] = 5, 300
+    assert copied_columns(x).originals.tolist() == [0, 1, 2, 2]

@@ -11,6 +11,8 @@ MOST_UNROLLED_AXES = 100
 # Of a measure that compares all pairs of rows.
 MOST_PAIRED_ROWS = 200_000
 MOST_MATRIX_ENTRIES = 2**26
+# The remedy for input past the limits of float32.
+USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
 
 
 def require_at_most(count: int, limit: int, unit: str, job: str, remedy: str) -> None:

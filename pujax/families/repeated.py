@@ -11,7 +11,7 @@ from pujax.core.accuracy import Estimate
 from pujax.core.model import UnsupportedError, as_count
 from pujax.core.registry import register
 from pujax.families.fundamental import Comonotone
-from pujax.generic.copula import Copula, require_copula
+from pujax.generic.copula import Copula, given_within, require_copula
 from pujax.generic.measures import pairs_as_reported
 from pujax.numerics.probability import Prob
 
@@ -86,21 +86,18 @@ class Repeated(Copula):
             places[axis] = jnp.where(is_lower, k, places[axis])
         return Prob.stack(lowest), jnp.stack(places)[np.array(self.axes)] == np.arange(self.dim)[:, None]
 
-    def _given(self, given: tuple[bool, ...]) -> tuple[bool, ...]:
-        return tuple(np.isin(range(self.copula.dim), np.compress(given, self.axes)).tolist())
-
     def block_cdf(self, u: Prob) -> Array:
         return self.copula.block_cdf(self._lowest(u)[0])
 
     def is_approximate(self, given: tuple[bool, ...]) -> bool:
-        return self.copula.is_approximate(self._given(given))
+        return self.copula.is_approximate(given_within(self.copula, self.axes, given))
 
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
         return self.block_estimate(u, given).log
 
     def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
         lowest, counts = self._lowest(u)
-        log, error = self.copula.block_estimate(lowest, self._given(given))
+        log, error = self.copula.block_estimate(lowest, given_within(self.copula, self.axes, given))
         return Estimate(jnp.where(counts[np.flatnonzero(given)].all(0), log, -jnp.inf), error)
 
     def take_axes(self, axes: tuple[int, ...]) -> Copula:

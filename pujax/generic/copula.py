@@ -61,17 +61,14 @@ class Marginal(Copula):
     def block_cdf(self, u: Prob) -> Array:
         return self.copula.block_cdf(self._whole(u))
 
-    def _known(self, given: tuple[bool, ...]) -> tuple[bool, ...]:
-        return tuple(np.isin(range(self.copula.dim), np.compress(given, self.axes)).tolist())
-
     def block_log_partial(self, u: Prob, given: tuple[bool, ...]) -> Array:
-        return log_derivative(self.copula, self._whole(u), self._known(given))
+        return log_derivative(self.copula, self._whole(u), given_within(self.copula, self.axes, given))
 
     def is_approximate(self, given: tuple[bool, ...]) -> bool:
-        return self.copula.is_approximate(self._known(given))
+        return self.copula.is_approximate(given_within(self.copula, self.axes, given))
 
     def block_estimate(self, u: Prob, given: tuple[bool, ...]) -> Estimate:
-        return self.copula.block_estimate(self._whole(u), self._known(given))
+        return self.copula.block_estimate(self._whole(u), given_within(self.copula, self.axes, given))
 
     @property
     def _has_own_intervals(self) -> bool:
@@ -116,6 +113,11 @@ class Marginal(Copula):
         if self.copula.dim == 2 and self.axes == (1, 0):
             return self.copula.tail_function(y, x, upper[::-1])
         return super().tail_function(x, y, upper)
+
+
+def given_within(copula: Copula, axes: tuple[int, ...], given: tuple[bool, ...]) -> tuple[bool, ...]:
+    """Which axes of `copula` are given, if `given` flags those of a model that takes its `axes`."""
+    return tuple(np.isin(range(copula.dim), np.compress(given, axes)).tolist())
 
 
 def require_copula(value: Any, name: str, dim: int | None = None) -> Copula:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from pujax.core.domains import POSITIVE, REAL
 from pujax.core.frames import as_amounts
+from pujax.core.limits import USE_FLOAT64
 from pujax.core.model import as_floats, is_traced
 from pujax.core.parameters import constant, parameter
 from pujax.core.registry import register
@@ -168,7 +169,7 @@ def _sorted_values(values: Any) -> Array:
     if ordered.dtype != given.dtype and _is_spoilt(ordered, np.sort(given)):
         raise ValueError(
             f"float32 merges these values, which run from {given.min():.10g} to {given.max():.10g}. "
-            "Use float64: jax.config.update('jax_enable_x64', True)."
+            f"{USE_FLOAT64}"
         )
     return as_floats(ordered, "values")
 

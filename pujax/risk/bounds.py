@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pujax.core.accuracy import warn
+from pujax.core.limits import USE_FLOAT64
 from pujax.core.model import as_floats, compiled, is_traced
 from pujax.margins.frozen import as_margin
 from pujax.margins.stack import MarginStack
@@ -22,7 +23,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 from pujax.numerics.xla.sizes import power_above
 from pujax.risk.atom_bounds import thresholds
-from pujax.risk.precision import USE_FLOAT64, just_below, require_resolution
+from pujax.risk.precision import just_below, require_resolution
 from pujax.risk.result import level_label
 from pujax.risk.sample import as_levels
 

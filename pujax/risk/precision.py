@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pujax.core.limits import USE_FLOAT64
 from pujax.core.model import compiled, is_traced
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 
-USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
 _TOLERATED_SHARE_OF_ES = 2e-3
 
 

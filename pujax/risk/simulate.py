@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from pujax.core.limits import USE_FLOAT64
 from pujax.core.model import as_count, as_floats, as_key, is_traced
 from pujax.core.tables import jit_unless_numpy
 from pujax.numerics.probability import float_info
@@ -22,7 +23,7 @@ from pujax.risk.estimates import Estimates, estimate, unit_of
 from pujax.risk.joint import Joint, StackedJoint
 from pujax.risk.jumps import settle_jumps
 from pujax.risk.plan import CAUTION, Plan, Ranks, make_plan
-from pujax.risk.precision import USE_FLOAT64, needs_float64, require_resolution
+from pujax.risk.precision import needs_float64, require_resolution
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import as_levels
 from pujax.risk.standalone import standalone_figures

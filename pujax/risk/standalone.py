@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import set_current_trace, take_current_trace
 
+from pujax.core.limits import USE_FLOAT64
 from pujax.core.model import as_floats, compiled, is_traced
 from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
@@ -18,7 +19,7 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 from pujax.risk.aggregation import Aggregate, traced_on_columns
 from pujax.risk.far_tails import far_mean, far_nodes, last_tail
-from pujax.risk.precision import USE_FLOAT64, just_below
+from pujax.risk.precision import just_below
 from pujax.risk.transformed import table_rows, transformed_figures
 
 _PIECES = 512

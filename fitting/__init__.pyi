@@ -5,6 +5,7 @@ from .core.result import FitResult, FitWarning
 from .core.solution import Status
 from .estimators.auto.stacking import fit_auto
 from .estimators.conditional import ConditionalFit, fit_conditional
+from .estimators.joint import fit_joint
 from .estimators.leave_one_out import fit_patchwork
 from .estimators.margins import fit_margins
 from .estimators.matching import match_spearman
@@ -37,6 +38,7 @@ __all__ = [
     "fit",
     "fit_auto",
     "fit_conditional",
+    "fit_joint",
     "fit_margins",
     "fit_mixing_matrix",
     "fit_patchwork",

@@ -32,10 +32,10 @@ def fit(
 ) -> None:
     """Fit a copula and margins to a table of losses.
 
-    TABLE is a CSV, TSV or xlsx file, or - for standard input. --model defaults to auto and --driver to
-    diagonal. Without --margins, a column is lognormal unless its values rule that out.
+    TABLE is a CSV, TSV or xlsx file, or - for standard input. --model and --margins default to auto, and
+    --driver to diagonal.
     """
-    recipe = Recipe.from_flags(flags, as_in_paper=False)
+    recipe = Recipe.from_flags(flags, for_risk=False)
     options.refuse_overwriting(source, output, plot)
     table = options.load_table(source, **flags)
     key = jax.random.key(seed)

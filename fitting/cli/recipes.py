@@ -16,11 +16,12 @@ from fitting.cli.ranks import Ranks
 from fitting.core.intervals import known_values, with_unseen_pairs
 from fitting.core.likelihood import summed_loglik
 from fitting.core.rows import checked_rows
-from fitting.estimators.default_margins import default_margins
+from fitting.estimators.dependence import blended_copula
 from fitting.estimators.margins import family_name, standard_name
-from pujax.core.frames import column_names
+from pujax.core.frames import column_names, describe_column
 
 _PAPER_PARAMETER = 10.0
+_FEW_LOSSES = 10
 _PATCHWORKS = {"rook": "rook", "upper": "upper Fréchet", "lower": "lower Fréchet"}
 DRIVERS = ("diagonal", "matrix", *_PATCHWORKS)
 
@@ -97,7 +98,11 @@ _FAMILIES = (
     | _COPULAS
     | _SMOOTHERS
     | _CANONICAL
-    | {"vine": Family("Vine", lambda *_: None), "auto": Family("Automatically chosen", lambda *_: None)}
+    | {
+        "blend": Family("Blended Gamma and t", lambda *_: None),
+        "vine": Family("Vine", lambda *_: None),
+        "auto": Family("Automatically chosen", lambda *_: None),
+    }
 )
 MODELS = tuple(_FAMILIES)
 
@@ -106,7 +111,7 @@ MODELS = tuple(_FAMILIES)
 class Recipe:
     """The model flags with their defaults filled in. `param` is `None` where it is fitted or absent.
 
-    Without `margins`, each column is lognormal unless the data object.
+    `margins` is empty unless they were named.
     """
 
     model: str
@@ -117,14 +122,14 @@ class Recipe:
     effort: str | None = None
 
     @staticmethod
-    def from_flags(flags: dict[str, Any], *, as_in_paper: bool) -> "Recipe":
+    def from_flags(flags: dict[str, Any], *, for_risk: bool) -> "Recipe":
         """Take the model flags out of `flags`, and refuse those that do not go together."""
         model, driver, param, size, margins, effort = (
             flags.pop(name, None) for name in Recipe.__annotations__
         )
-        model = model or ("gamma" if as_in_paper or driver or param is not None or size else "auto")
+        model = model or ("gamma" if driver or param is not None or size else "blend" if for_risk else "auto")
         if model in _PARTITIONS:
-            driver = driver or ("matrix" if size else "upper" if as_in_paper else "diagonal")
+            driver = driver or ("matrix" if size else "upper" if for_risk else "diagonal")
         elif driver:
             raise click.UsageError(f"--driver goes with {', '.join(_PARTITIONS)}, not with --model {model}.")
         if size and driver != "matrix":
@@ -153,25 +158,26 @@ class Recipe:
         return ", ".join(parts)
 
     def fit_table(self, table: pujax.Table, key: Array) -> "Fitted":
+        if self.model == "blend" and not self.margins:
+            joint = fitting.fit_joint(table, key=key, keep_missing=True)
+            return Fitted(self, table, _as_given(joint.copula, Ranks.of(table)), joint)
         try:
             named = self.margins[0] if len(self.margins) == 1 else self.margins
-            margins, reasons = (
-                (fitting.fit_margins(table, named, keep_missing=True), [])
-                if named
-                else default_margins(table)
-            )
+            margins = fitting.fit_margins(table, named or "auto", keep_missing=True)
         except ValueError as error:
             raise ValueError(f"{error} The flag is --margins.") from None
         result = self.fit_copula(table, key)
         if result.status in (Status.NOT_FINITE, Status.UNDETERMINED):
             raise ValueError(result.message)
-        return Fitted(
-            self, table, result, pujax.Joint(result.copula, margins, columns=table.columns), reasons
-        )
+        return Fitted(self, table, result, pujax.Joint(result.copula, margins, columns=table.columns))
 
     def fit_copula(self, x: Any, key: Array) -> FitResult:
         """The copula of the losses `x`. If nothing was fitted, its log-likelihood is left as NaN."""
         dim, ranks = x.shape[1], Ranks.of(x)
+        if self.model == "blend":
+            return _as_given(blended_copula(np.asarray(x)), ranks)
+        if dim == 1:
+            raise ValueError("One column has no copula. Leave out --model, --driver and --param.")
         if dim > 2 and (self.driver == "lower" or self.model in (*_CANONICAL, "countermonotone")):
             flag = "--driver lower" if self.driver else f"--model {self.model}"
             raise ValueError(f"{flag} exists for two columns only, but there are {dim}. Use --columns.")
@@ -241,13 +247,24 @@ class Recipe:
 
 
 class Fitted(NamedTuple):
-    """A recipe applied to a table. `reasons` say why columns left the lognormal."""
+    """A recipe applied to a table."""
 
     recipe: Recipe
     table: pujax.Table
     result: FitResult
     joint: pujax.Joint
-    reasons: list[str]
+
+    @property
+    def reasons(self) -> list[str]:
+        """A sentence for each column whose own losses are too few to shape its tail."""
+        known = ~np.isnan(self.table.values)
+        counts = (known & (self.table.values != 0)).sum(0)
+        return [
+            f"With {count} loss{'es' * (count > 1)}, {describe_column(self.table, k)} takes the shape of its "
+            "tail mostly from the other columns and from the prior."
+            for k, (count, family) in enumerate(zip(counts.tolist(), self.families, strict=True))
+            if count < min(_FEW_LOSSES, counts.max()) and family.endswith("spliced")
+        ]
 
     @property
     def complete(self) -> pujax.Table:
@@ -267,8 +284,8 @@ class Fitted(NamedTuple):
     def label(self) -> str:
         names = list(dict.fromkeys(self.families))
         margins = f"{' and '.join(names)} margins" if len(names) <= 2 else f"margins of {len(names)} families"
-        chosen = " chosen from the data" * (self.recipe.margins == ("auto",))
-        return f"{self.recipe.copula_label}, {margins}{chosen}"
+        margins += " chosen from the data" * (self.recipe.margins in ((), ("auto",)))
+        return f"{self.recipe.copula_label}, {margins}" if self.joint.dim > 1 else f"One column, {margins}"
 
     def refit(self, x: np.ndarray, key: Array) -> pujax.Joint | None:
         """The same families for a resample, whose ties would mislead a new choice. `None` if that fails."""

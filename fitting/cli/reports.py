@@ -24,7 +24,7 @@ def column_labels(model: pujax.Joint | pujax.Copula) -> tuple[str, ...]:
 
 
 def data_line(table: Table, rho: dict[str, float] | None) -> str:
-    line = f"Data: {len(table):,} rows, {len(table.columns):,} columns."
+    line = f"Data: {len(table):,} rows, {len(table.columns):,} column{'s' * (len(table.columns) > 1)}."
     if gaps := int(np.isnan(table.values).sum()):
         line = f"{line[:-1]}, {gaps:,} missing value{'s' * (gaps > 1)}."
     label = "Spearman's ρ" if len(table.columns) == 2 else "Mean Spearman's ρ"
@@ -33,6 +33,8 @@ def data_line(table: Table, rho: dict[str, float] | None) -> str:
 
 def dependence(result: FitResult) -> dict[str, float] | None:
     """Spearman's ρ of model and data, after a warning for each reason to doubt the model."""
+    if result.copula.dim == 1:
+        return None
     for note in result.notes():
         warn(note)
     try:
@@ -75,7 +77,7 @@ def warn_of_long_reaches(table: Table, levels: tuple[float, ...], own_var: Array
         warn(
             f"The VaR at {level_label(levels[top])} of {describe_column(table, k)} is "
             f"{own[k] / largest[k]:,.0f} times the largest of its {len(table):,} values, so it rests on the "
-            "margin's family, not on the data. Compare other --margins, such as empirical-pareto."
+            "margin's family, not on the data. Compare other --margins, such as auto."
         )
 
 

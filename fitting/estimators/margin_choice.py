@@ -8,62 +8,73 @@ from typing import Any
 import jax
 import numpy as np
 
-from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC, NoEstimateError
+from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC
 from fitting.estimators.margin_misfit import Misfit, has_atom, is_capped, places_among_ties, spread_ties
-from fitting.estimators.margin_tails import fit_spliced
+from fitting.estimators.splicing import Quantiles, plain_body, splice
+from fitting.estimators.tail_posterior import TailPosterior
 from pujax import margins
 from pujax.margins import Margin
 from pujax.numerics.probability import float_info
 
-# Fewer values cannot tell families apart, or estimate the tails of the flexible ones.
-_FEWEST_FOR_CHOICE, _FEWEST_FOR_FLEXIBLE = 10, 50
-# In log-likelihood. A rival that beats the lognormal by less is often luck, and its tail may be far off.
-_LOGNORMAL_HEAD_START = 2.0
-# Pareto's law gains by putting its lower end on the smallest value. In a short column that often wins, with
-# an infinite mean, so the handicap is larger there.
-_PARETO_HANDICAP, _PARETO_HANDICAP_IF_SHORT = 2.0, 5.0
+# Fewer values cannot tell counts from amounts, or one family from another.
+_FEWEST_COUNTS, _FEWEST_FOR_FAMILY = 10, 50
+# A family keeps its own tail if these quantiles are so near the averaged ones, as a share of their excess.
+_FAR_LEVELS, _AGREEMENT = np.array([5e-3, 5e-4]), np.array([0.05, 0.15])
 # A family this far behind the best is wrong, even if the tests of fit miss that.
 _MOST_BEHIND = 5.0
 # Both families of counts have light tails and no heavy rival, so a hint of larger values rejects them.
 _LEAST_CHANCE_OF_COUNTS = 0.05
 
 
-def choose_margin(column: np.ndarray) -> Margin:
-    """The family of lowest BIC that the data reject in neither body nor tail, or else a spliced margin."""
-    counts = _accepted_count_family(np.sort(column))
-    return _choose_for_amounts(column) if counts is None else counts
-
-
-def _choose_for_amounts(column: np.ndarray) -> Margin:
-    if column.min() == 0:
-        return add_zeros(_choose_for_amounts(column[column > 0]), column)
+def choose_margin(column: np.ndarray, posterior: TailPosterior, *, always_splice: bool = False) -> Margin:
+    """Counts, a capped column, or else a body under the posterior's tail, with any zeros as an atom."""
     ordered = np.sort(column)
-    if is_capped(ordered):
-        return margins.Empirical(ordered)
-    if len(ordered) < _FEWEST_FOR_CHOICE:
-        return PARAMETRIC["lognormal" if ordered[0] > 0 else "normal"].fit(ordered)
-    if not has_atom(ordered) and (margin := _accepted_family(ordered)) is not None:
-        return margin
-    try:
-        return fit_spliced(ordered)
-    except NoEstimateError:
-        return margins.Empirical(ordered)
+    amounts = ordered[ordered > 0] if ordered[0] == 0 else ordered
+    share = len(amounts) / len(ordered)
+
+    def isf(q: np.ndarray) -> np.ndarray:
+        return posterior.isf(q * share)
+
+    if not always_splice:
+        if (counts := _accepted_count_family(ordered)) is not None:
+            return counts
+        if is_capped(amounts):
+            return margins.Empirical(ordered)
+    if has_atom(amounts):
+        return _over_atoms(ordered, posterior)
+    family = _accepted_family(amounts) if len(amounts) >= _FEWEST_FOR_FAMILY else None
+    margin = _continuous(amounts, isf, family, always_splice)
+    if margin is None:
+        return _over_atoms(ordered, posterior)
+    return margin if share == 1 else margins.ZeroInflated(1 - share, margin)
 
 
-def add_zeros(positive: Margin, column: np.ndarray) -> Margin:
-    """The margin of a column from that of its positive values.
+def _continuous(ordered: np.ndarray, isf: Quantiles, family: Margin | None, always_splice: bool) -> Any:
+    """The family alone, or a spliced margin. It is `None` if the precision leaves no density."""
+    share, threshold, shape, scale = splice(isf, len(ordered))
+    if family is not None:
+        law, arguments = _in_scipy(family)
+        own, averaged = law.isf(_FAR_LEVELS, *arguments), isf(_FAR_LEVELS)
+        if not always_splice and (abs(own - averaged) <= _AGREEMENT * (averaged - np.median(ordered))).all():
+            return family
+        start = law.isf(share, *arguments)
+        if abs(start - threshold) <= scale / 4:
+            return margins.Spliced(family, *splice(isf, len(ordered), (share, start))[1:])
+    body = plain_body(ordered, isf, share, threshold)
+    return None if body is None else margins.Spliced(body, threshold, shape, scale)
 
-    An empirical part takes the zeros in. Its size is then the same in every resample, which share a program.
-    """
-    if isinstance(positive, margins.Empirical):
-        return margins.Empirical(column)
-    if isinstance(positive, margins.Spliced) and isinstance(positive.body, margins.Empirical):
-        return margins.Spliced(margins.Empirical(column), positive.threshold, positive.shape, positive.scale)
-    return margins.ZeroInflated(np.mean(column == 0), positive)
+
+def _over_atoms(ordered: np.ndarray, posterior: TailPosterior) -> Margin:
+    """The values themselves, up to the last one below the splice."""
+    below = ordered[ordered < ordered[-1]]
+    threshold = below[max(0, np.searchsorted(below, splice(posterior.isf, len(ordered))[1], "right") - 1)]
+    start = np.mean(ordered > threshold), threshold
+    return margins.Spliced(margins.Empirical(ordered), *splice(posterior.isf, len(ordered), start)[1:])
 
 
 @np.errstate(all="ignore")
 def _accepted_family(ordered: np.ndarray) -> Margin | None:
+    """The family of lowest BIC that the data reject in neither body nor tail."""
     spread, ranked = spread_ties(ordered), sorted(_candidates(ordered), key=lambda pair: pair[0])
     for score, margin in ranked:
         if score > ranked[0][0] + _MOST_BEHIND:
@@ -79,7 +90,7 @@ def _accepted_family(ordered: np.ndarray) -> Margin | None:
 def _accepted_count_family(ordered: np.ndarray) -> Margin | None:
     """Only for whole numbers so coarse that no density describes them: amounts may be whole too."""
     positive = ordered[ordered > 0]
-    are_counts = ordered[0] >= 0 and not (ordered % 1).any() and len(positive) >= _FEWEST_FOR_CHOICE
+    are_counts = ordered[0] >= 0 and not (ordered % 1).any() and len(positive) >= _FEWEST_COUNTS
     if not are_counts or not has_atom(positive) or is_capped(positive):
         return None
     from scipy import stats
@@ -97,19 +108,16 @@ def _accepted_count_family(ordered: np.ndarray) -> Margin | None:
 
 def _candidates(ordered: np.ndarray) -> Iterator[tuple[float, Margin]]:
     """Half the BIC, and the fit, of each family with no upper end and no losses of a sign not seen."""
-    positive, is_short = ordered[0] > 0, len(ordered) < _FEWEST_FOR_FLEXIBLE
-    handicap = _PARETO_HANDICAP_IF_SHORT if is_short else _PARETO_HANDICAP
-    head_starts = {"lognormal": _LOGNORMAL_HEAD_START, "pareto": -handicap}
+    positive = ordered[0] > 0
     # A fitted lower end lies on the smallest value, and must be rounded as that is.
     rounded = ordered.astype(float_info().dtype).astype(float)
     for name, estimator in PARAMETRIC.items():
-        wrong_sign = name in ("normal", "t") if positive else estimator.positive
-        if wrong_sign or (name in ("burr", "gev") and is_short):
+        if name in ("normal", "t") if positive else estimator.positive:
             continue
         with contextlib.suppress(ValueError):
             law, arguments = _in_scipy(margin := estimator.fit(ordered))
             low, high = law.support(*arguments)
-            loglik = law.logpdf(rounded, *arguments).sum() + head_starts.get(name, 0.0)
+            loglik = law.logpdf(rounded, *arguments).sum()
             if high == math.inf and (low >= 0 or not positive) and math.isfinite(loglik):
                 yield len(jax.tree.leaves(margin)) * math.log(len(ordered)) / 2 - loglik, margin
 

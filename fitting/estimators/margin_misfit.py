@@ -36,7 +36,7 @@ def has_atom(ordered: np.ndarray) -> bool:
 def is_capped(ordered: np.ndarray) -> bool:
     """Whether the largest value is tied far more often than those below it, as a policy limit is."""
     counts = np.unique(ordered, return_counts=True)[1]
-    return len(counts) == 1 or bool(counts[-1] >= 3 * counts[-6:-1].mean())
+    return bool(counts[-1] >= 3 * (counts[-6:-1].mean() if len(counts) > 1 else 1))
 
 
 class Misfit(NamedTuple):

@@ -14,10 +14,11 @@ from fitting.core.parameters import Parameters
 from fitting.core.result import warn
 from fitting.core.rows import Rows
 from fitting.core.solution import Status
-from fitting.estimators.margin_choice import add_zeros, choose_margin
+from fitting.estimators.margin_choice import choose_margin
 from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC, Estimator, NoEstimateError
-from fitting.estimators.margin_tails import fit_empirical_pareto, fit_spliced
+from fitting.estimators.margin_tails import fit_empirical_pareto
 from fitting.estimators.maximum_likelihood import maximize
+from fitting.estimators.tail_posterior import TailPosterior, tail_posteriors
 from pujax.core.display import format_number
 from pujax.core.frames import column_names, describe_column
 from pujax.core.model import as_floats, is_traced
@@ -37,7 +38,7 @@ _ESTIMATORS = (
     PARAMETRIC
     | COUNTS
     | {
-        "spliced": Estimator(fit_spliced, Spliced),
+        "spliced": Estimator(choose_margin, Spliced),
         "empirical": Estimator(Empirical, Empirical, traceable=True),
         "empirical-pareto": Estimator(fit_empirical_pareto, EmpiricalPareto),
     }
@@ -46,6 +47,8 @@ _ZEROS = "zero-inflated-"
 _AFTER_ZEROS = [
     name for name in _ESTIMATORS if name not in ("normal", "t", "bernoulli", "empirical", "empirical-pareto")
 ]
+# These take their tails from the posterior, in which they borrow from one another.
+_AVERAGED = ("auto", "spliced", _ZEROS + "spliced")
 FAMILIES = (*_ESTIMATORS, *(_ZEROS + name for name in _AFTER_ZEROS))
 _ALIASES = {"log-normal": "lognormal", "gpd": "empirical-pareto", "zero-inflated": _ZEROS + "lognormal"}
 _ALIASES |= dict.fromkeys(["student-t", "studentt", "student"], "t")
@@ -83,7 +86,8 @@ def fit_margins(
     `family` is one name, or one per column: "lognormal", "normal", "gamma", "weibull", "pareto", "lomax",
     "burr", "gev", "t", "poisson", "negative-binomial", "bernoulli", "spliced", "empirical" or
     "empirical-pareto"; "zero-inflated-" before the name of a positive one or a count; or "auto", which
-    chooses by the body, the tail and the atoms of each column. The first twelve are by maximum likelihood,
+    follows the body and the atoms of each column, and averages its tail over several laws and thresholds.
+    Short columns then borrow from the others. The first twelve are by maximum likelihood,
     except that normal and lognormal variances divide by n − 1, as in Pfeifer et al. (2019).
     "empirical-pareto" fits its tail to the largest `tail_fraction` of each column. With `keep_missing`, NaN
     is allowed, and each margin is fitted to the known values of its column.
@@ -103,12 +107,14 @@ def fit_margins(
         )
     if not 0 < tail_fraction < 1:
         raise ValueError(f"tail_fraction must lie in (0, 1), but is {tail_fraction!r}.")
-    margins = []
+    pooled = [k for k, one in enumerate(families) if isinstance(one, str) and one in _AVERAGED]
+    found = tail_posteriors(values[:, pooled]) if pooled and not is_traced(values) else []
+    margins, posteriors = [], dict(zip(pooled, found, strict=False))
     for index, one in enumerate(families):
         column = values[:, index]
         column = column if is_traced(column) else column[~np.isnan(column)]
         try:
-            margins.append(_fit(column, one, tail_fraction))
+            margins.append(_fit(column, one, tail_fraction, posteriors.get(index)))
         except NoEstimateError as error:
             name = one if isinstance(one, str) else type(one).__name__
             raise ValueError(
@@ -152,7 +158,9 @@ def _upper_end(margin: Margin) -> float:
     return float(np.asarray(margin.support[1])) if has_end or isinstance(margin, Empirical) else math.inf
 
 
-def _fit(column: Any, family: str | Margin, tail_fraction: float) -> Margin:
+def _fit(
+    column: Any, family: str | Margin, tail_fraction: float, posterior: TailPosterior | None = None
+) -> Margin:
     if isinstance(family, Margin):
         return _from_start(column, family)
     traceable = [name for name, estimator in _ESTIMATORS.items() if estimator.traceable]
@@ -160,8 +168,13 @@ def _fit(column: Any, family: str | Margin, tail_fraction: float) -> Margin:
         raise NoEstimateError(
             f"under jit or vmap, the families are {', '.join(traceable)}. Fit outside the transformation."
         )
-    if family == "auto":
-        return choose_margin(column)
+    if family.startswith(_ZEROS) and (rows := np.flatnonzero(column < 0)).size:
+        raise NoEstimateError(
+            f"it allows no negative loss, but row {rows[0]} (counting from 0) is {column[rows[0]]:g}. "
+            "Use the normal, t, empirical or auto margin."
+        )
+    if posterior is not None:
+        return choose_margin(column, posterior, always_splice=family != "auto")
     if family.startswith(_ZEROS):
         return _with_zeros(column, family.removeprefix(_ZEROS), tail_fraction)
     if _ESTIMATORS[family].positive and not is_traced(column) and (rows := np.flatnonzero(column <= 0)).size:
@@ -174,11 +187,6 @@ def _fit(column: Any, family: str | Margin, tail_fraction: float) -> Margin:
 
 
 def _with_zeros(column: np.ndarray, family: str, tail_fraction: float) -> Margin:
-    if (rows := np.flatnonzero(column < 0)).size:
-        raise NoEstimateError(
-            f"it allows no negative loss, but row {rows[0]} (counting from 0) is {column[rows[0]]:g}. "
-            "Use the normal, t, empirical or auto margin."
-        )
     if family in COUNTS:
         # Some zeros are the counts' own, so the two parts cannot be fitted apart.
         _fit(column, family, tail_fraction)
@@ -190,7 +198,7 @@ def _with_zeros(column: np.ndarray, family: str, tail_fraction: float) -> Margin
     positive = _fit(losses, family, tail_fraction)
     if (low := float(np.asarray(positive.support[0]))) < 0:
         raise NoEstimateError(f"the fit to its positive values reaches down to {low:g}. Try {_ZEROS}burr.")
-    return add_zeros(positive, column)
+    return ZeroInflated(np.mean(column == 0), positive)
 
 
 def _from_start(column: Any, start: Margin) -> Margin:

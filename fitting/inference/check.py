@@ -6,6 +6,7 @@ two points of that law therefore bound the observed value, and atoms only make t
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -86,6 +87,13 @@ class FitCheck(Summarised):
     def rejected(self) -> np.ndarray:
         return np.asarray(self._tested.outside.any(0))
 
+    @property
+    def verdict(self) -> str:
+        """In words. A pass holds only as far as the rows reach."""
+        if not self.ok:
+            return f"the {self.n:,} rows reject the model"
+        return f"the {self.n:,} rows do not reject the model up to about 1 in {self.n:,}, and cannot test it beyond"
+
     def _by_interest(self) -> list[int]:
         """The total, the rejected columns, and then the others."""
         return [len(self.names) - 1, *np.argsort(~self.rejected[:-1], kind="stable")]
@@ -99,7 +107,7 @@ class FitCheck(Summarised):
             for k, level in enumerate(self.levels)
         ]
         return display.report(
-            f"Check against {self.n:,} rows: the data {'do not reject' if self.ok else 'reject'} the model",
+            f"Check: {self.verdict}",
             "\n".join(self.findings),
             display.Grid(["", "level", "observed", "model", "band from", "to"], rows) if rows else None,
             "A band shows where the observed figure would lie if the model were true. Levels with no row "
@@ -190,7 +198,11 @@ def _band_tails(n: int, ranks: np.ndarray, chances: np.ndarray, precision: float
 
 def _column_bands(joint: Joint, n: int, ranks: np.ndarray, centres: np.ndarray, chances: np.ndarray) -> Any:
     """The modelled quantile and the band's ends, of shape (3, ranks, columns)."""
-    tails = np.vstack([centres, _band_tails(n, ranks, chances)])
+    return column_quantiles(joint, np.vstack([centres, _band_tails(n, ranks, chances)]))
+
+
+def column_quantiles(joint: Joint, tails: np.ndarray) -> np.ndarray:
+    """The losses that each column exceeds with the chances `tails`, along a new last axis."""
     # A usual length, so that other numbers of rows share the program.
     padded = np.tile(np.resize(tails, max(128, power_above(tails.size))), (joint.dim, 1))
     u = Prob(*np.array([1 - padded, padded], float_info().dtype))
@@ -205,14 +217,19 @@ def _quantiles(margins: MarginStack, u: Prob) -> Array:
     return margins.map(lambda margin, row: nan_unless_valid(margin, margin.block_quantile(row)), u)
 
 
+def scenario_blocks(joint: Joint, key: Array, n: int) -> Iterator[np.ndarray]:
+    """Enough scenarios to be set beside `n` rows, in blocks of one size."""
+    count = power_above(max(2**15, min(2000 * n, _MOST_VALUES // max(8, joint.dim))))
+    size = min(count, power_above(_VALUES_AT_ONCE // joint.dim))
+    return (np.asarray(joint.sample(one, size)) for one in jax.random.split(key, count // size))
+
+
 def _total_band(
     joint: Joint, key: Array, n: int, ranks: np.ndarray, centres: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
     """As `_column_bands`, from scenarios. The band allows for their error, and is open where they end."""
-    count = power_above(max(2**15, min(2000 * n, _MOST_VALUES // max(8, joint.dim))))
-    size = min(count, power_above(_VALUES_AT_ONCE // joint.dim))
-    keys = jax.random.split(key, count // size)
-    totals = np.concatenate([np.asarray(joint.sample(one, size)).sum(1, dtype=float) for one in keys])
+    totals = np.concatenate([block.sum(1, dtype=float) for block in scenario_blocks(joint, key, n)])
+    count = len(totals)
     if np.isnan(totals).any():
         raise ValueError("The model gives losses that are NaN, so it cannot be checked.")
     descending = np.r_[np.inf, np.sort(totals)[::-1], -np.inf]

@@ -3,22 +3,20 @@
 import contextlib
 import math
 import os
-import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from fitting.cli.recipes import DRIVERS, MODELS
 from fitting.estimators.margins import FAMILIES
 from fitting.reader.columns import select_columns
-from fitting.reader.doubts import doubtful_columns
-from fitting.reader.sheet import listing
-from fitting.reader.table import read_table
+from fitting.reader.table import Reading, read
+from fitting.reader.times import counted
 from pujax import Table, datasets
-from pujax.core.display import printable
 from pujax.core.tables import varying_table
 
 MAX_DRAWS = 1_000_000_000
@@ -106,6 +104,16 @@ def _codes(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) 
     return ",".join(values) or None
 
 
+def _trend(ctx: click.Context, param: click.Parameter, value: str | None) -> float | str | None:
+    if value is None or value.lower() in ("auto", "none"):
+        return value and value.lower()
+    rate = _number(value.removesuffix("%")) / (100 if value.endswith("%") else 1)
+    # A bare 6 or 0.5 may be meant in per cent.
+    if not (-1 < rate < math.inf if value.endswith("%") else abs(rate) < 0.5):
+        raise click.BadParameter(f"{value!r} is not auto, none or a clear rate. Write 6 % as 6% or 0.06.")
+    return rate
+
+
 def parse_levels(ctx: click.Context, param: click.Parameter, value: str) -> tuple[float, ...]:
     levels = tuple(map(_number, value.split(",")))
     if not all(0 < level < 1 for level in levels) or len(levels) > 100:
@@ -166,6 +174,16 @@ table_flags = _together(
     click.option("--keep-totals", is_flag=True, help="Keep rows that look like totals."),
 )
 
+record_flags = _together(
+    click.option(
+        "--per", type=Name(["year", "row"]), help="What a figure is for [year for events, else row]."
+    ),
+    click.option(
+        "--trend", metavar="auto|none|RATE", callback=_trend, help="Growth per period, such as 6% [auto]."
+    ),
+    click.option("--sign", type=Name(["losses", "gains"]), help="What positive amounts are [losses]."),
+)
+
 
 def refuse_flags(flags: dict[str, Any], reason: str) -> None:
     """A flag that would have no effect is an error, never ignored."""
@@ -196,39 +214,31 @@ def _identity(path: Path) -> Any:
     return os.path.normcase(os.path.realpath(path))
 
 
-def load_table(source: str | None, example: str | None, no_header: bool, **options: Any) -> Table:
-    """The losses that TABLE or --example and the table flags describe."""
+def load_reading(source: str | None, example: str | None, no_header: bool, **options: Any) -> Reading:
+    """The losses that TABLE or --example and the table flags describe, with the times of their rows."""
     if (source is None) == (example is None):
         raise click.UsageError("Give either a TABLE (a file, or - for standard input) or --example.")
     if no_header and options["header"]:
         raise click.UsageError("Give either --header or --no-header.")
-    if example is not None:
-        columns = options.pop("columns")
-        refuse_flags(options | {"no_header": no_header}, "describes a file, so it does not go with --example")
-        table = _EXAMPLES[example]()
-        if columns is not None:
-            chosen = select_columns(columns, list(table.columns))
-            table = Table(table.values[:, chosen], tuple(table.columns[k] for k in chosen))
-    else:
-        options["header"] = False if no_header else options["header"]
-        table = read_table(str(source), **options)
+    if example is None:
+        return read(str(source), **options | {"header": False if no_header else options["header"]})
+    columns = options.pop("columns")
+    refuse_flags(options | {"no_header": no_header}, "describes a file, so it does not go with --example")
+    table = _EXAMPLES[example]()
+    if columns is not None:
+        chosen = select_columns(columns, list(table.columns))
+        table = Table(table.values[:, chosen], tuple(table.columns[k] for k in chosen))
+    years = np.arange(1.0, len(table) + 1)
+    return Reading(table, np.ones(len(table), bool), years, counted(0, "year", years), [])
+
+
+def load_table(source: str | None, **options: Any) -> Table:
+    """The table of `load_reading`, if a copula can be fitted to it."""
+    table = load_reading(source, **options).table
     if len(table.columns) < 2:
         raise ValueError(
             f"A copula needs two or more columns of losses, but there is only {table.columns[0]!r}. "
             "Name them with --columns, check --delimiter, or pass --long if the perils are in rows."
         )
     varying_table(table, "The table", min_rows=3, gaps=True)
-    return table
-
-
-def load_losses(source: str | None, **options: Any) -> Table:
-    """As `load_table`, for columns that will be added up: a doubtful one must have been asked for."""
-    table = load_table(source, **options)
-    if not (options["columns"] or options["long"]) and (doubts := doubtful_columns(table)):
-        losses = [name for name in table.columns if name not in doubts]
-        example = f", as in --columns {shlex.quote(','.join(losses))}" if 1 < len(losses) <= 20 else ""
-        raise ValueError(
-            f"{listing(map(repr, doubts))} may not hold losses, and would be added to the total. "
-            f"Name the losses with --columns{printable(example)}."
-        )
     return table

@@ -11,6 +11,7 @@ import pujax
 from fitting.cli import options, page, plots, sections
 from fitting.cli.layer import Layer, parse_layers
 from fitting.cli.recipes import Recipe
+from fitting.cli.record import load_record
 from fitting.cli.reports import checked, warn_of_long_reaches
 from fitting.cli.session import print_json
 
@@ -19,6 +20,7 @@ from fitting.cli.session import print_json
 @click.argument("source", metavar="TABLE|MODEL.json", required=False)
 @options.model_flags
 @options.table_flags
+@options.record_flags
 @click.option("--draws", type=options.Count(2, options.MAX_DRAWS), default=10**6, help="Scenarios [1e6].")
 @click.option(
     "--levels",
@@ -78,7 +80,7 @@ def risk(
         recipe = Recipe.from_flags(flags, as_in_paper=True)
         if compare and flags["keep_missing"]:
             raise click.UsageError("The patchworks of --compare need complete rows. Use --drop-missing.")
-        fitted = recipe.fit_table(options.load_losses(source, **flags), key)
+        fitted = recipe.fit_table(load_record(source, **flags).table, key)
         joint = fitted.joint
 
     covers: list[Any] = layers or [None]

@@ -10,10 +10,12 @@ import numpy as np
 _BLOCK = 4096
 _NINES = bytes.maketrans(b"012345678", b"9" * 9)
 _POINTS = bytes.maketrans(b",", b".")
-_CODES = (
+CURRENCY_CODES = (
     "EUR|USD|GBP|CHF|JPY|CNY|RMB|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|RON|INR|BRL|MXN|ZAR|HKD|SGD|KRW|TRY|RUB"
 )
-_CURRENCY = re.compile(rf"[A-Z]{{0,2}}\$|[¢-¥₠-₿฿円元]|{_CODES}|[Ee]uros?|kr\.?|zł|Kč|Ft|S?Fr\.|Rs\.?|руб\.?")
+_CURRENCY = re.compile(
+    rf"[A-Z]{{0,2}}\$|[¢-¥₠-₿฿円元]|{CURRENCY_CODES}|[Ee]uros?|kr\.?|zł|Kč|Ft|S?Fr\.|Rs\.?|руб\.?"
+)
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")

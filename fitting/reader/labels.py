@@ -12,6 +12,14 @@ _YEAR = (
 )
 _DATE = r"dates?|\w*datum|fecha|timestamp|datetime|дата|日付|日期"
 _PERIOD = r"day|week|month|quarter|qtr|period|time|tag|woche|monat|quartal|periode|mois|mes"
+_UNITS = {
+    "date": _DATE,
+    "day": "day|tag",
+    "week": "week|woche",
+    "month": "month|monat|mois|mes",
+    "quarter": "quarter|qtr|quartal",
+    "year": _YEAR,
+}
 _COUNTER = (
     r"id|no|nr|n°|№|#|num|number|\w*nummer|index|idx|row|rownames?|obs|observation|scenario|zeile|rank"
     r"|policy|contract|key|ref|reference|serial|simulation|trial"
@@ -33,6 +41,12 @@ def is_label_name(name: str) -> bool:
     """Whether the name alone rules out losses."""
     words = name_words(name)
     return len(words) == 1 and _is(f"{_YEAR}|{_DATE}|{_CODE}", words)
+
+
+def time_unit(name: str) -> str | None:
+    """The calendar unit, or "date", that a column's name speaks of."""
+    words = name_words(name)
+    return next((unit for unit, pattern in _UNITS.items() if _is(pattern, words[:1] + words[-1:])), None)
 
 
 def text_kind(name: str, sample: list[str]) -> str | None:

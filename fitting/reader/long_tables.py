@@ -13,11 +13,13 @@ from fitting.reader.cells import is_missing
 from fitting.reader.columns import select_columns
 from fitting.reader.labels import name_words
 from fitting.reader.sheet import Sheet, check_size, describe_rows, groups, listing, notice, quoted
+from fitting.reader.times import Times
 from pujax import Table
 
 _EVENT = re.compile(r"event|ereignis|year|jahr|date|period|scenario|simulation|trial|claim|id|no")
 _PERIL = re.compile(r"perils?|gefahr|hazard|lob|line|sparte|cause|type|cover(age)?|region|area|variable")
 _LOSS = re.compile(r"loss(es)?|amount|value|damages?|paid|incurred|cost|schaden")
+_SERIAL = re.compile(r"event|ereignis|claim|loss|no|nr|number")
 _MOST_KEYS = 8
 
 
@@ -36,12 +38,24 @@ def widen(
     keys: list[int],
     losses: np.ndarray,
     columns: str | Sequence[str | int] | None,
-) -> Table:
-    """A row for each event and a column for each peril. An event with a NaN among its losses is dropped."""
+    times: Times | None,
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """A row for each event and a column for each peril, the first row of each event, and a mask of those kept.
+
+    An event with a NaN among its losses is dropped. `times` are given if they are what names the events.
+    """
     (events, rows), (perils, places) = (_labels(body, k, names[k]) for k in keys[:2])
+    if times is not None and times.unit == "day":
+        # A peril's second loss of a day belongs to a second event.
+        order = np.argsort(pairs := rows * len(perils) + places, kind="stable")
+        turns = (np.arange(len(rows)) - np.searchsorted(pairs[order], pairs[order]))[np.argsort(order)]
+        distinct, rows = np.unique(rows * len(rows) + turns, return_inverse=True)
+        events = [events[k] for k in distinct // len(rows)]
     check_size(len(events), len(perils))
     cells = rows * len(perils) + places
-    if (repeated := np.bincount(cells)[cells] > 1).any():
+    if (repeated := np.bincount(cells)[cells] > 1).any() and times is not None:
+        notice(f"Added up {describe_rows(body.row_numbers[repeated])} within their {times.unit} and peril.")
+    elif repeated.any():
         first = repeated.argmax()
         raise ValueError(
             f"The event {quoted(events[rows[first]])} and the peril {quoted(perils[places[first]])} "
@@ -49,7 +63,8 @@ def widen(
             "for each pair. Add up such rows if they are separate losses, or else keep one."
         )
     table, absent = np.zeros((len(events), len(perils))), np.ones((len(events), len(perils)), bool)
-    table[rows, places], absent[rows, places] = losses, False
+    np.add.at(table, (rows, places), losses)
+    absent[rows, places] = False
     if columns is not None:
         chosen = select_columns(columns, perils)
     else:
@@ -69,7 +84,8 @@ def widen(
         shown = listing(f"{quoted(perils[chosen[k]])} in {quoted(events[row])}" for row, k in gaps[:3])
         more = f" and {len(gaps) - 3:,} more" if len(gaps) > 3 else ""
         notice(f"Took the loss as 0 where it is absent: {shown}{more}.")
-    return Table(table[complete][:, chosen], tuple(perils[k] for k in chosen))
+    firsts = np.unique(rows, return_index=True)[1]
+    return Table(table[complete][:, chosen], tuple(perils[k] for k in chosen)), firsts, complete
 
 
 def _labels(body: Sheet, k: int, name: str) -> tuple[list[str], np.ndarray]:
@@ -84,8 +100,8 @@ def _labels(body: Sheet, k: int, name: str) -> tuple[list[str], np.ndarray]:
     return [spellings[first] for first in np.unique(merged, return_index=True)[1]], merged[places]
 
 
-def check_wide(body: Sheet, names: list[str], values: dict[int, np.ndarray], chosen: list[int]) -> None:
-    """Point to --long if two columns repeat their labels, and yet no pair of them occurs twice."""
+def check_wide(body: Sheet, names: list[str], values: dict[int, np.ndarray], chosen: list[int]) -> str:
+    """Advice to use --long, if two columns repeat their labels, and yet no pair of them occurs twice."""
     whole = [
         k for k in range(len(names)) if k not in values or not ((values[k] % 1 > 0) | (values[k] < 0)).any()
     ]
@@ -108,7 +124,24 @@ def check_wide(body: Sheet, names: list[str], values: dict[int, np.ndarray], cho
         if len(losses) < len(chosen):
             raise ValueError(message)
         notice(message)
-        return
+        return message
+    return ""
+
+
+def panel_column(body: Sheet, names: list[str], among: list[int], times: Times) -> str:
+    """The name of a label such as a region, if most periods have exactly one row for each of its values."""
+    periods, steps = np.unique(times.steps, return_inverse=True)
+    for k in among if len(periods) > 1 else []:
+        labels, places = groups(body.cells[:, k].tolist())
+        is_full = len(labels) > 1 and len(body) >= 0.75 * len(periods) * len(labels)
+        # Events may be numbered anew in each year.
+        if (
+            is_full
+            and not _is_named(_SERIAL, names[k])
+            and np.bincount(steps * len(labels) + places).max() == 1
+        ):
+            return names[k]
+    return ""
 
 
 def _is_named(pattern: re.Pattern[str], name: str) -> bool:

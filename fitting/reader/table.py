@@ -3,11 +3,12 @@
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
-from fitting.reader import cells, labels, long_tables, totals
+from fitting.reader import addends, cells, labels, long_tables, totals
 from fitting.reader.columns import loss_columns, select_columns, text_columns
 from fitting.reader.decimals import decimal_marks
 from fitting.reader.doubts import doubtful_columns
@@ -16,6 +17,7 @@ from fitting.reader.gaps import Codes, check_for_codes, complete_rows, rows_with
 from fitting.reader.layout import locate, unique_names
 from fitting.reader.sheet import MAX_BYTES, Sheet, describe_rows, listing, notice, quoted
 from fitting.reader.text import decode, read_text
+from fitting.reader.times import Times, row_times
 from fitting.reader.workbook import read_workbook
 from pujax import Table
 
@@ -26,6 +28,29 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF",
     b"PAR1\x15": "in Parquet format",
 }
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A table of losses, and what else its file tells of them.
+
+    kept, row_numbers, times: for each row of data, or each event of a long table, dropped ones included.
+    percentages: the columns that are written or named as such.
+    panel: the label that splits each period into several rows, if any.
+    long_advice: the advice to use --long, if the table seems to need it.
+    long_heading: the name of a long table's amounts.
+    by_period: whether a long table's events are named by their times.
+    """
+
+    table: Table
+    kept: np.ndarray
+    row_numbers: np.ndarray
+    times: Times | None
+    percentages: list[str]
+    panel: str = ""
+    long_advice: str = ""
+    long_heading: str = ""
+    by_period: bool = False
 
 
 def read_table(
@@ -66,6 +91,25 @@ def read_table(
     >>> read_table("losses.csv", columns=["flood"]).shape
     (20, 1)
     """
+    layout = (columns, delimiter, decimal, encoding, sheet, header)
+    return read(source, *layout, drop_missing, keep_missing, keep_totals, missing, long).table
+
+
+def read(
+    source: str | os.PathLike[str] | IO[Any],
+    columns: str | Sequence[str | int] | None,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | int | None,
+    header: int | bool | None,
+    drop_missing: bool,
+    keep_missing: bool,
+    keep_totals: bool,
+    missing: float | str | Sequence[float | str] | None,
+    long: str | Sequence[str | int] | None,
+) -> Reading:
+    """The table that `read_table` returns, with the times of its rows."""
     if decimal is not None and decimal not in _DECIMALS:
         raise ValueError(f"--decimal must be 'point' or 'comma', but is {decimal!r}.")
     if keep_missing and (drop_missing or long is not None):
@@ -95,10 +139,10 @@ def read_table(
             )
             body, values = body[~summary], {k: column[~summary] for k, column in values.items()}
         totals.check_last_row(body, names)
-    guessed = chosen is None
+    guessed, advice = chosen is None, ""
     if chosen is None:
         chosen = loss_columns(headings, names, values, texts)
-        long_tables.check_wide(body, names, values, chosen)
+        advice = long_tables.check_wide(body, names, values, chosen)
 
     table = np.column_stack([values[k] for k in chosen])
     complete = (
@@ -112,7 +156,27 @@ def read_table(
     for name, kind in doubts.items():
         notice(f"Kept {quoted(name)}, which looks like {kind}, not losses; --columns chooses the columns.")
     check_for_codes(result, body.row_numbers[complete], codes, doubts)
-    return long_tables.widen(body, names, keys, table[:, 0], columns) if keys else result
+
+    others = [k for k in range(len(names)) if k not in chosen]
+    percentages = [
+        names[k] for k in chosen if addends.is_percentage(names[k]) or "%" in "".join(body.sample(50)[:, k])
+    ]
+    if not keys:
+        times = row_times(body, names, values, texts, others)
+        panel = long_tables.panel_column(body, names, others, times) if times else ""
+        return Reading(result, complete, body.row_numbers, times, percentages, panel, advice)
+    periods = row_times(body, names, values, texts, keys[:1])
+    times = periods or row_times(body, names, values, texts, [k for k in others if k not in keys])
+    result, firsts, complete = long_tables.widen(body, names, keys, table[:, 0], columns, periods)
+    return Reading(
+        result,
+        complete,
+        body.row_numbers[firsts],
+        times and times[firsts],
+        [name for name in result.columns if percentages or addends.is_percentage(name)],
+        long_heading=names[keys[2]],
+        by_period=periods is not None,
+    )
 
 
 def _read_source(source: Any) -> bytes | str:

@@ -229,7 +229,7 @@ def load_reading(source: str | None, example: str | None, no_header: bool, **opt
         chosen = select_columns(columns, list(table.columns))
         table = Table(table.values[:, chosen], tuple(table.columns[k] for k in chosen))
     years = np.arange(1.0, len(table) + 1)
-    return Reading(table, np.ones(len(table), bool), years, counted(0, "year", years), [])
+    return Reading(table, np.ones(len(table), bool), years, counted("year", "year", years), [])
 
 
 def load_table(source: str | None, **options: Any) -> Table:

@@ -1,24 +1,23 @@
 """What the rows of a table mean: events or periods, losses or gains, and at which year's level."""
 
 import math
-import shlex
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fitting.cli.options import load_reading
-from fitting.estimators.frequency import count_trend, fit_frequency, span_of
+from fitting.estimators.frequency import CountTrend, count_trend, fit_frequency, span_of
 from fitting.estimators.trend import CLEAR, Trend, clear_trend
 from fitting.reader import addends
-from fitting.reader.doubts import doubtful_columns
-from fitting.reader.sheet import check_size, describe_rows, listing
+from fitting.reader.sheet import check_size, describe_rows, listing, notice
 from fitting.reader.table import Reading
 from fitting.reader.times import Times
 from pujax import Table, margins
-from pujax.core.display import printable
 from pujax.core.tables import varying_table
 from pujax.margins import Margin
+
+_NO_YEARS = "--per year needs a column of dates or years. If each row is a year, leave it out."
 
 
 @dataclass(frozen=True)
@@ -52,41 +51,32 @@ class Record:
 def load_record(
     source: str | None, *, per: str | None, trend: str | float | None, sign: str | None, **table_flags: Any
 ) -> Record:
-    """The record that TABLE or --example and the flags describe. A doubt that a flag would settle is an error."""
-    reading = load_reading(source, **table_flags)
-    times = _known_times(reading, per)
-    if not table_flags["columns"]:
-        _check_addends(reading, times)
-    table, remarks = reading.table, []
-    if sign is None and (reason := addends.sign_of_gains(table, reading.long_heading)):
-        raise ValueError(
-            f"The table may hold gains: {reason}. Pass --sign gains if positive amounts are gains, "
-            "or --sign losses if they are losses."
-        )
+    """The record that TABLE or --example and the flags describe. What the table leaves open is an error."""
+    reading = _dated(load_reading(source, **table_flags), per, table_flags["drop_missing"])
+    table, times = reading.table, reading.times
+    if not table_flags["columns"] and len(table.columns) > 1:
+        order = slice(None) if times is None else np.argsort(times.steps[reading.kept], kind="stable")
+        in_order = Table(table.values[order], table.columns)
+        addends.check(in_order, reading.percentages, is_long=bool(reading.long_heading))
+    if sign is None:
+        addends.check_sign(table, reading.long_heading)
+    remarks = [times.doubt] if times and times.doubt else []
     if sign == "gains":
-        table = Table(0.0 - table.values, table.columns)
+        reading = replace(reading, table=Table(0.0 - table.values, table.columns))
         remarks.append("Positive amounts were taken as gains, so a loss is an amount with its sign reversed.")
-    if times is not None and times.doubt:
-        remarks.append(times.doubt)
 
-    if times is not None and _are_events(reading, times, per):
-        record = _events(table, times, reading.kept, per or "year", trend)
-    elif reading.long_advice and per is None:
-        raise ValueError(f"{reading.long_advice} --per row takes each row as it is.")
-    elif times is not None:
-        record = _periods(table, times, reading, per, trend)
-    elif per == "year":
-        raise ValueError("--per year needs a column of dates or years. If each row is a year, leave it out.")
+    if times is None:
+        record = _undated(reading, per, trend)
+    elif (split := _is_split(reading, times, per)) and per == "row":
+        record = _periods(reading, times, per, trend, "row")
     else:
-        said = "The rows have no dates, so each figure is for one row, whatever period or event that is."
-        record = Record(table, "row", "row", remarks=(said,))
-        if isinstance(trend, float):
-            said = "For the trend, the rows were taken as consecutive periods, the oldest first."
-            ages = np.arange(len(reading.kept), 0, -1)[reading.kept]
-            record = _levelled(_with(record, said), ages, _trend(trend, table, ages), "row")
-    varying_table(
-        table if len(table) == len(record.table) else record.table, "The table", min_rows=3, gaps=True
-    )
+        if split:
+            reading, times = _added_up(reading, times)
+            remarks.append(f"The file's rows for the same {times.unit} were added up.")
+        if _are_periods(reading, times):
+            record = _periods(reading, times, per, trend, times.unit)
+        else:
+            record = _events(reading, times, per or "year", trend)
     return _with(record, *remarks)
 
 
@@ -94,174 +84,172 @@ def _with(record: Record, *remarks: str, **changes: Any) -> Record:
     return replace(record, remarks=record.remarks + remarks, **changes)
 
 
-def _known_times(reading: Reading, per: str | None) -> Times | None:
-    if reading.times is None or not (unread := np.isnan(reading.times.steps) & reading.kept).any():
-        return reading.times
-    if per == "row":
-        return None
-    raise ValueError(
-        f"The date in column {reading.times.column + 1} cannot be read in "
-        f"{describe_rows(reading.row_numbers[unread])}. Write it as 2024-01-31, "
-        "or pass --per row for the figures of one row, without dates."
-    )
+def _varying(table: Table) -> Table:
+    varying_table(table, "The table", min_rows=3, gaps=True)
+    return table
 
 
-def _check_addends(reading: Reading, times: Times | None) -> None:
-    """Columns that may not belong in the total must have been asked for."""
-    table = reading.table
-    if len(table.columns) < 2:
-        return
-    doubts = [] if reading.long_heading else list(doubtful_columns(table))
-    doubts += [name for name in reading.percentages if name not in doubts]
-    losses = [k for k, name in enumerate(table.columns) if name not in doubts]
-    names = tuple(table.columns[k] for k in losses)
-    order = slice(None) if times is None else np.argsort(times.steps[reading.kept], kind="stable")
-    if len(names) > 1 and (pair := addends.twins(Table(table.values[order][:, losses], names))):
-        raise ValueError(
-            f"{pair[0]!r} and {pair[1]!r} seem to measure the same loss, which the total would count twice. "
-            "Name the losses with --columns, and among them only one of the two, unless they are separate."
-        )
-    if doubts:
-        example = f", as in --columns {shlex.quote(','.join(names))}" if 0 < len(names) <= 20 else ""
-        raise ValueError(
-            f"{listing(map(repr, doubts))} may not hold losses{' but percentages' * (doubts == reading.percentages)}, "
-            f"and would be added to the total. Name the losses with --columns{printable(example)}."
-        )
+def _dated(reading: Reading, per: str | None, drop: bool) -> Reading:
+    """The reading with a time for each of its rows, or for none."""
+    if reading.times is None:
+        return reading
+    known, kept = ~np.isnan(reading.times.steps), reading.kept
+    if not known[kept].all():
+        rows = describe_rows(reading.row_numbers[kept & ~known])
+        if per == "row":
+            return replace(reading, times=None)
+        if not drop or known.mean() < 0.5:
+            raise ValueError(
+                f"Column {reading.times.name!r} has no readable date in {rows}. Write dates as 2024-01-31, "
+                "drop a few such rows with --drop-missing, or pass --per row to do without dates."
+            )
+        notice(f"Dropped {rows} with no readable date.")
+    table = Table(reading.table.values[known[kept]], reading.table.columns)
+    return replace(reading, table=table, kept=kept[known], times=reading.times[known])
 
 
-def _are_events(reading: Reading, times: Times, per: str | None) -> bool:
-    """Whether the rows come at random times. Periods that are split over several rows need --per."""
-    steps = times.steps[~np.isnan(times.steps)]
-    repeats = len(steps) - len(np.unique(steps))
-    if not repeats:
-        return not (times.is_regular or times.unit == "year" or (reading.by_period and times.unit != "day"))
-    # Events that are frequent enough to fill every period often share one.
-    if not (reading.panel or (times.is_regular and repeats <= 0.1 * len(steps))):
-        return True
-    if per is None:
+def _is_split(reading: Reading, times: Times, per: str | None) -> bool:
+    """Whether the rows that share a time are parts of one period or event. The user must choose then."""
+    repeats = len(times.steps) - len(np.unique(times.steps))
+    # Events that are frequent enough to fill every period would often share one.
+    split = bool(reading.panel) or (times.is_regular and 0 < repeats <= 0.1 * len(times.steps))
+    if split and per is None:
         rows = (
-            f"a row for each {times.unit} and {reading.panel!r}" if reading.panel else f"a {times.unit} twice"
+            f"rows by {times.unit} and {reading.panel!r}" if reading.panel else f"the same {times.unit} twice"
         )
         raise ValueError(
             f"The table has {rows}. --per year adds up such rows for a yearly figure, and --per row gives "
             f"the figure of one row. {reading.long_advice}".strip()
         )
-    return False
+    return split
 
 
-def _periods(
-    table: Table, times: Times, reading: Reading, per: str | None, trend: str | float | None
-) -> Record:
-    unit, known = times.unit, np.unique(times.steps[~np.isnan(times.steps)])
-    # Dropping a row makes its period unknown, and not quiet.
-    dropped, times = times.steps[~reading.kept], times[reading.kept]
-    values, steps, years = table.values, times.steps, times.years
-    remarks = [f"Each row is one {unit}: {len(known):,} of them, {_dates(years)}."]
-    if len(known) < len(steps) and per == "row":
-        remarks, unit = [f"Each figure is for one row, of which a {unit} has several."], "row"
-    elif len(np.unique(steps)) < len(steps):
-        steps, first, places = np.unique(steps, return_index=True, return_inverse=True)
-        sums = np.column_stack([np.bincount(places, column) for column in values.T])
-        values, steps, years = (x[~np.isin(steps, dropped)] for x in (sums, steps, years[first]))
-        remarks = [f"The rows of each {unit} were added up: {len(steps):,} {unit}s, {_dates(years)}."]
+def _added_up(reading: Reading, times: Times) -> tuple[Reading, Times]:
+    """A row for each time. It is unknown as a whole if one of its parts was dropped."""
+    _, firsts, places = np.unique(times.steps, return_index=True, return_inverse=True)
+    sums = np.zeros((len(firsts), len(reading.table.columns)))
+    np.add.at(sums, places[reading.kept], reading.table.values)
+    kept = np.bincount(places, ~reading.kept) == 0
+    return replace(reading, table=Table(sums[kept], reading.table.columns), kept=kept), times[firsts]
 
-    check_size(int(np.ptp(known)), len(table.columns))
-    absent, gaps = np.setdiff1d(np.arange(known[0], known[-1]), known), np.diff(known)
-    if len(absent) and unit not in ("day", "row"):
+
+def _are_periods(reading: Reading, times: Times) -> bool:
+    may_have_gaps = times.unit == "year" or (reading.by_period and times.unit != "day")
+    return len(np.unique(times.steps)) == len(times.steps) and (times.is_regular or may_have_gaps)
+
+
+def _undated(reading: Reading, per: str | None, trend: str | float | None) -> Record:
+    if reading.long_advice and per is None:
+        raise ValueError(f"{reading.long_advice} --per row takes each row as it is.")
+    if per == "year":
+        raise ValueError(_NO_YEARS)
+    said = "No dates were read, so each figure is for one row, whatever period or event that is."
+    record = Record(_varying(reading.table), "row", "row", remarks=(said,))
+    if not isinstance(trend, float):
+        return record
+    ages = np.arange(len(reading.kept), 0, -1)[reading.kept]
+    record = _with(record, "For the trend, the rows were taken as consecutive periods, the oldest first.")
+    return _levelled(record, ages, _trend(trend, record.table, ages), "row")
+
+
+def _periods(reading: Reading, times: Times, per: str | None, trend: str | float | None, row: str) -> Record:
+    """The record of rows that are each a `row`: the unit of `times`, or "row" for a part of one."""
+    known, unit, values = np.unique(times.steps), times.unit, reading.table.values
+    steps, years, gaps = times.steps[reading.kept], times.years[reading.kept], np.diff(known)
+    check_size(int(np.ptp(known)), values.shape[1])
+    absent, remarks = np.setdiff1d(np.arange(known[0], known[-1]), known), []
+    if len(absent) and row not in ("day", "row"):
         # A list of the years that had a loss has many gaps of any length, and no row of zeros.
         is_list = np.sum(gaps > 1) > 2 and len(absent) > 0.2 * len(known) and np.ptp(gaps) > 0
-        is_list &= per != "row" and values.any(1).all() and not (values < 0).any()
-        if reading.by_period or is_list:
+        if reading.by_period or (is_list and per != "row" and values.any(1).all() and not (values < 0).any()):
             years = np.r_[years, years[0] + (absent - steps[0]) / times.per_year]
             values, steps = np.r_[values, np.zeros((len(absent), values.shape[1]))], np.r_[steps, absent]
             other = "" if reading.by_period else " If they are unknown instead, pass --per row."
-            remarks[0] = f"Each row is one {unit}: {len(steps):,} of them, {_dates(years)}."
-            remarks.append(f"The {len(absent):,} without a row in the file count as having no loss.{other}")
+            remarks = [f"The file has no row for {len(absent):,} of them, which count as no loss.{other}"]
         else:
-            remarks.append(
-                f"{len(absent):,} more have no row, and were left out as unknown. "
-                "If they had no loss, give them rows of 0."
-            )
+            remarks = [
+                f"The file lacks {len(absent):,} more, left out as unknown. Add rows of 0 for quiet ones."
+            ]
+    each = f"a part of one {unit}" if row == "row" else f"one {unit}"
+    said = f"Each row is {each}: {len(steps):,} of them{_dates(times)}."
+    table = _varying(Table(values, reading.table.columns))
+    record = Record(table, per or "row", "row" if row == "period" else row, remarks=(said, *remarks))
 
-    record = Record(Table(values, table.columns), per or "row", unit, remarks=tuple(remarks))
     if per != "year" or unit == "year":
-        ages, per_year = known[-1] + 1 - steps, times.per_year
-        if isinstance(trend, float) and math.log1p(trend) * per_year > math.log(2):
+        if isinstance(trend, float) and math.log1p(trend) * times.per_year > math.log(2):
             raise ValueError(
-                f"--trend is the growth per {times.unit} here, and would more than double losses in a year. "
-                f"{_percent(trend)} a year is --trend {100 * math.expm1(math.log1p(trend) / per_year):.3g}%."
+                f"--trend is the growth per {unit} here, and would more than double losses in a year. "
+                f"{_percent(trend)} a year is --trend {math.expm1(math.log1p(trend) / times.per_year):.3g}."
             )
-        return _levelled(record, ages, _trend(trend, record.table, ages), times.unit)
+        ages = known[-1] + 1 - steps
+        return _levelled(record, ages, _trend(trend, table, ages), unit)
+    if times.per_year == 1:
+        raise ValueError(_NO_YEARS)
     ages = (known[-1] + 0.5 - steps) / times.per_year + 0.5
-    record = _levelled(record, ages, _trend(trend, record.table, ages), "year")
-    # Holidays are short gaps among business days.
-    count = round(times.per_year / (gaps[gaps <= 4].mean() if unit == "day" and times.per_year < 365 else 1))
+    record = _levelled(record, ages, _trend(trend, table, ages), "year")
+    # Short gaps are holidays among business days, and quiet days in a long table.
+    has_days_off = unit == "day" and (times.per_year < 365 or reading.by_period)
+    count = round(times.per_year / (gaps[gaps <= 4].mean() if has_days_off else 1))
     _, places, sizes = np.unique(np.floor(years + 1e-9), return_inverse=True, return_counts=True)
     totals = np.bincount(places, np.nansum(record.table.values, axis=1))[sizes >= 0.97 * count]
     said = f"A year is the sum of {count} independent {unit}s, with no seasons and no runs of bad ones."
     return _with(record, said, period="year", frequency=margins.Empirical([count]), years=totals)
 
 
-def _events(table: Table, times: Times, kept: np.ndarray, per: str, trend: str | float | None) -> Record:
+def _events(reading: Reading, times: Times, per: str, trend: str | float | None) -> Record:
     # An event whose amount was dropped has still happened.
-    dates, dated, width = times.years[~np.isnan(times.years)], times.years[kept], 1 / times.per_year
-    varying_table(table, "The table", min_rows=3, gaps=True)
+    table, dates, dated = _varying(reading.table), times.years, times.years[reading.kept]
     if per == "year" and len(dates) >= 20 and np.diff(np.sort(dates)).max() > max(3, np.ptp(dates) / 2):
         raise ValueError(
-            f"The events are {_dates(dates)}, but one gap without any takes up most of that time. "
+            f"One gap takes up most of the time of the events{_dates(times)}. "
             "Correct or delete the rows with stray dates, or pass --per row for the figures of one event."
         )
-    span, totals = span_of(dates, width), np.nansum(table.values, axis=1)
-    ages, counts = span.end + 0.5 - dated - width / 2, span.sums(dates)
-    remarks = [
-        f"Each row is one event: {len(dates):,} of them in {span.exposures.sum():.3g} years, {_dates(dates)}."
-    ]
+    span, totals = span_of(dates, 1 / times.per_year), np.nansum(table.values, axis=1)
+    ages, counts = span.end + 0.5 - dated - 0.5 / times.per_year, span.sums(dates)
+    said = (
+        f"Each row is one event: {len(dates):,} of them in {span.exposures.sum():.3g} years{_dates(times)}."
+    )
+    record = Record(table, per, "event", remarks=(said,))
 
-    sizes, (slope, error, p_value) = _trend(trend, table, ages), count_trend(counts, span)
-    direction = np.sign(sizes.slopes @ np.nansum(np.abs(table.values), axis=0))
-    if sizes.level_error and direction * slope < 0 and p_value < 0.1:
+    # A year's events may be large together, so a long record is tested year by year.
+    places = np.unique(dated // 1, return_inverse=True)[1]
+    yearly = (np.bincount(places, ages) / np.bincount(places))[places]
+    sizes, numbers = _trend(trend, table, yearly if places.max() >= 7 else ages), count_trend(counts, span)
+    direction = sizes.slopes @ np.nansum(table.values, axis=0)
+    if sizes.level_error and direction * numbers.slope < 0 and numbers.p_value < 0.1:
         # A falling threshold brings more events and smaller ones, yet leaves the large ones as they were.
-        large, _, chance = count_trend(span.sums(dated[totals >= np.quantile(totals, 0.8)]), span)
-        if chance > 0.05 or large * direction < 0:
-            sizes, direction = Trend(0 * sizes.slopes), 0
-            slope, error, p_value = count_trend(span.sums(dated[totals >= np.quantile(totals, 0.8)]), span)
-            remarks.append(
-                "Small events were recorded unevenly over time, so the trend is that of the large ones."
+        large = count_trend(span.sums(dated[totals >= np.quantile(totals, 0.8)]), span)
+        if large.p_value > 0.05 or large.slope * direction < 0:
+            sizes, numbers = Trend(0 * sizes.slopes), large
+            record = _with(
+                record, "The number of small events drifts, so only large ones could show a trend."
             )
-    record = _levelled(Record(table, per, "event", remarks=tuple(remarks)), ages, sizes, "year")
+    record = _levelled(record, ages, sizes, "year")
     if per == "row":
         return _with(record, "Each figure is for one event, and not for a year.")
 
     levelled = np.nansum(record.table.values, axis=1)
-    if direction > 0 and (totals > 0).all():
+    if isinstance(trend, float) and (totals > 0).all():
         # Growth lifts events over a fixed threshold. Only those that any year would have recorded count.
-        visible = levelled >= totals.min() * (levelled / totals).max()
-        slope, error, p_value = count_trend(span.sums(dated[visible]), span)
-    if trend == "none" or p_value > CLEAR / 2:
-        slope, error = 0.0, 0.0
-    law, mean, error = fit_frequency(counts, span, slope, error)
-    name = "a Poisson" if isinstance(law, margins.Poisson) else "a negative binomial"
-    said = f"A year has {mean:,.{0 if mean >= 100 else 2}f} events on average, with {name} law."
-    if slope:
-        said += f" That is next year's number, after a clear trend of {_percent(math.expm1(slope))} a year."
+        numbers = count_trend(span.sums(dated[levelled >= totals.min() * (levelled / totals).max()]), span)
+    if trend == "none" or numbers.p_value > CLEAR / 2:
+        numbers = CountTrend()
+    law, mean, error = fit_frequency(counts, span, numbers)
+    growth = math.expm1(numbers.slope) or None
+    name = "Poisson" if isinstance(law, margins.Poisson) else "negative binomial"
+    said = f"A year has {mean:,.{0 if mean >= 100 else 2}f} events on average, with a {name} law."
+    if growth:
+        said += f" That is next year's number, after a clear trend of {_percent(growth)} a year."
     if span.exposures.sum() < 2:
         said += " The record is too short to show how much years differ."
-    years = (span.sums(dated, levelled) * np.exp(slope * (span.end - span.years)))[span.exposures > 0.999]
-    growth = math.expm1(slope) if slope else None
-    return _with(
-        record,
-        said,
-        period="year",
-        frequency=law,
-        frequency_error=error,
-        years=years,
-        frequency_growth=growth,
-    )
+    years = span.sums(dated, levelled) * np.exp(numbers.slope * (span.end - span.years))
+    record = _with(record, said, period="year", frequency=law, frequency_error=error)
+    return replace(record, years=years[span.exposures > 0.999], frequency_growth=growth)
 
 
 def _trend(trend: str | float | None, table: Table, ages: np.ndarray) -> Trend:
-    if trend in (None, "auto"):
-        return clear_trend(-ages, table.values, 0.0)
+    if trend is None or trend == "auto":
+        return clear_trend(ages, table.values)
     return Trend(np.full(len(table.columns), 0.0 if trend == "none" else math.log1p(float(trend))))
 
 
@@ -288,6 +276,6 @@ def _percent(rate: float) -> str:
     return f"{100 * rate:.{1 if abs(rate) >= 0.01 else 3}f} %"
 
 
-def _dates(years: np.ndarray) -> str:
-    first, last = int(years.min()), int(years.max())
-    return f"in year {first}" if first == last else f"from {'year ' * (first < 1000)}{first} to {last}"
+def _dates(times: Times) -> str:
+    first, last = int(times.years.min()), int(times.years.max())
+    return f" from {first} to {last}, by {times.name!r}" if first > 1000 else f", numbered by {times.name!r}"

@@ -21,6 +21,14 @@ class Span(NamedTuple):
         return np.histogram(times, np.r_[self.years, self.years[-1] + 1] - 1e-9, weights=amounts)[0]
 
 
+class CountTrend(NamedTuple):
+    """The yearly growth of the number of events in logs, its standard error and its p-value."""
+
+    slope: float = 0.0
+    error: float = 0.0
+    p_value: float = 1.0
+
+
 def span_of(times: np.ndarray, width: float) -> Span:
     """The time on record, from events that are dated by the starts of units of `width` years.
 
@@ -29,13 +37,12 @@ def span_of(times: np.ndarray, width: float) -> Span:
     """
     first, last = times.min(), times.max() + width
     seasons = np.sort(np.round(times[times < first + (last - first) // 1], 6) % 1)
+    shows_seasons = last - first >= (1 if np.diff(np.sort(times)).max() > 1 / 3 else 2)
 
     def clock(time: float) -> float:
         # It runs with the events, so that the quiet months before a storm season are no missing record.
         year, season = divmod(round(time, 6), 1)
-        return year + (
-            np.searchsorted(seasons, season - 1e-7) / len(seasons) if last - first >= 2 else season
-        )
+        return year + (np.searchsorted(seasons, season - 1e-7) / len(seasons) if shows_seasons else season)
 
     low, high = clock(first), clock(last)
     wait = max((high - low) / (len(times) - 1) - width / 2, 0.0)
@@ -57,19 +64,19 @@ def span_of(times: np.ndarray, width: float) -> Span:
     return span
 
 
-def count_trend(counts: np.ndarray, span: Span) -> tuple[float, float, float]:
-    """The yearly growth of the counts in logs, its standard error and its p-value, by quasi-Poisson regression."""
+def count_trend(counts: np.ndarray, span: Span) -> CountTrend:
+    """The trend of yearly counts, by a Poisson regression that allows for over-dispersion."""
     from scipy.optimize import brentq
     from scipy.special import stdtr
 
     if span.exposures.sum() < 4 or np.count_nonzero(counts) < 3:
-        return 0.0, 0.0, 1.0
+        return CountTrend()
     t = (span.years - np.average(span.years, weights=counts)) / len(counts)
     slope = brentq(lambda b: t @ (span.exposures * np.exp(b * t)), -500, 500) / len(counts)
     means, df = _means(counts, span, slope), len(counts) - 2
     dispersion = max(1.0, ((counts - means) ** 2 / means).sum() / df)
     error = math.sqrt(dispersion / (means @ t**2)) / len(counts)
-    return slope, error, 2 * stdtr(df, -abs(slope) / error)
+    return CountTrend(slope, error, 2 * stdtr(df, -abs(slope) / error))
 
 
 def _means(counts: np.ndarray, span: Span, slope: float) -> np.ndarray:
@@ -77,13 +84,14 @@ def _means(counts: np.ndarray, span: Span, slope: float) -> np.ndarray:
     return shape * counts.sum() / shape.sum()
 
 
-def fit_frequency(counts: np.ndarray, span: Span, slope: float, error: float) -> tuple[Margin, float, float]:
+def fit_frequency(counts: np.ndarray, span: Span, trend: CountTrend) -> tuple[Margin, float, float]:
     """The law of the count in the year after the record, its mean, and the standard error of that mean's log.
 
     It is negative binomial if the counts vary more about their trend than Poisson's would in 1 record of 10.
     """
     from scipy.stats import chi2
 
+    slope, error, _ = trend
     means, df = _means(counts, span, slope), len(counts) - 1 - (slope != 0)
     mean = float(means[-1] / span.exposures[-1] * math.exp(slope * (span.end - span.years[-1])))
     pearson, excess = ((counts - means) ** 2 / means).sum(), 0.0

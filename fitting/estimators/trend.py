@@ -5,26 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The level of each test: that of all columns together, that of any one column, and that of the frequency.
+# The level of two tests: that of all columns together, and that of any one column.
 CLEAR = 0.004
 _FEWEST, _MOST_BLOCKS = 6, 40
 
 
 class Trend(NamedTuple):
-    """Each column's growth in logs per unit of time, and the standard error it adds to the log of the level."""
+    """Each column's growth in logs per unit of time, and the standard error it adds to the level's log."""
 
     slopes: np.ndarray
     level_error: float = 0.0
 
 
-def clear_trend(times: np.ndarray, losses: np.ndarray, target: float) -> Trend:
-    """The growth of the positive losses up to the time `target`, or none unless rank tests show it clearly.
+def clear_trend(ages: np.ndarray, losses: np.ndarray) -> Trend:
+    """The growth of the positive losses of rows of these ages, or none unless rank tests show it clearly.
 
     Columns share one rate unless they evidently differ. Then those without a trend of their own get none.
     """
     from scipy.stats import chi2, norm, rankdata
 
-    slopes = np.zeros(losses.shape[1])
+    times, slopes = -ages, np.zeros(losses.shape[1])
     # Amounts of both signs have no level that could grow.
     used = (losses > 0) & ((losses < 0).mean(0) < 0.1)
     tested = [k for k in range(len(slopes)) if used[:, k].sum() >= _FEWEST and np.ptp(losses[used[:, k], k])]
@@ -51,10 +51,10 @@ def clear_trend(times: np.ndarray, losses: np.ndarray, target: float) -> Trend:
     else:
         grows = p_values <= max(0.02, p_values.min())
         slopes[tested] = own * grows
-        sizes = np.nansum(np.abs(losses) * np.exp(np.outer(target - times, slopes)), axis=0)
+        sizes = np.nansum(np.abs(losses) * np.exp(np.outer(ages, slopes)), axis=0)
         weights = grows * sizes[tested] / sizes.sum()
     # The residuals carry the correlation between the columns' slopes.
-    return Trend(slopes, float(np.linalg.norm(residuals @ (weights * errors)) * (target - times.mean())))
+    return Trend(slopes, float(np.linalg.norm(residuals @ (weights * errors)) * ages.mean()))
 
 
 def _blocks(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,11 +64,12 @@ def _blocks(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.bincount(block, times) / sizes, np.bincount(block, values) / sizes
 
 
-def slope_error(times: np.ndarray, residuals: np.ndarray) -> float:
+def _slope_error(times: np.ndarray, residuals: np.ndarray) -> float:
     """The standard error of a line's slope, widened for residuals that follow one another."""
     residuals, count = residuals - residuals.mean(), len(times)
     squares = max(residuals @ residuals, 1e-18)
-    memory = np.clip(residuals[1:] @ residuals[:-1] / squares, 0, 0.9)
+    # Fitting the line hides some autocorrelation.
+    memory = np.clip(residuals[1:] @ residuals[:-1] / squares + min(3 / count, 0.1), 0, 0.9)
     return math.sqrt(squares / (count - 2) / (count * times.var()) * (1 + memory) / (1 - memory))
 
 
@@ -81,7 +82,7 @@ def _p_value(times: np.ndarray, scores: np.ndarray) -> float:
     slope = np.polyfit(t - t.mean(), y, 1)[0]
     # A few rows may be in perfect order by chance.
     least = 2 / math.factorial(min(len(times), 20))
-    return max(least, 2 * stdtr(len(t) - 2, -abs(slope) / slope_error(t, y - slope * t)))
+    return max(least, 2 * stdtr(len(t) - 2, -abs(slope) / _slope_error(t, y - slope * t)))
 
 
 def _slope(times: np.ndarray, logs: np.ndarray) -> tuple[float, float]:
@@ -92,4 +93,4 @@ def _slope(times: np.ndarray, logs: np.ndarray) -> tuple[float, float]:
     if len(t) < 4:
         return 0.0, 1e9
     slope = theilslopes(y, t).slope
-    return slope, slope_error(t, y - slope * t)
+    return slope, _slope_error(t, y - slope * t)

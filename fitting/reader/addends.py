@@ -2,11 +2,15 @@
 
 import itertools
 import re
+import shlex
 
 import numpy as np
 
 from fitting.reader.cells import CURRENCY_CODES
+from fitting.reader.doubts import doubtful_columns
+from fitting.reader.sheet import listing
 from pujax import Table
+from pujax.core.display import printable
 
 _BASIS = re.compile(
     r"gross|net|brutto|netto|(un)?adj(usted)?|inflat\w+|real|nominal|norm(ali[sz]ed)?|(un)?(index|trend)ed"
@@ -32,26 +36,49 @@ def is_percentage(name: str) -> bool:
     return _PERCENT.search(" ".join(_words(name))) is not None
 
 
-def sign_of_gains(table: Table, heading: str) -> str | None:
-    """Why positive amounts may be gains, as a clause. A long table has one `heading` for all its amounts."""
+def check(table: Table, percentages: list[str], is_long: bool) -> None:
+    """Refuse columns that may not belong in the total. Dated rows must be in the order of time."""
+    doubts = list(dict.fromkeys([*percentages, *({} if is_long else doubtful_columns(table))]))
+    losses = [k for k, name in enumerate(table.columns) if name not in doubts]
+    names = [table.columns[k] for k in losses]
+    if len(names) > 1 and (pair := _twins(names, table.values[:: max(1, len(table) // 2000), losses])):
+        raise ValueError(
+            f"{pair[0]!r} and {pair[1]!r} seem to measure the same loss, which the total would count twice. "
+            "Name the losses with --columns, and among them only one of the two, unless they are separate."
+        )
+    if doubts:
+        example = f", as in --columns {shlex.quote(','.join(names))}" if 0 < len(names) <= 20 else ""
+        kind = " but percentages" if doubts == percentages else ""
+        raise ValueError(
+            f"{listing(map(repr, doubts))} may not hold losses{kind}, and would be added to the total. "
+            f"Name the losses with --columns{printable(example)}."
+        )
+
+
+def check_sign(table: Table, heading: str) -> None:
+    """Refuse amounts that may be gains. A long table has one `heading` for all of them."""
     names = [" ".join(_words(f"{name} {heading}")) for name in table.columns]
     for name, words, column in zip(table.columns, names, table.values.T, strict=True):
         below, above = -column[column < 0], column[column > 0]
         # Beside other losses, "Profits" are those that a fire has cost.
         profit = _PROFIT.search(words) and (len(below) > 1 or all(map(_PROFIT.search, names)))
         if (profit or _GAIN.search(words)) and not _LOSS.search(words):
-            return f"{heading or name!r} is named like gains"
-        often = len(below) > max(2, 0.1 * (len(below) + len(above)))
-        if often or below.sum() > 0.1 * above.sum():
-            return f"{name!r} is negative in {len(below):,} of {len(column):,} rows"
-    return None
+            reason = "by its name"
+        elif len(below) > max(2, 0.1 * (len(below) + len(above))) or below.sum() > 0.1 * above.sum():
+            reason = f"as it is negative in {len(below):,} of {len(column):,} rows"
+        else:
+            continue
+        raise ValueError(
+            f"Column {name!r} may hold gains, {reason}. Pass --sign gains if positive amounts are gains, "
+            "or --sign losses if they are losses."
+        )
 
 
-def twins(table: Table) -> tuple[str, str] | None:
-    """Two columns that seem to measure the same loss. The rows are in the order of time, if they have any."""
+def _twins(names: list[str], values: np.ndarray) -> tuple[str, str] | None:
+    """Two columns that seem to measure the same loss."""
     from scipy.stats import rankdata
 
-    names, x = table.columns, np.abs(np.nan_to_num(table.values[:: max(1, len(table) // 2000)]))
+    x = np.abs(np.nan_to_num(values))
     with np.errstate(all="ignore"):
         likeness = np.nan_to_num(np.atleast_2d(np.corrcoef(rankdata(x, axis=0).T))) - 2 * np.eye(len(names))
     stems: dict[tuple[str, ...], list[tuple[int, set[str], set[str]]]] = {}

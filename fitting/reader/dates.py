@@ -8,7 +8,7 @@ import numpy as np
 from fitting.reader.sheet import groups
 
 _MONTHS = ("jan", "feb", "m[aä]r", "apr", "ma[yi]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]")
-_CLOCK = re.compile(r"[ tT]+\d\d?:\d\d.*")
+_CLOCK = re.compile(r"(^|\s+|(?<=\d)[tT])\d\d?:\d\d.*")
 _PACKED = re.compile(r"^(\d{4})(\d\d)(\d\d)?$")
 _PART = re.compile(r"(?<![a-z])([qhw])(\d\d?)(?!\d)|\b(\d)([qh])")
 _EPOCH = date(1970, 1, 1).toordinal()
@@ -16,7 +16,7 @@ _ORDERS = ("dmy", "mdy", "ymd", "fiscal")
 
 
 def readings(cells: list[str]) -> list[np.ndarray]:
-    """Each cell's days since 1970, or NaN, in every order of day, month and year that reads the most cells."""
+    """Each cell's days since 1970, or NaN, in each order of day, month and year that reads most cells."""
     spellings, places = groups([_CLOCK.sub("", cell) for cell in cells])
     found = [np.array([_day(cell.lower(), order) for cell in spellings])[places] for order in _ORDERS]
     fewest = min(np.isnan(days).sum() for days in found)

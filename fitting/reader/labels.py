@@ -19,6 +19,7 @@ _UNITS = {
     "month": "month|monat|mois|mes",
     "quarter": "quarter|qtr|quartal",
     "year": _YEAR,
+    "period": "periode?|season",
 }
 _COUNTER = (
     r"id|no|nr|n°|№|#|num|number|\w*nummer|index|idx|row|rownames?|obs|observation|scenario|zeile|rank"

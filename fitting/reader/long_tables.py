@@ -40,7 +40,7 @@ def widen(
     columns: str | Sequence[str | int] | None,
     times: Times | None,
 ) -> tuple[Table, np.ndarray, np.ndarray]:
-    """A row for each event and a column for each peril, the first row of each event, and a mask of those kept.
+    """A row for each event and a column for each peril, each event's first row, and a mask of those kept.
 
     An event with a NaN among its losses is dropped. `times` are given if they are what names the events.
     """
@@ -129,18 +129,16 @@ def check_wide(body: Sheet, names: list[str], values: dict[int, np.ndarray], cho
 
 
 def panel_column(body: Sheet, names: list[str], among: list[int], times: Times) -> str:
-    """The name of a label such as a region, if most periods have exactly one row for each of its values."""
+    """The name of a label such as a region, if most periods have equally many rows for each of its values."""
     periods, steps = np.unique(times.steps, return_inverse=True)
     for k in among if len(periods) > 1 else []:
         labels, places = groups(body.cells[:, k].tolist())
         is_full = len(labels) > 1 and len(body) >= 0.75 * len(periods) * len(labels)
         # Events may be numbered anew in each year.
-        if (
-            is_full
-            and not _is_named(_SERIAL, names[k])
-            and np.bincount(steps * len(labels) + places).max() == 1
-        ):
-            return names[k]
+        if is_full and not _is_named(_SERIAL, names[k]):
+            sizes = np.bincount(steps * len(labels) + places)
+            if np.ptp(sizes[sizes > 0]) == 0:
+                return names[k]
     return ""
 
 

@@ -4,16 +4,15 @@ import base64
 import html
 import io
 import warnings
+from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import click
 
-import pujax
 from fitting.cli import plots
-from fitting.cli.reports import margin_grid
-from fitting.cli.session import said
+from fitting.cli.session import command_line, said
 from fitting.inference.check import FitCheck
 from pujax.core import display
 from pujax.storage.atomic import replacing
@@ -38,7 +37,7 @@ table, figure { break-inside: avoid }
 figure { margin: 0 }
 aside { border-left: 4px solid #b3261e; background: #fdf1f0; padding: 0.1em 1em }
 aside h2 { margin-top: 0.6em }
-footer { color: #57606a; margin-top: 2em }
+header, summary { color: #57606a }
 </style>
 """
 
@@ -54,25 +53,28 @@ def check(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path
 def write(
     path: Path,
     name: str,
-    seed: int,
-    joint: pujax.Joint,
-    reports: list[display.Report],
-    fit_check: FitCheck | None,
+    answers: list[display.Report],
+    details: list[display.Report],
     figures: dict[str, Any],
+    fit_check: FitCheck | None,
+    model: display.Report,
 ) -> None:
-    """`reports` are those of the terminal, the model's first. Warnings go above them all."""
+    """The reports are those of the terminal, in its order. The first picture goes with the answers."""
     title = _text(f"Risk of {name}")
-    pictures = [_picture(caption, figure) for caption, figure in figures.items()]
-    unchecked = display.report("No check", "A saved model has no rows to be checked against.")
+    first, *pictures = (_picture(_text(caption), figure) for caption, figure in figures.items())
+    unchecked = display.report("No check", "There are no complete rows to check the model against.")
+    made = f"Made on {date.today().isoformat()} by pujax {version('pujax')} with"
     parts = [
         f"{_HEAD}<title>{title}</title>\n<h1>{title}</h1>",
+        f"<header>{made} <code>{_text(command_line())}</code></header>",
+        *(report.html for report in answers),
         _sentences("aside", "Warnings", said("warnings")),
-        *(report.html for report in reports),
+        first,
+        *(report.html for report in details),
         *pictures,
-        display.report("Margins", margin_grid(joint)).html,
-        (unchecked if fit_check is None else fit_check.summary()).html,
+        f"<details><summary>The check, column by column</summary>{(fit_check.summary() if fit_check else unchecked).html}</details>",
         _sentences("section", "How the table was read", said("notices")),
-        f"<footer>pujax {version('pujax')}, seed {seed}</footer>\n</html>\n",
+        f"{model.html}\n</html>\n",
     ]
     with replacing(path) as file:
         file.write("\n".join(filter(None, parts)).encode(errors="replace"))

@@ -5,14 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 import pujax
 from fitting.cli.layer import Layer
+from fitting.cli.recipes import Fitted
 from fitting.inference.check import FitCheck
 from pujax import Table
 from pujax.storage.atomic import replacing
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_MOST_COLUMNS = 7
 
 
 def check(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
@@ -36,30 +39,47 @@ def draw_fit(copula: pujax.Copula, table: Table, path: Path) -> None:
     save(figure, path)
 
 
-def risk_figure(joint: pujax.Joint, risks: list[pujax.RiskResult], layers: list[Layer]) -> Any:
+def risk_figure(
+    model: pujax.Joint | pujax.Compound, risks: list[pujax.RiskResult], layers: list[Layer]
+) -> Any:
     """A panel for each layer, or one for the total."""
     figure = new_figure(max(1.6, len(risks)))
     for ax, risk, layer in zip_longest(figure.subplots(1, len(risks), squeeze=False)[0], risks, layers):
-        pujax.plot.aggregate_loss(joint, risk, aggregate=layer.aggregate if layer else None, ax=ax)
+        pujax.plot.aggregate_loss(model, risk, aggregate=layer.aggregate if layer else None, ax=ax)
         if layer:
             ax.set_xlabel(f"loss to the layer {layer}")
     return figure
 
 
-def ranks_figure(copula: pujax.Copula, table: Table) -> Any:
-    figure = new_figure(2)
-    left, right = figure.subplots(1, 2)
-    pujax.plot.draws(copula, table, ax=left)
-    pujax.plot.tail_concentration(copula, table, ax=right)
-    return figure
+def page_figures(
+    model: pujax.Joint | pujax.Compound,
+    risks: list[pujax.RiskResult],
+    layers: list[Layer],
+    fitted: Fitted | None,
+    check: FitCheck | None,
+) -> dict[str, Any]:
+    """The figures of --report by caption. They show the columns that add most to the highest ES."""
+    figures = {"The simulated loss": risk_figure(model, risks, layers)}
+    if fitted is None or check is None:
+        return figures
+    order = np.argsort(-np.asarray(risks[0].contributions)[np.argmax(risks[0].levels)]).tolist()
+    figures["Observed against modelled quantiles of one row"] = _check_figure(check, order)
+    if len(order) > 1:
+        figures["The dependence of the two columns that add most to the ES"] = figure = new_figure(2)
+        for draw, ax in zip(
+            (pujax.plot.draws, pujax.plot.tail_concentration), figure.subplots(1, 2), strict=True
+        ):
+            draw(fitted.joint.copula, fitted.complete, pair=order[:2], ax=ax)
+    return figures
 
 
-def check_figure(check: FitCheck) -> Any:
+def _check_figure(check: FitCheck, order: list[int]) -> Any:
     from matplotlib import pyplot
 
+    shown = [k for place, k in enumerate(order) if place < _MOST_COLUMNS or check.rejected[k]]
     # No window may open, and pyplot must not keep the figure.
     pyplot.switch_backend("agg")
-    pyplot.close(figure := check.plot())
+    pyplot.close(figure := check.plot(shown))
     return figure
 
 

@@ -9,11 +9,15 @@ import jax
 
 import pujax
 from fitting.cli import options, page, plots, sections
+from fitting.cli.answer import answer
+from fitting.cli.comparison import compare as compare_models
 from fitting.cli.layer import Layer, parse_layers
 from fitting.cli.recipes import Recipe
 from fitting.cli.record import load_record
 from fitting.cli.reports import checked, warn_of_long_reaches
-from fitting.cli.session import print_json
+from fitting.cli.session import hold_warnings, print_json, said
+from fitting.inference.record_intervals import outlook
+from pujax.core import display
 
 
 @click.command(cls=options.Command)
@@ -39,7 +43,7 @@ from fitting.cli.session import print_json
 )
 @options.seed_flag
 @click.option("--qmc", is_flag=True, help="Use scrambled Sobol points.")
-@click.option("--compare", is_flag=True, help="Add the paper's four copulas, and the VaR's bounds.")
+@click.option("--compare", is_flag=True, help="Add the paper's four models, and the VaR's bounds.")
 @click.option(
     "--bootstrap", type=options.Count(20, 100_000), help="Refit to N resamples of the rows, such as 200."
 )
@@ -47,6 +51,7 @@ from fitting.cli.session import print_json
 @click.option(
     "--report", type=options.Output(), callback=page.check, help="Write everything as an HTML page."
 )
+@click.option("-o", "--output", type=options.Output(), help="Save the model as JSON.")
 @options.json_flag
 def risk(
     source: str | None,
@@ -59,65 +64,80 @@ def risk(
     bootstrap: int | None,
     plot: Path | None,
     report: Path | None,
+    output: Path | None,
     as_json: bool,
     **flags: Any,
 ) -> None:
     """Simulate the sum of the columns, and report its VaR and ES.
 
-    TABLE is a CSV, TSV or xlsx file, or - for standard input; MODEL.json comes from pujax fit -o. Flags left
-    out take the choice of Pfeifer et al. (2019): --model gamma --driver upper, and lognormal margins for the
-    columns whose values allow it.
+    TABLE is a CSV, TSV or xlsx file, or - for standard input; MODEL.json comes from -o. The model of Pfeifer
+    et al. (2019) is --model gamma --driver upper --param 10 --margins lognormal.
     """
-    key, fitted, check = jax.random.key(seed), None, None
-    options.refuse_overwriting(source, plot, report)
+    key, record, fitted, check, spread = jax.random.key(seed), None, None, None, None
+    options.refuse_overwriting(source, plot, report, output)
+    if not as_json:
+        hold_warnings()
     if source is not None and _is_saved_model(source):
         options.refuse_flags(
             flags | {"compare": compare, "bootstrap": bootstrap},
             "needs a table; a saved model is used as it is",
         )
-        joint = _load_joint(source)
+        model = _load_model(source)
     else:
-        recipe = Recipe.from_flags(flags, as_in_paper=True)
+        recipe = Recipe.from_flags(flags, for_risk=True)
         if compare and flags["keep_missing"]:
             raise click.UsageError("The patchworks of --compare need complete rows. Use --drop-missing.")
-        fitted = recipe.fit_table(load_record(source, **flags).table, key)
-        joint = fitted.joint
+        record = load_record(source, **flags)
+        if compare and len(record.table.columns) == 1:
+            raise click.UsageError("--compare tries other copulas, and one column has none.")
+        fitted = recipe.fit_table(record.table, key)
+        model = fitted.joint if record.frequency is None else pujax.Compound(record.frequency, fitted.joint)
+    joint = model.joint if isinstance(model, pujax.Compound) else model
 
     covers: list[Any] = layers or [None]
     runs = [sections.Settings(key, draws, levels, qmc, layer) for layer in covers]
-    risks = [settings.simulate(joint) for settings in runs]
-    head, own = sections.model(joint, fitted, source), sections.own_figures(joint, levels)
-    if fitted is not None:
+    risks = [settings.simulate(model) for settings in runs]
+    described, own = sections.model(joint, fitted, source), sections.own_figures(joint, levels)
+    if record is not None and fitted is not None:
         check = checked(fitted, key, levels=levels)
-        warn_of_long_reaches(fitted.table, levels, own["standalone_var"])
-    reports, fields = [head.report], []
+        if fitted.recipe.margins not in ((), ("auto",)):
+            warn_of_long_reaches(fitted.table, levels, own["standalone_var"])
+        spread = outlook(model, record.table.values, key, record.frequency_error, record.level_error)
+    if as_json and model is not joint:
+        total = sections.Settings(key, draws, levels, qmc, None).simulate(model) if layers else risks[0]
+        own = {name: getattr(total, name) for name in own}
+
+    answers, details, fields = [], [], []
     for settings, found in zip(runs, risks, strict=True):
-        parts = [sections.figures(found, settings.layer)]
-        if fitted is not None:
-            if check is not None:
+        parts = [answer(model, found, settings, record, spread)]
+        parts += [sections.shares(found, settings.layer)] if joint.dim > 1 else []
+        if record is not None and fitted is not None:
+            if check is not None and model is joint:
                 parts.append(sections.observed(check, fitted, found, settings))
-            if compare:
-                rivals = sections.rivals(fitted, found, settings)
-                parts += [sections.comparison(rivals), sections.bounds(joint, found, rivals, settings)]
-            parts.append(sections.intervals(fitted, found, settings, bootstrap))
-        reports += [part.report for part in parts]
+            elif check is not None:
+                parts.append(sections.observed_years(check, fitted, record, settings))
+            parts += compare_models(model, fitted, found, settings) if compare else []
+            parts += [sections.bootstrap(fitted, record, found, settings, bootstrap)] if bootstrap else []
+        answers.append(parts[0].report)
+        details += [part.report for part in parts[1:]]
         fields.append({name: value for part in parts for name, value in part.fields.items()})
-    # First, so that a plot that fails does not take the figures with it.
+    # First, so that a file that fails does not take the figures with it.
     if as_json:
-        print_json(head.fields | fields[0] | own | {"layers": fields if layers else [], "seed": seed})
+        rest = sections.record_fields(record) | own | {"layers": fields if layers else [], "seed": seed}
+        print_json(described.fields | fields[0] | rest)
     else:
-        click.echo("\n\n".join(reports))
+        warned = [display.report("Warnings", *said("warnings"))] if said("warnings") else []
+        click.echo("\n\n".join([*answers, *warned, *details, described.report]))
+        hold_warnings(False)
+    if output:
+        pujax.save(model, output)
+        click.echo(f"Saved the model to {output}.", err=True)
     if plot:
-        plots.save(plots.risk_figure(joint, risks, layers), plot)
+        plots.save(plots.risk_figure(model, risks, layers), plot)
     if report:
-        figures = {"The simulated loss": plots.risk_figure(joint, risks, layers)}
-        if fitted is not None and check is not None:
-            figures["Observed against modelled quantiles"] = plots.check_figure(check)
-            figures["The dependence of the first two columns"] = plots.ranks_figure(
-                joint.copula, fitted.complete
-            )
         name = flags["example"] or ("standard input" if source == "-" else Path(str(source)).name)
-        page.write(report, name, seed, joint, reports, check, figures)
+        figures = plots.page_figures(model, risks, layers, fitted, check)
+        page.write(report, name, answers, details, figures, check, described.report)
 
 
 def _is_saved_model(source: str) -> bool:
@@ -127,8 +147,8 @@ def _is_saved_model(source: str) -> bool:
         return b"".join(file.read(64).split()).startswith(b'{"')
 
 
-def _load_joint(source: str) -> pujax.Joint:
-    if not isinstance(model := pujax.load(source), pujax.Joint):
+def _load_model(source: str) -> pujax.Joint | pujax.Compound:
+    if not isinstance(model := pujax.load(source), pujax.Joint | pujax.Compound):
         raise ValueError(
             f"{source} holds a {type(model).__name__}, and risk needs a copula with margins. "
             "Save one with pujax fit -o, or in Python as pujax.Joint(copula, margins)."

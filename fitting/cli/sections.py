@@ -12,14 +12,18 @@ from jax import Array
 import pujax
 from fitting.cli.layer import Layer
 from fitting.cli.recipes import Fitted
-from fitting.cli.reports import data_line, dependence, model_fields
+from fitting.cli.record import Record
+from fitting.cli.reports import data_line, dependence, margin_grid, model_fields
 from fitting.cli.session import said
 from fitting.inference.check import FitCheck
 from fitting.inference.risk_intervals import bootstrap_risk
 from pujax.core import display
-from pujax.risk.digits import aligned, figure_column, rounded_error
+from pujax.risk.digits import figure_column
 from pujax.risk.result import level_grid, level_label
 from pujax.risk.standalone import standalone_figures
+
+
+_THINNEST_LAYER = 2.0**-100
 
 
 class Section(NamedTuple):
@@ -41,8 +45,8 @@ class Settings:
     def aggregate(self) -> Any:
         return self.layer and self.layer.aggregate
 
-    def simulate(self, joint: pujax.Joint) -> pujax.RiskResult:
-        run = partial(pujax.aggregate_risk, joint, self.key, self.draws, self.levels, qmc=self.qmc)
+    def simulate(self, model: pujax.Joint | pujax.Compound) -> pujax.RiskResult:
+        run = partial(pujax.aggregate_risk, model, self.key, self.draws, self.levels, qmc=self.qmc)
         risk = run(aggregate=self.aggregate)
         if self.layer and _jumps(risk):
             # Only the total has bounds that can tell the ends of a jump apart.
@@ -50,48 +54,68 @@ class Settings:
                 risk = dataclasses.replace(risk, var=self.layer.pays(run().var))
         return risk
 
+    def chance_of_a_hit(self, model: pujax.Joint | pujax.Compound) -> float:
+        """A layer of almost no width pays all or nothing, and shares the program of the real one."""
+        assert self.layer is not None
+        thin = self.layer._replace(limit=_THINNEST_LAYER).aggregate
+        with warnings.catch_warnings(action="ignore"):
+            risk = pujax.aggregate_risk(
+                model, self.key, self.draws, self.levels, aggregate=thin, qmc=self.qmc
+            )
+        return float(risk.mean) / _THINNEST_LAYER
+
     def of_total(self, total: Any) -> np.ndarray:
         """What is reported on, for a total or a quantile of it."""
         return self.layer.pays(np.asarray(total)) if self.layer else np.asarray(total)
 
 
 def model(joint: pujax.Joint, fitted: Fitted | None, source: str | None) -> Section:
-    fields, text = model_fields(joint, fitted), display.model_text(joint.copula)
+    fields, parts = model_fields(joint, fitted), [display.model_text(joint.copula) if joint.dim > 1 else None]
     if fitted is None:
-        return Section(display.report(f"Model from {display.printable(str(source))}", text), fields)
+        title = f"Model from {display.printable(str(source))}"
+        return Section(display.report(title, *parts, margin_grid(joint)), fields)
     rho = dependence(fitted.result)
+    parts = [*parts, data_line(fitted.table, rho), "\n".join(fitted.reasons)]
     return Section(
-        display.report(fitted.label, text, data_line(fitted.table, rho), "\n".join(fitted.reasons)),
+        display.report(f"Model: {fitted.label}", *parts, margin_grid(joint)),
         fields | {"converged": bool(fitted.result.converged), "spearman_rho": rho},
     )
 
 
-def figures(risk: pujax.RiskResult, layer: Layer | None) -> Section:
-    fields = _figures(risk) | {
-        "draws": risk.n,
-        "levels": risk.levels,
-        "layer": layer and layer._asdict(),
-        "mean": risk.mean,
-        "contributions": risk.contributions,
-        "jumps": _jumps(risk),
-    }
-    quiet = dataclasses.replace(risk, notes=_jumps(risk))
-    return Section(quiet.summary(f"Loss to the layer {layer}") if layer else quiet.summary(), fields)
+def record_fields(record: Record | None) -> dict[str, Any]:
+    """What a row was taken for. A saved model has no record."""
+    names = ("per", "period", "growth", "frequency_growth", "remarks")
+    return {name: record and getattr(record, name) for name in names}
 
 
-def own_figures(joint: pujax.Joint, levels: tuple[float, ...]) -> dict[str, Array]:
-    """Each column's VaR and ES, before any layer."""
-    figures: Any = standalone_figures(joint.stacked().margins, np.array(levels))
-    return dict(zip(("standalone_var", "standalone_es"), np.moveaxis(figures(), -1, 0), strict=True))
+def figure_fields(risk: pujax.RiskResult) -> dict[str, Any]:
+    settings = {"draws": risk.n, "levels": risk.levels, "contributions": risk.contributions}
+    return estimates(risk) | settings | {"jumps": _jumps(risk), "notes": remarks(risk)}
 
 
-def _jumps(risk: pujax.RiskResult) -> tuple[str, ...]:
-    """The other notes have gone to standard error as warnings."""
+def estimates(risk: pujax.RiskResult) -> dict[str, Any]:
+    return {"var": risk.var, "es": risk.es, "var_se": risk.var_se, "es_se": risk.es_se}
+
+
+def remarks(risk: pujax.RiskResult) -> tuple[str, ...]:
+    """The notes that were not given as warnings."""
     return tuple(note for note in risk.notes if note not in said("warnings"))
 
 
-def _figures(risk: pujax.RiskResult) -> dict[str, Any]:
-    return {"var": risk.var, "es": risk.es, "var_se": risk.var_se, "es_se": risk.es_se}
+def _jumps(risk: pujax.RiskResult) -> tuple[str, ...]:
+    return tuple(note for note in remarks(risk) if " jumps " in note)
+
+
+def shares(risk: pujax.RiskResult, layer: Layer | None) -> Section:
+    return Section(
+        display.report(f"Shares of the layer {layer}" if layer else "Shares", *risk.breakdown()), {}
+    )
+
+
+def own_figures(joint: pujax.Joint, levels: tuple[float, ...]) -> dict[str, Array]:
+    """Each column's VaR and ES in one row, before any layer."""
+    figures: Any = standalone_figures(joint.stacked().margins, np.array(levels))
+    return dict(zip(("standalone_var", "standalone_es"), np.moveaxis(figures(), -1, 0), strict=True))
 
 
 def observed(check: FitCheck, fitted: Fitted, risk: pujax.RiskResult, settings: Settings) -> Section:
@@ -99,7 +123,7 @@ def observed(check: FitCheck, fitted: Fitted, risk: pujax.RiskResult, settings: 
     var, low, high = (settings.of_total(x[:, -1]) for x in (check.observed, check.low, check.high))
     es = np.asarray(pujax.expected_shortfall(totals, check.levels)) if check.levels else var
     at = [risk.levels.index(level) for level in check.levels]
-    modelled = {name: np.asarray(values)[at] for name, values in _figures(risk).items()}
+    modelled = {name: np.asarray(values)[at] for name, values in estimates(risk).items()}
     columns = [
         figure_column(var),
         figure_column(modelled["var"], modelled["var_se"]),
@@ -109,27 +133,53 @@ def observed(check: FitCheck, fitted: Fitted, risk: pujax.RiskResult, settings: 
     ]
     header = ["observed VaR", "model", "band from", "to", "observed ES", "model"]
     beyond = ", ".join(level_label(level) for level in risk.levels if level not in check.levels)
-    rejected = ", ".join(name for name, is_out in zip(check.names, check.rejected, strict=True) if is_out)
     report = display.report(
-        f"Observed in the {check.n:,} {'complete ' * (check.n < len(fitted.table))}rows: the data "
-        + ("do not reject the model" if check.ok else f"reject the model ({display.printable(rejected)})"),
+        _verdict(check, fitted, "rows"),
         level_grid(check.levels, header, columns) if at else None,
         "If the model is right, the observed VaR lies within the band." if at else None,
-        beyond and f"No row lies beyond {beyond}. The largest is {display.format_number(totals.max(), 4)}.",
+        _extent("rows", totals) + (beyond and f" The figures at {beyond} lie beyond them, and are untested."),
     )
-    fields = {
-        "observed": {"levels": check.levels, "var": var, "es": es, "low": low, "high": high},
-        "check": {"ok": check.ok, "findings": check.findings},
-    }
-    return Section(report, fields)
+    fields = {"levels": check.levels, "var": var, "es": es, "low": low, "high": high}
+    return Section(report, {"observed": fields, "check": {"ok": check.ok, "findings": check.findings}})
 
 
-def intervals(fitted: Fitted, risk: pujax.RiskResult, settings: Settings, count: int | None) -> Section:
-    if count is None:
-        advice = f"--bootstrap 200 shows the uncertainty from having {len(fitted.table):,} rows."
-        return Section(display.report("The standard errors are the simulation's alone", advice), {})
-    rows = np.asarray(fitted.table.values)
-    spread = bootstrap_risk(fitted.refit, rows, risk, settings.key, count, settings.aggregate)
+def observed_years(check: FitCheck, fitted: Fitted, record: Record, settings: Settings) -> Section:
+    """The check sees single rows only, so the years are just listed."""
+    years = settings.of_total(record.years)
+    report = display.report(
+        _verdict(check, fitted, "single rows"),
+        "The yearly figures take the rows as independent, and are untested.",
+        _extent("whole years", years) if len(years) else None,
+    )
+    return Section(
+        report, {"observed": {"years": years}, "check": {"ok": check.ok, "findings": check.findings}}
+    )
+
+
+def _verdict(check: FitCheck, fitted: Fitted, rows: str) -> str:
+    rows = f"{check.n:,} {'complete ' * (check.n < len(fitted.table))}{rows}"
+    if check.ok:
+        return f"Observed in the {rows}: the model is not rejected up to about 1 in {check.n:,}"
+    rejected = ", ".join(name for name, is_out in zip(check.names, check.rejected, strict=True) if is_out)
+    return f"Observed in the {rows}: the data reject the model ({display.printable(rejected)})"
+
+
+def _extent(rows: str, totals: np.ndarray) -> str:
+    mean, largest = (display.format_number(x, 4) for x in (totals.mean(), totals.max()))
+    return f"The {len(totals):,} {rows} have a mean of {mean}, and the largest is {largest}."
+
+
+def bootstrap(
+    fitted: Fitted, record: Record, risk: pujax.RiskResult, settings: Settings, count: int
+) -> Section:
+
+    def refit(rows: np.ndarray, key: Array) -> Any:
+        joint = fitted.refit(rows, key)
+        return joint if joint is None or record.frequency is None else pujax.Compound(record.frequency, joint)
+
+    spread = bootstrap_risk(
+        refit, np.asarray(fitted.table.values), risk, settings.key, count, settings.aggregate
+    )
     low, high = spread.interval if spread.reliable else (None, None)
     if high is not None:
         # A resample's simulation is finite even where its margins have no mean.
@@ -151,76 +201,3 @@ def intervals(fitted: Fitted, risk: pujax.RiskResult, settings: Settings, count:
     return Section(
         display.report(f"95 % intervals from refits to {count:,} resamples of the rows", grid), fields
     )
-
-
-def bounds(
-    joint: pujax.Joint, risk: pujax.RiskResult, risks: dict[str, pujax.RiskResult], settings: Settings
-) -> Section:
-    ends = pujax.var_bounds(joint.margins, risk.levels)
-    # A copula near a bound may pass it by the error of the simulation, or by that of the bound.
-    reported: list[Any] = [*map(settings.of_total, ends), *(rival.var for rival in risks.values())]
-    best, worst = np.min(reported, 0), np.max(reported, 0)
-    columns = [
-        figure_column(best, np.abs(ends.best) / 400),
-        figure_column(risk.var, risk.var_se),
-        figure_column(worst, np.abs(ends.worst) / 400),
-    ]
-    grid = level_grid(risk.levels, ["best VaR", "this model", "worst VaR"], columns)
-    report = display.report("The same margins under any copula at all", grid)
-    return Section(report, {"var_bounds": {"best": best, "worst": worst}})
-
-
-def rivals(fitted: Fitted, risk: pujax.RiskResult, settings: Settings) -> dict[str, pujax.RiskResult]:
-    """The figures of the same margins under each copula of the comparison, `risk` among them."""
-    joint = fitted.joint
-    return {
-        name: risk
-        if rival is joint.copula
-        else settings.simulate(pujax.Joint(rival, joint.margins, columns=joint.columns))
-        for name, rival in _paper_copulas(fitted).items()
-    }
-
-
-def comparison(risks: dict[str, pujax.RiskResult]) -> Section:
-    levels = next(iter(risks.values())).levels
-    labels = [f"{name} {level_label(level)}" for name in ("VaR", "ES") for level in levels]
-    grid = display.Grid(["", *risks], zip(labels, *map(_with_errors, risks.values()), strict=True))
-    return Section(
-        display.report("The same margins under other copulas", grid),
-        {"comparison": [{"model": name} | _figures(rival) for name, rival in risks.items()]},
-    )
-
-
-def _with_errors(risk: pujax.RiskResult) -> list[str]:
-    values, errors = np.append(risk.var, risk.es), np.append(risk.var_se, risk.es_se)
-    texts = list(map(str, aligned(map(rounded_error, errors))))
-    width = max(map(len, texts))
-    return [f"{x} ± {text:>{width}}" for x, text in zip(figure_column(values, errors), texts, strict=True)]
-
-
-def _paper_copulas(fitted: Fitted) -> dict[str, pujax.Copula]:
-    """The columns of Table 5 in Pfeifer et al. (2019), and the chosen model if it is none of them."""
-    from scipy.special import ndtri
-
-    recipe, table, result, families = fitted.recipe, fitted.table, fitted.result, set(fitted.families)
-    if families == {"lognormal"}:
-        scores = np.log(table.values)
-    else:
-        scores = (
-            table.values if families == {"normal"} else ndtri(np.asarray(pujax.pseudo_observations(table)))
-        )
-    corr = np.corrcoef(scores.T)
-    copulas: dict[str, pujax.Copula] = {
-        "Gaussian": pujax.Gaussian(corr),
-        "Student t, 2 df": pujax.StudentT(corr, 2.0),
-    }
-    a = recipe.param if recipe.model == "gamma" and recipe.param is not None else 10.0
-    for driver, name, local in (
-        ("rook", "rook", None),
-        ("upper", "upper Fréchet", pujax.Comonotone(len(corr))),
-    ):
-        chosen = (recipe.model, recipe.driver, recipe.param) == ("gamma", driver, a)
-        rival = result.copula if chosen else pujax.PUCopula(pujax.Gamma(a), pujax.Patchwork(table, local))
-        copulas[f"Gamma a = {a:g}, {name}"] = rival
-    is_listed = any(copula is result.copula for copula in copulas.values())
-    return copulas if is_listed else copulas | {"Chosen model": result.copula}

@@ -6,6 +6,7 @@ import gc
 import json
 import logging
 import math
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -33,6 +34,10 @@ class Program(click.Group):
             return super().__call__(*arguments, **settings)
         finally:
             gc.freeze()
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["arguments"] = list(args)
+        return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         jax.config.update("jax_enable_x64", True)
@@ -66,6 +71,16 @@ def said(kind: str) -> list[str]:
     return click.get_current_context().meta.setdefault(kind, [])
 
 
+def hold_warnings(hold: bool = True) -> None:
+    """Keep warnings off a terminal on which a report is about to show them."""
+    click.get_current_context().meta["held"] = hold and sys.stdout.isatty() and sys.stderr.isatty()
+
+
+def command_line() -> str:
+    """The command of this run, as a shell takes it."""
+    return shlex.join(["pujax", *click.get_current_context().meta["arguments"]])
+
+
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         said("notices").append(record.getMessage())
@@ -80,7 +95,8 @@ def _messages_on_stderr() -> Iterator[None]:
     def show(message: Warning | str, *_: Any) -> None:
         if str(message) not in given:
             given.append(str(message))
-            click.echo(f"Warning: {message}", err=True)
+            if not click.get_current_context().meta.get("held"):
+                click.echo(f"Warning: {message}", err=True)
 
     handler, logger = _Notices(), logging.getLogger("fitting")
     logger.addHandler(handler)

@@ -6,7 +6,7 @@ two points of that law therefore bound the observed value, and atoms only make t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -87,13 +87,6 @@ class FitCheck(Summarised):
     def rejected(self) -> np.ndarray:
         return np.asarray(self._tested.outside.any(0))
 
-    @property
-    def verdict(self) -> str:
-        """In words. A pass holds only as far as the rows reach."""
-        if not self.ok:
-            return f"the {self.n:,} rows reject the model"
-        return f"the {self.n:,} rows do not reject the model up to about 1 in {self.n:,}, and cannot test it beyond"
-
     def _by_interest(self) -> list[int]:
         """The total, the rejected columns, and then the others."""
         return [len(self.names) - 1, *np.argsort(~self.rejected[:-1], kind="stable")]
@@ -106,19 +99,25 @@ class FitCheck(Summarised):
             for index in self._by_interest()
             for k, level in enumerate(self.levels)
         ]
+        verdict = (
+            f"the model is not rejected up to about 1 in {self.n:,}"
+            if self.ok
+            else "the data reject the model"
+        )
         return display.report(
-            f"Check: {self.verdict}",
+            f"Check against {self.n:,} rows: {verdict}",
             "\n".join(self.findings),
             display.Grid(["", "level", "observed", "model", "band from", "to"], rows) if rows else None,
             "A band shows where the observed figure would lie if the model were true. Levels with no row "
             "beyond them cannot be checked.",
         )
 
-    def plot(self) -> Figure:
-        """QQ plots of the total and up to 19 columns, the rejected ones first."""
+    def plot(self, columns: Sequence[int] | None = None) -> Figure:
+        """QQ plots of the total and up to 19 `columns`, by position. By default the rejected ones are first."""
         from pujax.plot.quantiles import quantile_panels
 
-        shown, parts = self._by_interest()[:_MOST_PANELS], (*self._tested, self._tested.outside)
+        shown = (self._by_interest() if columns is None else [len(self.names) - 1, *columns])[:_MOST_PANELS]
+        parts = (*self._tested, self._tested.outside)
         titles = [self.names[index] for index in shown]
         return quantile_panels(titles, [[part[:, index] for part in parts] for index in shown])
 

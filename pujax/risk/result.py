@@ -96,10 +96,15 @@ class RiskResult(eqx.Module):
         return display.report(
             f"{title} (mean {rounded(risk.mean, mean_error)})",
             level_grid(self.levels, ["VaR", "std. error", "ES", "std. error"], figures),
-            *(risk._diversification() if self._is_sum else ()),
-            *risk._columns(),
+            *risk.breakdown(),
             *self.notes,
         )
+
+    @np.errstate(invalid="ignore")
+    def breakdown(self) -> list[Any]:
+        """The captions and tables of `summary` on each column's share, and on diversification."""
+        risk = jax.device_get(self if self._is_sum else dataclasses.replace(self, _standalone=None))
+        return [*risk._columns(), *(risk._diversification() if self._is_sum else ())]
 
     def _diversification(self) -> list[Any]:
         columns: list[Any] = []

@@ -9,7 +9,8 @@ import pujax
 from fitting import FitResult
 from fitting.cli.recipes import Fitted, Recipe
 from fitting.core.result import warn
-from fitting.inference.check import FitCheck, check_fit
+from fitting.core.spearman import pairwise_correlations
+from fitting.inference.check import FitCheck, check_fit, scenario_blocks
 from pujax import Table
 from pujax.core import display
 from pujax.core.frames import describe_column
@@ -41,6 +42,23 @@ def dependence(result: FitResult) -> dict[str, float] | None:
         return dict(zip(("model", "data"), result.spearman_rho(), strict=True))
     except pujax.UnsupportedError:
         return None
+
+
+def scenario_dependence(fitted: Fitted, key: Array) -> dict[str, float] | None:
+    """Spearman's ρ from the scenarios of the check, which spares compiling a sampler for the copula alone."""
+    from scipy.stats import rankdata
+
+    if fitted.joint.dim == 1:
+        return None
+    tables = {
+        "model": next(scenario_blocks(fitted.joint, key, len(fitted.complete)))[: 2**15],
+        "data": fitted.table.values,
+    }
+    pairs, found = np.triu_indices(fitted.joint.dim, 1), {}
+    for name, values in tables.items():
+        ranks = rankdata(values, axis=0, nan_policy="omit")
+        found[name] = float(np.nanmean(pairwise_correlations(ranks, np.ones(len(ranks)))[pairs]))
+    return found
 
 
 def margin_grid(joint: pujax.Joint) -> display.Grid:

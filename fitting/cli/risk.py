@@ -97,9 +97,9 @@ def risk(
     covers: list[Any] = layers or [None]
     runs = [sections.Settings(key, draws, levels, qmc, layer) for layer in covers]
     risks = [settings.simulate(model) for settings in runs]
-    described, own = sections.model(joint, fitted, source), sections.own_figures(joint, levels)
+    described, own = sections.model(joint, fitted, source, key), sections.own_figures(joint, levels)
     if record is not None and fitted is not None:
-        check = checked(fitted, key, levels=levels)
+        check = checked(fitted, key, levels=levels, lowest=min(0.5, *levels))
         if fitted.recipe.margins not in ((), ("auto",)):
             warn_of_long_reaches(fitted.table, levels, own["standalone_var"])
         spread = outlook(model, record.table.values, key, record.frequency_error, record.level_error)

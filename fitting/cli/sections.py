@@ -13,7 +13,7 @@ import pujax
 from fitting.cli.layer import Layer
 from fitting.cli.recipes import Fitted
 from fitting.cli.record import Record
-from fitting.cli.reports import data_line, dependence, margin_grid, model_fields
+from fitting.cli.reports import data_line, dependence, margin_grid, model_fields, scenario_dependence
 from fitting.cli.session import said
 from fitting.inference.check import FitCheck
 from fitting.inference.risk_intervals import bootstrap_risk
@@ -69,12 +69,12 @@ class Settings:
         return self.layer.pays(np.asarray(total)) if self.layer else np.asarray(total)
 
 
-def model(joint: pujax.Joint, fitted: Fitted | None, source: str | None) -> Section:
+def model(joint: pujax.Joint, fitted: Fitted | None, source: str | None, key: Array) -> Section:
     fields, parts = model_fields(joint, fitted), [display.model_text(joint.copula) if joint.dim > 1 else None]
     if fitted is None:
         title = f"Model from {display.printable(str(source))}"
         return Section(display.report(title, *parts, margin_grid(joint)), fields)
-    rho = dependence(fitted.result)
+    rho = scenario_dependence(fitted, key) if fitted.recipe.model == "blend" else dependence(fitted.result)
     parts = [*parts, data_line(fitted.table, rho), "\n".join(fitted.reasons)]
     return Section(
         display.report(f"Model: {fitted.label}", *parts, margin_grid(joint)),

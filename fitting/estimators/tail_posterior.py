@@ -15,12 +15,13 @@ from fitting.estimators.margin_misfit import spread_ties
 from fitting.estimators.tail_laws import Tails, priors, tail_grid
 
 DRAWS = 400
-# The lowest threshold leaves this share of the losses above it, and no more than the grids can resolve.
+# The lowest threshold leaves this share of n losses above it, at most 10 √n, and no more than the grids resolve.
 _WIDEST_SHARE, _MOST_EXCESSES, _FEWEST_EXCESSES = 0.85, 1000, 5
+_TRUSTED_COUNT = 60
 # A loss this many times below the typical one of the larger half is of another kind.
 _NEGLIGIBLE = 40.0
-# The prior odds of the next threshold, and of a gap below the largest losses, with its mean in logarithms.
-_HIGHER_ODDS, _GAP_ODDS, _USUAL_GAP = 1.0, 0.15, 1.4
+# The prior odds of a gap below the largest losses, and its mean in logarithms.
+_GAP_ODDS, _USUAL_GAP = 0.15, 1.4
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,13 @@ def _resample(tails: Tails, weights: np.ndarray) -> Tails:
 def _likely_tails(y: np.ndarray) -> tuple[Tails, np.ndarray]:
     """The tails of sorted `y` that can matter, and their likelihoods times the prior of all but the cell."""
     grids, logliks = zip(*_each_threshold(y), strict=True)
-    tails, loglik = Tails(*map(np.concatenate, zip(*grids, strict=True))), np.concatenate(logliks)
+    # No law holds exactly, so in a long record the evidence between thresholds counts only in part.
+    trust = min(1.0, (_TRUSTED_COUNT / min(len(y), _MOST_EXCESSES)) ** 0.5)
+    evidence = [
+        logsumexp(one + np.log(priors()[0][grid.cell])) for grid, one in zip(grids, logliks, strict=True)
+    ]
+    loglik = np.concatenate([one - (1 - trust) * total for one, total in zip(logliks, evidence, strict=True)])
+    tails = Tails(*map(np.concatenate, zip(*grids, strict=True)))
     score = loglik + np.log(priors()[0][tails.cell])
     kept = np.flatnonzero(score > score.max() - 20)
     return tails.take(kept), np.exp(loglik[kept] - loglik[kept].max())
@@ -110,9 +117,10 @@ def _likely_tails(y: np.ndarray) -> tuple[Tails, np.ndarray]:
 def _each_threshold(y: np.ndarray) -> Iterator[tuple[Tails, np.ndarray]]:
     """Each threshold halves the tail. One more lies above the widest gap, for losses of two kinds."""
     large = np.sum(y * _NEGLIGIBLE >= np.exp(np.log(y[len(y) // 2 :]).mean()))
-    depth, below = min(int(_WIDEST_SHARE * len(y)), large - 1, _MOST_EXCESSES), 0.0
+    depth = int(min(_WIDEST_SHARE * len(y), 10 * len(y) ** 0.5, _MOST_EXCESSES, large - 1))
     gaps = -np.diff(np.log(y[::-1][: min(depth, len(y) // 3) + 1]))
     apart = int(np.argmax(gaps * np.arange(1, len(gaps) + 1) ** 0.5)) + 1 if gaps.any() else 0
+    below = 0.0
     while True:
         higher = depth // 2 if depth // 2 >= _FEWEST_EXCESSES else 0
         tails, loglik, (to_higher, to_gap) = _weigh(y, depth, (higher, min(apart, depth)))
@@ -125,7 +133,7 @@ def _each_threshold(y: np.ndarray) -> Iterator[tuple[Tails, np.ndarray]]:
             yield tails, below + to_gap + jump + loglik
         if not higher:
             return
-        depth, below = higher, below + to_higher + np.log(_HIGHER_ODDS)
+        depth, below = higher, below + to_higher
 
 
 def _weigh(y: np.ndarray, depth: int, stops: tuple[int, ...]) -> tuple[Tails, np.ndarray, list[float]]:

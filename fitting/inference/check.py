@@ -128,12 +128,14 @@ def check_fit(
     *,
     key: PRNGKeyArray,
     levels: Any = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995),
+    lowest: float = 0.0,
 ) -> FitCheck:
     """Compare the quantiles of each column of `x`, and of their total, with those of `joint`.
 
     A true model is rejected for at most 3 % of tables, whatever their width. The test looks at the body and
     at the 1st, 2nd, 4th, 8th, … largest values. `levels` only choose the figures to list, and one with no
-    row beyond it is left out. The total's quantiles are simulated with `key`.
+    row beyond it is left out. Values below the level `lowest` are not tested. The total's quantiles are
+    simulated with `key`.
 
     >>> joint = pujax.Joint(pujax.Gumbel(2.5), fit_margins(x, "lognormal"))
     >>> assert check_fit(joint, x, key=key).ok
@@ -142,6 +144,7 @@ def check_fit(
     n, dim = values.shape
     listed, beyond = rank_and_tail(wanted, n)
     listed, wanted, tested = listed[beyond >= 1], wanted[beyond >= 1], _tested_ranks(n)
+    tested = tested[tested >= min(lowest, 1) * n]
     ranks = np.append(listed, tested)
     # Bonferroni's inequality holds for any dependence between the ranks and between the columns.
     upper_weights = [np.where(some > 0.75 * n, _LIGHT_TAIL_WEIGHT, 1) for some in (ranks, tested)]

@@ -75,6 +75,7 @@ nav:
       - risk.md
       - command-line.md
       - tables.md
+      - periods.md
       - inputs.md
       - saved-models.md
       - plots.md

@@ -221,7 +221,8 @@ def load_reading(source: str | None, example: str | None, no_header: bool, **opt
     if no_header and options["header"]:
         raise click.UsageError("Give either --header or --no-header.")
     if example is None:
-        return read(str(source), **options | {"header": False if no_header else options["header"]})
+        options["header"] = False if no_header else options["header"]
+        return read(str(source), **options)
     columns = options.pop("columns")
     refuse_flags(options | {"no_header": no_header}, "describes a file, so it does not go with --example")
     table = _EXAMPLES[example]()

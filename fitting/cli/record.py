@@ -104,6 +104,16 @@ def _dated(reading: Reading, per: str | None, drop: bool) -> Reading:
                 "drop a few such rows with --drop-missing, or pass --per row to do without dates."
             )
         notice(f"Dropped {rows} with no readable date.")
+    gaps = np.diff(np.sort(reading.times.years[known]))
+    share = gaps.max() / gaps.sum() if gaps.max(initial=0) > 3 else 0
+    # A mistyped year would dilute the losses with quiet years. Chance must not explain the gap.
+    if share > 0.5 and len(gaps) * (1 - share) ** (len(gaps) - 1) < 0.001:
+        if per == "row":
+            return replace(reading, times=None)
+        raise ValueError(
+            f"One gap takes up most of the record{_dates(reading.times[known])}. "
+            "Correct or delete the rows with stray dates, or pass --per row to do without dates."
+        )
     table = Table(reading.table.values[known[kept]], reading.table.columns)
     return replace(reading, table=table, kept=kept[known], times=reading.times[known])
 
@@ -199,17 +209,12 @@ def _periods(reading: Reading, times: Times, per: str | None, trend: str | float
 def _events(reading: Reading, times: Times, per: str, trend: str | float | None) -> Record:
     # An event whose amount was dropped has still happened.
     table, dates, dated = _varying(reading.table), times.years, times.years[reading.kept]
-    if per == "year" and len(dates) >= 20 and np.diff(np.sort(dates)).max() > max(3, np.ptp(dates) / 2):
-        raise ValueError(
-            f"One gap takes up most of the time of the events{_dates(times)}. "
-            "Correct or delete the rows with stray dates, or pass --per row for the figures of one event."
-        )
     span, totals = span_of(dates, 1 / times.per_year), np.nansum(table.values, axis=1)
     ages, counts = span.end + 0.5 - dated - 0.5 / times.per_year, span.sums(dates)
-    said = (
-        f"Each row is one event: {len(dates):,} of them in {span.exposures.sum():.3g} years{_dates(times)}."
+    said = f"Each row is one event: {len(dates):,} of them{_dates(times)}"
+    record = Record(
+        table, per, "event", remarks=(f"{said}, taken as {span.exposures.sum():.3g} years' worth.",)
     )
-    record = Record(table, per, "event", remarks=(said,))
 
     # A year's events may be large together, so a long record is tested year by year.
     places = np.unique(dated // 1, return_inverse=True)[1]
@@ -244,7 +249,8 @@ def _events(reading: Reading, times: Times, per: str, trend: str | float | None)
         said += " The record is too short to show how much years differ."
     years = span.sums(dated, levelled) * np.exp(numbers.slope * (span.end - span.years))
     record = _with(record, said, period="year", frequency=law, frequency_error=error)
-    return replace(record, years=years[span.exposures > 0.999], frequency_growth=growth)
+    whole = (span.exposures > 0.999) & (span.years > dates.min() - 1) & (span.years <= dates.max())
+    return replace(record, years=years[whole], frequency_growth=growth)
 
 
 def _trend(trend: str | float | None, table: Table, ages: np.ndarray) -> Trend:
@@ -278,4 +284,4 @@ def _percent(rate: float) -> str:
 
 def _dates(times: Times) -> str:
     first, last = int(times.years.min()), int(times.years.max())
-    return f" from {first} to {last}, by {times.name!r}" if first > 1000 else f", numbered by {times.name!r}"
+    return f" from {first} to {last}" * (last > 1000) + f" (by {times.name!r})"

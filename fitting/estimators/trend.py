@@ -50,7 +50,7 @@ def clear_trend(ages: np.ndarray, losses: np.ndarray) -> Trend:
         slopes[tested] = weights @ own
     else:
         grows = p_values <= max(0.02, p_values.min())
-        slopes[tested] = own * grows
+        slopes[tested] = np.where(grows, own, 0)
         sizes = np.nansum(np.abs(losses) * np.exp(np.outer(ages, slopes)), axis=0)
         weights = grows * sizes[tested] / sizes.sum()
     # The residuals carry the correlation between the columns' slopes.

@@ -21,7 +21,7 @@ _FILLER = re.compile(
     r"loss(es)?|costs?|damages?|amount|claims?|value|total|schaden|prices?|of|in|at|to|for|[kms]|mn|millions?"
 )
 _PERCENT = re.compile(r"(?<!\d)(?<!\d )%|\b(pct|percent(age)?|prozent|ratio|\w*quote)\b")
-_GAIN = re.compile(r"\b(pn ?l|p (and )?l|pl|guv|returns?|results?|gains?|earnings|rendite|\w*ergebnis)\b")
+_GAIN = re.compile(r"\b(pn ?l|p (and )?l|guv|returns?|results?|gains?|earnings|rendite|\w*ergebnis)\b")
 _PROFIT = re.compile(r"\b(profits?|gewinn)\b")
 _LOSS = re.compile(r"(?<!profit )(?<!gain )(?<!and )\b(loss(es)?|claims?)\b")
 
@@ -41,7 +41,11 @@ def check(table: Table, percentages: list[str], is_long: bool) -> None:
     doubts = list(dict.fromkeys([*percentages, *({} if is_long else doubtful_columns(table))]))
     losses = [k for k, name in enumerate(table.columns) if name not in doubts]
     names = [table.columns[k] for k in losses]
-    if len(names) > 1 and (pair := _twins(names, table.values[:: max(1, len(table) // 2000), losses])):
+    if (
+        len(names) > 1
+        and len(table) > 2
+        and (pair := _twins(names, table.values[:: max(1, len(table) // 2000), losses]))
+    ):
         raise ValueError(
             f"{pair[0]!r} and {pair[1]!r} seem to measure the same loss, which the total would count twice. "
             "Name the losses with --columns, and among them only one of the two, unless they are separate."

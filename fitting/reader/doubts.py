@@ -15,7 +15,7 @@ _OTHER_AMOUNTS = {
     "an exposure": r"exposures?|tiv|tsi|insured|assured|premiums?|gwp|payroll|population"
     r"|\w*pr[äa]e?mien?|versicherungssumme|deckungssumme",
     "a measurement": r"age|duration|magnitude|depth|\w*speed|elevation|altitude|height|temperature|pressure"
-    r"|distance|rainfall|precipitation|deaths|fatalities",
+    r"|distance|rainfall|precipitation|deaths|fatalities|period",
 }
 # These follow the word that matters, as in "limit_usd" and "Premium 2020".
 _QUALIFIER = re.compile(r"usd|eur|gbp|chf|jpy|cad|aud|[kt](usd|eur)|k|m|mn|mio|km|in|amount|amt|\d{4}")

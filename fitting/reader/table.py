@@ -92,7 +92,7 @@ def read_table(
     (20, 1)
     """
     layout = (columns, delimiter, decimal, encoding, sheet, header)
-    return read(source, *layout, drop_missing, keep_missing, keep_totals, missing, long).table
+    return read(source, *layout, drop_missing, keep_missing, keep_totals, missing, long, dated=False).table
 
 
 def read(
@@ -108,8 +108,9 @@ def read(
     keep_totals: bool,
     missing: float | str | Sequence[float | str] | None,
     long: str | Sequence[str | int] | None,
+    dated: bool = True,
 ) -> Reading:
-    """The table that `read_table` returns, with the times of its rows."""
+    """The table that `read_table` returns, and if `dated`, the times of its rows."""
     if decimal is not None and decimal not in _DECIMALS:
         raise ValueError(f"--decimal must be 'point' or 'comma', but is {decimal!r}.")
     if keep_missing and (drop_missing or long is not None):
@@ -157,7 +158,7 @@ def read(
         notice(f"Kept {quoted(name)}, which looks like {kind}, not losses; --columns chooses the columns.")
     check_for_codes(result, body.row_numbers[complete], codes, doubts)
 
-    others = [k for k in range(len(names)) if k not in chosen]
+    others = [k for k in range(len(names)) if dated and k not in chosen]
     percentages = [
         names[k] for k in chosen if addends.is_percentage(names[k]) or "%" in "".join(body.sample(50)[:, k])
     ]

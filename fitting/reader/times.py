@@ -68,9 +68,9 @@ def row_times(
                     for part in parts:
                         joined = joined + letter + np.strings.lstrip(body.cells[:, units[part]], "QqWw")
                     found.append(_from_text(names[k], joined))
-        # Times of day, or months without a year, date nothing. Neither does the one day of an export.
-        if unit == "date" or not np.isnan(times.steps).all():
-            found += [times] if times.unit == "year" or np.ptp(times.steps) != 0 else []
+        # Times of day, codes and months without a year date nothing, nor does the day of an export.
+        if unit == "date" or np.isnan(times.steps).mean() < 0.5:
+            found += [times] if unit == "year" or np.ptp(times.steps) != 0 else []
 
     def merit(times: Times) -> tuple[bool, bool, float]:
         named = _OF_THE_LOSS.search(times.name) or times.name.lower() == "date"

@@ -107,6 +107,8 @@ def test_faulty_dates(load):
     assert load(frame, "--per row").period == "row"
     with pytest.raises(ValueError, match="stray dates"):
         load(frame.replace("2001-02-30", "1900-01-01"))
+    with pytest.raises(ValueError, match="stray dates"):
+        load(melted(losses(31, Date=[*YEARS, 2099])), LONG)
 
 
 def test_over_dispersion_and_quiet_years(load):

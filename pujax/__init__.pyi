@@ -36,6 +36,7 @@ from .pu.bernstein import Bernstein, CompositeBernstein, EmpiricalBeta
 from .pu.copula import PUCopula
 from .pu.matrix import MatrixCopula
 from .risk.bounds import var_bounds
+from .risk.compound import Compound
 from .risk.concentration import tail_concentration
 from .risk.joint import Joint
 from .risk.reorder import reorder
@@ -55,6 +56,7 @@ __all__ = [
     "Clayton",
     "Comonotone",
     "CompositeBernstein",
+    "Compound",
     "ContinuousPartition",
     "Copula",
     "Countermonotone",

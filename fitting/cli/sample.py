@@ -33,11 +33,14 @@ def sample(source: str, draws: int, seed: int, uniform: bool, output: Path | Non
     if output and output.suffix.lower() in (".xlsx", ".xls"):
         raise click.UsageError("The scenarios are written as CSV, which spreadsheets open. Use -o NAME.csv.")
     model = pujax.load(source)
-    if not isinstance(model, pujax.Joint | pujax.Copula):
-        raise ValueError(f"{source} holds a {type(model).__name__}, and sample needs a copula or a Joint.")
-    header = _header(column_labels(model))
-    if uniform and isinstance(model, pujax.Joint):
-        model = model.copula
+    if not isinstance(model, pujax.Compound | pujax.Joint | pujax.Copula):
+        raise ValueError(
+            f"{source} holds a {type(model).__name__}, and sample needs a copula or a Joint, or a Compound."
+        )
+    event = model.joint if isinstance(model, pujax.Compound) else model
+    header = _header(column_labels(event))
+    if uniform and isinstance(event, pujax.Joint):
+        model = event.copula
     path = None if str(output) == "-" else output
     with replacing(path) if path else contextlib.nullcontext(click.open_file("-", "wb")) as file:
         # Excel takes a file for UTF-8 only if it has the mark.
@@ -58,7 +61,9 @@ def _header(names: tuple[str, ...]) -> str:
     return line.getvalue()
 
 
-def _write_rows(file: IO[bytes], model: pujax.Joint | pujax.Copula, key: Array, n: int) -> None:
+def _write_rows(
+    file: IO[bytes], model: pujax.Compound | pujax.Joint | pujax.Copula, key: Array, n: int
+) -> None:
     size = min(n, max(1, _VALUES_PER_DRAW // model.dim))
     line = ",".join(["%r"] * model.dim) + "\n"
     with progress_bar(n, "Sampling", "row") as bar:

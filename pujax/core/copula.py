@@ -51,7 +51,7 @@ class Densities(Model):
             """The number of axes: an attribute, a static field or a property of each model."""
 
     def __check_init__(self) -> None:
-        if not isinstance(getattr(self, "dim", None), int | np.integer) or self.dim < 2:
+        if not isinstance(getattr(self, "dim", None), int | np.integer) or self.dim < 1:
             raise DefinitionError(
                 f"{type(self).__name__} needs dim, its number of axes, two or more. Write `dim = 2` in the "
                 "class."

@@ -19,7 +19,7 @@ from pujax.numerics.probability import Prob
 
 @register
 class Independence(Copula):
-    """The product copula Π(u) = u₁ ⋯ u_d, for `dim` ≥ 2.
+    """The product copula Π(u) = u₁ ⋯ u_d, for `dim` ≥ 1. With one axis it serves a `Joint` of one column.
 
     >>> Independence(2).cdf([0.5, 0.4])  # 0.2
     """
@@ -28,7 +28,7 @@ class Independence(Copula):
     most_axes = MOST_AXES
 
     def __init__(self, dim: int = 2) -> None:
-        self.dim = as_count(dim, "dim", least=2)
+        self.dim = as_count(dim, "dim", least=1)
 
     def block_logpdf(self, u: Prob) -> Array:
         return jnp.zeros(u.shape[1])

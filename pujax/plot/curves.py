@@ -15,6 +15,7 @@ from pujax.core.tables import require_column_order
 from pujax.plot.canvas import DATA_COLOUR, MODEL_COLOUR, Columns, axes_for, subject, two
 from pujax.risk import concentration
 from pujax.risk.aggregation import Aggregate, totals_and_shares
+from pujax.risk.compound import Compound
 from pujax.risk.joint import Joint
 from pujax.risk.result import RiskResult, level_label
 from pujax.risk.sample import as_levels, expected_shortfall, value_at_risk
@@ -89,8 +90,8 @@ def aggregate_loss(
 ) -> Axes:
     """A histogram of the aggregate loss on a logarithmic scale of density, with the VaR and the ES.
 
-    `losses` is a `Joint`, a table of scenarios or their totals. The marks come from `risk` if it is
-    given, at `level`, by default its highest; otherwise from the histogram's sample, by default at 0.995.
+    `losses` is a `Joint`, a `Compound`, a table of scenarios or their totals. The marks come from `risk` if
+    it is given, at `level`, by default its highest; otherwise from the sample, by default at 0.995.
 
     >>> ax = plot.aggregate_loss(margins.LogNormal(0, 1).sample(key, 1000), level=0.99)
     """
@@ -126,7 +127,7 @@ def aggregate_loss(
 def _totals(losses: Any, aggregate: Aggregate | None, key: Array | None) -> np.ndarray:
     if isinstance(losses, RiskResult):
         raise ValueError("A RiskResult keeps no scenarios. Pass the model too: aggregate_loss(joint, risk).")
-    if isinstance(losses, Joint):
+    if isinstance(losses, Joint | Compound):
         n = min(200_000, _MOST_VALUES_DRAWN // losses.dim)
         losses = losses.sample(jax.random.key(0) if key is None else key, n)
     values = as_floats(losses, "losses")

@@ -68,7 +68,7 @@ def totals_and_shares(aggregate: Aggregate | None, losses: Array) -> tuple[Array
     """For losses (dim, n): the aggregate (n,), and shares (dim, n) that add up to it."""
     if aggregate is None:
         return losses.sum(0), losses
-    function = _on_rows(aggregate, len(losses))
+    function = on_rows(aggregate, len(losses))
     result, pull_back = jax.vjp(function, losses.T)
     if result.ndim == 2:
         return result.sum(1), result.T
@@ -99,10 +99,10 @@ def traced_on_columns(aggregate: Aggregate, rows: int, dim: int) -> Partial | No
 
 
 def _on_table(arrays: Any, rest: Any, table: Array) -> Array:
-    return _on_rows(eqx.combine(arrays, rest), table.shape[1])(table)
+    return on_rows(eqx.combine(arrays, rest), table.shape[1])(table)
 
 
-def _on_rows(aggregate: Aggregate, dim: int) -> Callable[[Array], Array]:
+def on_rows(aggregate: Aggregate, dim: int, name: str = "aggregate") -> Callable[[Array], Array]:
     """The function on a table of scenarios, whether it was written for a table or for one row."""
 
     def on_table(rows: Array) -> Array:
@@ -122,6 +122,6 @@ def _on_rows(aggregate: Aggregate, dim: int) -> Callable[[Array], Array]:
             return candidate
         findings.append(f"returned shape {shape}")
     raise ValueError(
-        f"aggregate must use jax.numpy to turn losses of shape (n, {dim}) into shape (n,) or (n, {dim}), "
+        f"{name} must use jax.numpy to turn losses of shape (n, {dim}) into shape (n,) or (n, {dim}), "
         f"as lambda x: jnp.clip(x.sum(-1) - 100, 0, 50) does. For n = {dim + 2} it {findings[0]}"
     )

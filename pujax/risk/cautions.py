@@ -1,10 +1,13 @@
 """What a simulation cannot show: levels with few scenarios beyond them, and moments that do not exist."""
 
+from functools import partial
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pujax.core.frames import describe_column
 from pujax.core.model import is_built_in, is_traced, walk
@@ -12,21 +15,29 @@ from pujax.generic.margin import Margin
 from pujax.margins.stack import MarginStack
 from pujax.numerics.probability import float_info
 from pujax.risk.aggregation import Aggregate, totals_and_shares
+from pujax.risk.event_table import PARTS, EventTable
 from pujax.risk.joint import Joint
+from pujax.risk.periods import n_largest
 from pujax.risk.precision import upper_quantiles
+from pujax.risk.result import level_label
 from pujax.risk.standalone import standalone_figures
 
 _FEWEST_IN_TAIL = 10
+_TOLERATED_ERROR = 0.03
 
 
 def cautions(
-    joint: Joint, n: int, level: float, aggregate: Aggregate | None
+    joint: Joint, n: int, level: float, aggregate: Aggregate | None, per_event: Aggregate | None
 ) -> tuple[tuple[str, ...], list[int]]:
     """The warnings for `n` scenarios up to `level`, and the columns that make the ES infinite.
 
     Traced margins cannot be judged.
     """
-    notes, infinite = [], []
+    notes, infinite, cover = [], [], "aggregate"
+    if per_event is not None:
+        # In a heavy tail, a period is as large as its largest event.
+        cover = "per_event" if aggregate is None else "per_event or aggregate"
+        aggregate = partial(_of_single_events, per_event, aggregate)
     if round(n * (1 - level), 6) < _FEWEST_IN_TAIL:
         notes.append(
             f"Only {n * (1 - level):.3g} of {n:,} scenarios lie beyond the level {level:.10g}, so its VaR, "
@@ -42,14 +53,48 @@ def cautions(
         if infinite:
             note += ", so the ES is infinite"
         elif moment == "mean":
-            note += ", so the true ES is infinite, unless aggregate caps the loss"
+            note += f", so the true ES is infinite, unless {cover} caps the loss"
         else:
             note += (
                 ", so the ES converges slowly, is usually too low, and has a standard error that is too small"
             )
-            note += ", unless aggregate caps the loss" * (aggregate is not None)
+            note += f", unless {cover} caps the loss" * (aggregate is not None)
         notes.append(f"{note}. The VaR is not affected.")
     return tuple(notes), infinite
+
+
+def _of_single_events(per_event: Aggregate, aggregate: Aggregate | None, losses: Array) -> Array:
+    return totals_and_shares(aggregate, totals_and_shares(per_event, losses.T)[1])[0]
+
+
+@np.errstate(all="ignore")
+def approximation(table: EventTable, count: float, level: float) -> tuple[str, bool]:
+    """A note on the error of periods of `count` events that are drawn from `table`, and whether it is large.
+
+    Each part of the table gives a rough VaR, from one large event and a normal law for the others.
+    """
+    totals, weights = np.asarray(table.losses, float).sum(0), np.asarray(table.weights, float)
+    z, largest, figures, skews = NormalDist().inv_cdf(level), n_largest(len(table.losses)), [], []
+    for x, w in zip(totals.reshape(PARTS, -1), PARTS * weights.reshape(PARTS, -1), strict=True):
+        low, top, small = (
+            np.quantile(x, 1 - tail, weights=w, method="inverted_cdf")
+            for tail in (1 - (1 - level) / count, (1 - level) / count, min(largest / count, 1.0))
+        )
+        x = x.clip(low, top)
+        figures.append([count * w @ x, np.hypot(top, z * np.sqrt(count * w @ x**2))])
+        w = w * ((x <= small) & (x >= -abs(small)))
+        x = x - w @ x / w.sum()
+        # The first term of the Cornish-Fisher expansion, as if the small events were the only ones.
+        skews.append(np.nan_to_num(max(z**2 - 1, 1) / 6 * (w @ x**3) / (w @ x**2)))
+    scale = np.abs(np.mean(figures, 0)).sum() or 1.0
+    noise, skew = np.sum(figures, 1).std(ddof=1) / PARTS**0.5 / scale, abs(np.mean(skews)) / scale
+    note = (
+        f"Each period's {largest} largest events come from a weighted table, and the others' sum from a "
+        f"normal law. For a period's total at {level_label(level)}, the table adds a standard error of about "
+        f"{100 * noise:.2g} %, and the normal law an error of up to about {100 * skew:.2g} %. The standard "
+        "errors shown leave out both."
+    )
+    return note, bool(2 * noise + skew > _TOLERATED_ERROR)
 
 
 def few_large_scenarios(excess: np.ndarray, es_se: np.ndarray, n: int, levels: np.ndarray) -> tuple[str, ...]:

@@ -17,29 +17,31 @@ from pujax.core.tables import jit_unless_numpy
 from pujax.numerics.probability import float_info
 from pujax.numerics.xla.compiling import is_outermost
 from pujax.numerics.xla.sharding import device_count
-from pujax.risk.aggregation import Aggregate, versioned
-from pujax.risk.cautions import cautions, few_large_scenarios
+from pujax.risk.aggregation import Aggregate, on_rows, versioned
+from pujax.risk.cautions import approximation, cautions, few_large_scenarios
+from pujax.risk.compound import Compound
 from pujax.risk.estimates import Estimates, estimate, unit_of
-from pujax.risk.joint import Joint, StackedJoint
+from pujax.risk.joint import Joint
 from pujax.risk.jumps import settle_jumps
 from pujax.risk.plan import CAUTION, Plan, Ranks, make_plan
 from pujax.risk.precision import needs_float64, require_resolution
 from pujax.risk.result import RiskResult
 from pujax.risk.sample import as_levels
-from pujax.risk.standalone import standalone_figures
-from pujax.risk.sweep import Brackets, Simulation, run_pilot, sweep
+from pujax.risk.standalone import period_figures, standalone_figures
+from pujax.risk.sweep import Brackets, Simulation, Source, run_pilot, sweep
 
 # Scenarios are counted in 32-bit integers.
 MOST_SCENARIOS = 2_000_000_000
 
 
 def aggregate_risk(
-    joint: Joint,
+    joint: Joint | Compound,
     key: PRNGKeyArray,
     n: int,
     levels: Any = (0.9, 0.95, 0.99, 0.995),
     *,
     aggregate: Aggregate | None = None,
+    per_event: Aggregate | None = None,
     qmc: bool = False,
     mesh: Mesh | None = None,
 ) -> RiskResult:
@@ -53,14 +55,25 @@ def aggregate_risk(
     amounts (n, dim) that are then summed. `qmc=True` uses 16 independently scrambled Sobol
     sequences. `mesh` spreads the work over devices without changing the result.
 
+    The scenarios of a `Compound` are periods. `per_event` is then a function like `aggregate`, which is
+    applied to each event before the period's sum.
+
     >>> joint = Joint(Clayton(2.0), margins.LogNormal(0, 1))
     >>> risk = aggregate_risk(joint, jax.random.key(0), 100_000, levels=(0.99, 0.995))
     >>> risk.var, risk.es, risk.contributions
     """
-    if not isinstance(joint, Joint):
-        raise ValueError(f"joint must be a pujax.Joint(copula, margins), but is a {type(joint).__name__}.")
-    if aggregate is not None and not callable(aggregate):
-        raise ValueError(f"aggregate must be a function of the losses, but is {aggregate!r}.")
+    if not isinstance(joint, Joint | Compound):
+        raise ValueError(
+            f"joint must be a pujax.Joint(copula, margins) or a Compound, but is a {type(joint).__name__}."
+        )
+    for name, function in (("aggregate", aggregate), ("per_event", per_event)):
+        if function is not None and not callable(function):
+            raise ValueError(f"{name} must be a function of the losses, but is {function!r}.")
+    compound, joint = (joint, joint.joint) if isinstance(joint, Compound) else (None, joint)
+    if per_event is not None:
+        if compound is None:
+            raise ValueError("per_event needs a Compound(frequency, joint). For a Joint, use aggregate.")
+        on_rows(per_event := versioned(per_event), joint.dim, "per_event")
     if is_traced(levels):
         raise ValueError("levels set the shapes of arrays, so they cannot be traced; pass plain numbers.")
     key, n, levels = as_key(key), as_count(n, "n", least=2), as_levels(levels, "levels").ravel()
@@ -71,15 +84,17 @@ def aggregate_risk(
     device_count(mesh)
     stacked, aggregate = joint.stacked(), None if aggregate is None else versioned(aggregate)
     factor = require_resolution(stacked.margins, levels.max())
-    if (widen := needs_float64(stacked.margins, levels.max(), n)) and not is_outermost():
+    periods = None if compound is None else compound.periods(key, n, per_event)
+    widen = needs_float64(stacked.margins, levels.max(), n if periods is None else periods.plain_draws(n))
+    if widen and not is_outermost():
         raise ValueError(f"These margins have a tail too heavy for {n:,} scenarios in float32. {USE_FLOAT64}")
-    notes, infinite = cautions(joint, n, levels.max(), aggregate)
+    notes, infinite = cautions(joint, n, levels.max(), aggregate, per_event)
 
     with jax.enable_x64(True) if widen else contextlib.nullcontext():
         (var, es, var_se, es_se, shares, found, nearby), mean = _located(
-            stacked, key, n, levels, aggregate, bool(qmc), mesh
+            stacked if periods is None else periods.source, key, n, levels, aggregate, bool(qmc), mesh
         )
-    jumps: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
     if is_traced((es, found, mean)):
         factor *= jnp.where(found.all() & jnp.isfinite(mean), 1.0, jnp.nan)
         var, es, var_se, es_se, shares, mean = (x * factor for x in (var, es, var_se, es_se, shares, mean))
@@ -87,8 +102,12 @@ def aggregate_risk(
         raise ValueError(f"The sums of these losses overflow. Choose a larger unit. {_advice()}".strip())
     else:
         notes = notes or few_large_scenarios(np.asarray(es - var), np.asarray(es_se), n, levels)
-        if stacked.margins.has_atoms:
-            var, jumps = settle_jumps(var, nearby, levels, stacked if aggregate is None else None)
+        if stacked.margins.has_atoms or periods is not None:
+            is_bounded = aggregate is None and periods is None
+            var, remarks = settle_jumps(var, nearby, levels, stacked if is_bounded else None)
+        if periods is not None and periods.table is not None:
+            note, is_large = approximation(periods.table, periods.count, levels.max())
+            notes, remarks = notes + (note,) * is_large, remarks + (note,) * (not is_large)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     if infinite:
@@ -101,9 +120,13 @@ def aggregate_risk(
     var, es, var_se, es_se, shares, mean = (
         as_floats(x, "risk") for x in (var, es, var_se, es_se, shares, mean)
     )
-    settings = (tuple(levels.tolist()), n, bool(qmc), joint.columns, notes + jumps)
-    own = standalone_figures(stacked.margins, levels, aggregate)
-    return RiskResult(var, es, var_se, es_se, shares, mean, *settings, own, aggregate is None)
+    settings = (tuple(levels.tolist()), n, bool(qmc), joint.columns, notes + remarks)
+    if periods is None:
+        own = standalone_figures(stacked.margins, levels, aggregate)
+    else:
+        own = period_figures(periods.source, key, n, levels, stacked.margins, per_event, aggregate, infinite)
+    is_sum = aggregate is None and per_event is None
+    return RiskResult(var, es, var_se, es_se, shares, mean, *settings, own, is_sum)
 
 
 def _advice() -> str:
@@ -111,7 +134,7 @@ def _advice() -> str:
 
 
 def _located(
-    joint: StackedJoint,
+    joint: Source,
     key: Array,
     n: int,
     levels: np.ndarray,

@@ -1,4 +1,4 @@
-"""Each column's own VaR and ES, from its margin and without simulation."""
+"""Each column's own VaR and ES, from its margin, or for a period's sums by simulation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,10 +19,14 @@ from pujax.numerics.probability import Prob, float_info
 from pujax.numerics.xla.compiling import Effort
 from pujax.risk.aggregation import Aggregate, traced_on_columns
 from pujax.risk.far_tails import far_mean, far_nodes, last_tail
+from pujax.risk.periods import EveryEvent, LargestEvents, sample_periods
 from pujax.risk.precision import just_below
-from pujax.risk.transformed import table_rows, transformed_figures
+from pujax.risk.sample import expected_shortfall, value_at_risk
+from pujax.risk.transformed import staggered, table_rows, transformed_figures
 
 _PIECES = 512
+# Simulated figures need all their values at once.
+_MOST_SIMULATED = 2**26
 _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
@@ -59,25 +63,68 @@ def standalone_figures(
         function = traced_on_columns(aggregate, table_rows(len(levels)), margins.dim)
         if function is None:
             return None
+    at = just_below(levels) if margins.has_atoms else Prob(*np.array([levels, 1 - levels]))
+    return _as_if_now(_of_margins, margins, at, function)
+
+
+def period_figures(
+    periods: EveryEvent | LargestEvents,
+    key: Array,
+    n: int,
+    levels: np.ndarray,
+    margins: MarginStack,
+    per_event: Aggregate | None,
+    aggregate: Aggregate | None,
+    infinite: list[int],
+) -> Callable[[], Array] | None:
+    """As `standalone_figures`, from up to `n` simulated periods. The `infinite` columns have no mean."""
+    n = min(n, _MOST_SIMULATED // periods.dim)
+    function = None if aggregate is None else traced_on_columns(aggregate, n, periods.dim)
+    of_events = standalone_figures(margins, levels, per_event)
+    if of_events is None or (aggregate is not None and function is None):
+        return None
+
+    def simulated(periods: Any, key: Array, function: Any) -> Array:
+        sums, is_own = sample_periods(periods, key, n, False), jnp.array(True)
+        if function is not None:
+            turned, sums = function(staggered(sums.T).T), function(sums)
+            is_own = jnp.isclose(staggered(sums.T).T, turned, 1e-5, 0.0).all()
+        if per_event is not None:
+            is_own &= ~jnp.isnan(of_events()).all()
+        es = expected_shortfall(sums, levels) + np.where(np.isin(range(periods.dim), infinite), np.inf, 0.0)
+        return jnp.stack([value_at_risk(sums, levels), es], -1) * jnp.where(is_own, 1.0, jnp.nan)
+
+    if per_event is None or isinstance(periods, LargestEvents):
+        return _as_if_now(simulated, periods, key, function)
+    # The variables that `per_event` reads may have changed by the time that the figures are needed.
+    figures = simulated(periods, key, function)
+    return lambda: figures
+
+
+def _as_if_now(compute: Callable[..., Array], *arguments: Any) -> Callable[[], Array]:
+    """A function that computes later, in the precision and the transformation that hold now."""
     # Whatever is returned from a transformation is flattened before that ends, so its trace is still open.
     with take_current_trace() as trace:
-        made_in = trace if is_traced((margins, function)) else None
-    at = just_below(levels) if margins.has_atoms else Prob(*np.array([levels, 1 - levels]))
-    return partial(_as_when_made, margins, at, function, made_in, float_info().bits == 64)
+        made_in = trace if is_traced(arguments) else None
+    return partial(_as_when_made, partial(compute, *arguments), made_in, float_info().bits == 64)
 
 
-def _as_when_made(margins: MarginStack, levels: Prob, function: Any, trace: Any, x64: bool) -> Array:
+def _as_when_made(compute: Callable[[], Array], trace: Any, x64: bool) -> Array:
     with jax.enable_x64(x64), jax.core.eval_context() if trace is None else set_current_trace(trace):
-        if function is not None:
-            return transformed_figures(function, margins, levels)
-        if x64 or trace is not None:
-            return _figures(margins, levels)
-        # A tail may reach far beyond float32's range although its mean does not.
-        with jax.enable_x64(True):
-            figures = np.asarray(_figures(margins, levels))
-        if (abs(figures[np.isfinite(figures)]) > float_info().max).any():
-            raise ValueError(f"A column's own VaR or ES is too large for float32. {USE_FLOAT64}")
-        return as_floats(figures, "figures")
+        return compute()
+
+
+def _of_margins(margins: MarginStack, levels: Prob, function: Any) -> Array:
+    if function is not None:
+        return transformed_figures(function, margins, levels)
+    if float_info().bits == 64 or is_traced(margins):
+        return _figures(margins, levels)
+    # A tail may reach far beyond float32's range although its mean does not.
+    with jax.enable_x64(True):
+        figures = np.asarray(_figures(margins, levels))
+    if (abs(figures[np.isfinite(figures)]) > float_info().max).any():
+        raise ValueError(f"A column's own VaR or ES is too large for float32. {USE_FLOAT64}")
+    return as_floats(figures, "figures")
 
 
 def _all_levels(margins: MarginStack, levels: Prob) -> Array:

@@ -20,13 +20,16 @@ from pujax.numerics.xla.sharding import device_count, map_devices
 from pujax.numerics.xla.sizes import map_group, one_ahead
 from pujax.risk.aggregation import Aggregate, column_sum, totals_and_shares
 from pujax.risk.joint import StackedJoint
+from pujax.risk.periods import EveryEvent, LargestEvents
 from pujax.risk.plan import Plan, Shapes
+
+Source = StackedJoint | EveryEvent | LargestEvents
 
 
 class Simulation(eqx.Module):
     """Everything that decides the scenarios. Their number `n` is an array, so a new one compiles nothing."""
 
-    joint: StackedJoint
+    joint: Source
     key: Array
     aggregate: Aggregate | None
     n: Any
@@ -181,7 +184,8 @@ def _scenarios(simulation: Simulation, block: Array) -> tuple[Kept, Array, Array
     shapes, key = simulation.shapes, simulation.key
     scramble, position = block % shapes.scrambles, (block // shapes.scrambles).astype(jnp.uint32)
     stream = random.fold_in(key, scramble) if shapes.qmc else key
-    joint = in_working_precision(simulation.joint)
+    floats, rest = eqx.partition(simulation.joint, eqx.is_inexact_array)
+    joint = eqx.combine(in_working_precision(floats), rest)
     losses = apart(lambda: joint.draw(stream, position, shapes.block_size, shapes.qmc))
     # Stored totals cannot be recomputed for each comparison, and rounded differently each time.
     if simulation.aggregate is None:

@@ -31,7 +31,7 @@ def table_rows(levels: int) -> int:
 def transformed_figures(function: Callable[[Array], Array], margins: MarginStack, levels: Prob) -> Array:
     """Shape (levels, columns, 2), for a function from a table to a table. NaN if it mixes the columns."""
     x, masses, log_far = _cells(margins, levels)
-    return _figures(function(x.T).T, function(_staggered(x).T).T, masses, log_far, levels.q)
+    return _figures(function(x.T).T, function(staggered(x).T).T, masses, log_far, levels.q)
 
 
 @partial(compiled, effort=lambda *_: Effort.SOME)
@@ -61,14 +61,14 @@ def _cells(margins: MarginStack, levels: Prob) -> tuple[Array, Array, Array]:
 
 
 @small_jit
-def _staggered(table: Array) -> Array:
+def staggered(table: Array) -> Array:
     """Each column of a table (dim, rows) turned by an amount of its own."""
     return jax.vmap(jnp.roll)(table, np.arange(len(table)) * int(0.618 * table.shape[1]))
 
 
 @partial(tuned_jit, effort=lambda *_: Effort.SOME)
-def _figures(values: Array, staggered: Array, masses: Array, log_far: Array, tails: Array) -> Array:
-    is_columnwise = jnp.isclose(_staggered(values), staggered, 1e-5, 0.0, equal_nan=True).all()
+def _figures(values: Array, turned: Array, masses: Array, log_far: Array, tails: Array) -> Array:
+    is_columnwise = jnp.isclose(staggered(values), turned, 1e-5, 0.0, equal_nan=True).all()
     at_levels = jax.vmap(_var_and_es, (None, None, None, 0))
     figures = jax.lax.map(
         lambda column: at_levels(column[0], column[1], column[2], tails), (values, masses, log_far)

@@ -14,7 +14,7 @@ MAX_BYTES = 1_000_000_000
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a copula, partition, margin or `Joint` as JSON, with every digit. The write is atomic.
+    """Write a copula, partition, margin, `Joint` or `Compound` as JSON, with every digit, atomically.
 
     >>> save(PUCopula(Gamma(10.0), Comonotone(2)), "model.json")
     """

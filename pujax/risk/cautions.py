@@ -91,8 +91,8 @@ def approximation(table: EventTable, count: float, level: float) -> tuple[str, b
     note = (
         f"Each period's {largest} largest events come from a weighted table, and the others' sum from a "
         f"normal law. For a period's total at {level_label(level)}, the table adds a standard error of about "
-        f"{100 * noise:.2g} %, and the normal law an error of up to about {100 * skew:.2g} %. The standard "
-        "errors shown leave out both."
+        f"{max(100 * noise, 0.001):.2g} %, and the normal law an error of up to about "
+        f"{max(100 * skew, 0.001):.2g} %. The standard errors shown leave out both."
     )
     return note, bool(2 * noise + skew > _TOLERATED_ERROR)
 

@@ -1,5 +1,6 @@
 """A weighted table of events that stands for a joint law, far into each column's tails."""
 
+import contextlib
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pujax.core.model import compiled, walk
+from pujax.core.model import UnsupportedError, compiled, in_working_precision, walk
 from pujax.drivers.cell_draws import MayResample
 from pujax.drivers.empirical import Empirical
 from pujax.generic.copula import Copula
@@ -17,6 +18,7 @@ from pujax.numerics.elementary import without_subnormals
 from pujax.numerics.probability import Prob
 from pujax.numerics.random import sobol
 from pujax.numerics.xla.autodiff import forbid_gradient
+from pujax.numerics.xla.compiling import is_outermost
 from pujax.risk.joint import StackedJoint
 
 # The table is made of independent parts, whose spread gives its error.
@@ -38,19 +40,29 @@ class EventTable(NamedTuple):
 def event_table(joint: StackedJoint, key: Array, count: Array) -> EventTable:
     """By importance sampling, down to events that come once in 1e9 periods of `count` events."""
     copula, depth = forbid_gradient(joint.copula, _BIASED), jnp.log(1e9 * count)
-    parts = [part for _, part in walk(copula)]
-    is_uniform = not any(isinstance(part, Empirical) for part in parts)
-    # Conditional draws that come from a pool do not reach the far tails.
-    pooling: list[Any] = [part for part in parts if isinstance(part, MayResample)]
-    if not is_uniform or any(part.resamples((axis,)) for part in pooling for axis in range(part.dim)):
-        return _table(joint, *_stretched(copula, key, depth), is_uniform)
     has_floor = joint.margins.map(lambda margin, _: jnp.isfinite(margin.support[0]), np.zeros(joint.dim))
-    ends, draws = jnp.stack([jnp.where(has_floor.all(), -3.0, -depth), depth]), []
-    for axis in range(joint.dim):
+    ends = jnp.stack([jnp.where(has_floor.all(), -3.0, -depth), depth])
+    is_uniform = not any(isinstance(part, Empirical) for _, part in walk(copula))
+    # So far out, some conditional laws have no digits left in float32.
+    with jax.enable_x64(True) if is_outermost() else contextlib.nullcontext():
+        try:
+            draws = _given_each_axis(copula, key, ends) if is_uniform else _stretched(copula, key, depth)
+        except UnsupportedError:
+            draws = _stretched(copula, key, depth)
+    return _table(joint, *in_working_precision(draws), is_uniform)
+
+
+def _given_each_axis(copula: Copula, key: Array, ends: Array) -> tuple[Prob, Array]:
+    """Draws (dim, PARTS, size) and their weights, for given levels with logits out to the two `ends`."""
+    pooling: list[Any] = [part for _, part in walk(copula) if isinstance(part, MayResample)]
+    if any(part.resamples((axis,)) for part in pooling for axis in range(part.dim)):
+        raise UnsupportedError("Conditional draws that come from a pool do not reach the far tails.")
+    draws = []
+    for axis in range(copula.dim):
         # With the given axis first, all axes share one program.
-        turned = copula.marginal(np.roll(range(joint.dim), -axis)) if axis else copula
+        turned = copula.marginal(np.roll(range(copula.dim), -axis)) if axis else copula
         draws.append(_given_first(turned, key, ends, axis))
-    return _table(joint, *_pooled(draws, ends), True)
+    return _pooled(draws, ends)
 
 
 def _logit_density(u: Prob, low: Array, high: Array) -> Array:
@@ -83,11 +95,13 @@ def _pooled(draws: list[Prob], ends: Array) -> tuple[Prob, Array]:
 
 @compiled
 def _stretched(copula: Copula, key: Array, depth: Array) -> tuple[Prob, Array]:
-    """For a copula that cannot be given each axis: about one of a draw's uniforms is sent into the tails."""
-    share = 1 / (copula.n_uniforms + 1)
+    """For a copula that cannot be given each axis: about two of a draw's uniforms go into the tails."""
+    share = 2 / (copula.n_uniforms + 2)
+    # Fewer of these draws reach a column's tail, so more are taken where memory allows.
+    size = _PART_SIZE * (4 if copula.dim <= 25 else 1)
 
     def part(own: Array) -> tuple[Prob, Array]:
-        w = sobol.points(own, copula.n_uniforms, 0, _PART_SIZE)
+        w = sobol.points(own, copula.n_uniforms, 0, size)
         is_sent = random.uniform(random.fold_in(own, 0), w.shape).p < share
         w = Prob.where(is_sent, Prob.from_logit(depth * (w.p - w.q)), w)
         with without_subnormals():

@@ -1,6 +1,7 @@
 """Two ways to draw a period's sums: event by event, or the largest events and a normal law for the rest."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -41,6 +42,15 @@ def _uniforms(key: Array, block: Array, rows: int, size: int, qmc: bool) -> Prob
     if qmc:
         return sobol.points(key, rows, block * size, size)
     return random.uniform(random.fold_in(key, block), (rows, size))
+
+
+def _weighted_rows(look_up: Callable[[Array], Array], items: Array, weights: Array) -> Array:
+    """Σ look_up(item) · weight, in turn. XLA's own sum would first store every term."""
+
+    def add(sums: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + look_up(pair[0]) * pair[1][:, None], None
+
+    return jax.lax.scan(add, jnp.zeros(look_up(items[0]).shape), (items, weights), unroll=4)[0]
 
 
 class EveryEvent(eqx.Module):
@@ -95,18 +105,14 @@ class LargestEvents(eqx.Module):
         """Block number `block` of the stream of periods, of shape (dim, size)."""
         w = _uniforms(key, block, 1 + n_largest(self.dim) + self.dim, size, qmc)
         counts = apart(self.frequency.ppf, w[0])
-
-        def add_next(state: Any, spacing: Array) -> tuple[Any, None]:
-            # Rényi's representation: the hazards of order statistics have independent spacings.
-            sums, hazard, left = state
-            hazard += spacing / maximum(left, 1.0)
-            sums += jnp.where(left[:, None] > 0, self.rows[self._row(hazard)], 0.0)
-            return (sums, hazard, left - 1), None
-
-        start = jnp.zeros((size, self.dim)), jnp.zeros(size), counts
-        (sums, hazard, left), _ = jax.lax.scan(add_next, start, -w[1 : -self.dim].log_p())
-        rest = self._rest(self._row(hazard), normal_quantile(w[-self.dim :]).T, maximum(left, 1.0)[:, None])
-        return (sums + rest * clip(left, 0.0, 1.0)[:, None]).T
+        # Rényi's representation: the hazards of order statistics have independent spacings.
+        left = counts - jnp.arange(n_largest(self.dim))[:, None]
+        spacings = -w[1 : -self.dim].log_p() / maximum(left, 1.0)
+        hazards = jax.lax.scan(lambda hazard, more: (hazard + more,) * 2, jnp.zeros(size), spacings)[1]
+        rows = apart(self._row, hazards)
+        sums = _weighted_rows(lambda row: self.rows[row], rows, clip(left, 0.0, 1.0))
+        others, normals = left[-1, :, None] - 1, normal_quantile(w[-self.dim :])
+        return (sums + apart(self._rest, rows[-1], normals, maximum(others, 1.0)) * clip(others, 0.0, 1.0)).T
 
     def _row(self, hazard: Array) -> Array:
         place = (log(hazard) - _LOWEST) * (_GRID / (_HIGHEST - _LOWEST))
@@ -116,7 +122,8 @@ class LargestEvents(eqx.Module):
         """Sums (size, dim) of `count` events from `row` on."""
         length = -(-len(self.rows) // _RUNS)
         run = minimum(row + length // 2, len(self.rows) - 1) // length
-        mean, noise = count * self.means[row], (self.factors[run] * normals[:, None]).sum(-1) * count**0.5
+        mean, columns = count * self.means[row], jnp.moveaxis(self.factors, 2, 0)
+        noise = _weighted_rows(lambda column: column[run], columns, normals) * count**0.5
         # Losses that are never negative have their sum cut off at 0, and scaled to keep its mean.
         variance = (self.factors**2).sum(-1)[run] * count
         is_cut = self.is_never_negative & (mean > 0) & (variance > 0)

@@ -28,7 +28,7 @@ class RiskResult(eqx.Module):
 
     `var_se` and `es_se` measure the simulation error alone. `contributions` has shape (levels, dim),
     and each row adds up to the ES. `mean` is the mean aggregate loss. `notes` repeats any warnings, and
-    gives both ends of a jump that a VaR lies on.
+    gives both ends of a jump that a VaR lies on, and the error of a `Compound` with many events.
 
     >>> joint = Joint(Clayton(2.0), margins.LogNormal(0, 1))
     >>> risk = aggregate_risk(joint, key, 100_000, levels=(0.99, 0.995))
@@ -53,6 +53,7 @@ class RiskResult(eqx.Module):
     def standalone_var(self) -> Float[Array, "levels dim"]:
         """Each column's own VaR, of shape (levels, dim). It comes from the margin, not the scenarios.
 
+        For a `Compound` it is that of the column's sum over a period, and is simulated.
         With an `aggregate` it is that of the column's amount, which must depend on that column alone.
         """
         return self._own_figures()[..., 0]

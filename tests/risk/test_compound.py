@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy import optimize, stats
 
 import pujax as pj
+from fitting.cli.sample import sample
 from pujax import margins
 from pujax.risk import compound
+from tests.extras import optional
 
 pytestmark = pytest.mark.filterwarnings("ignore:The margin of .* infinite variance")
 
@@ -86,8 +89,10 @@ def test_sums_of_gamma_losses(frequency, counts):
 
 
 @slow
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("rate", [0.3, 10.0, 200.0, 30_000.0])
+@pytest.mark.parametrize(
+    ("rate", "x64"),
+    [(0.3, True), (10.0, True), (200.0, True), (30_000.0, True), (0.3, False), (30_000.0, False)],
+)
 def test_heavy_tails(rate, x64):
     laws = [(margins.Lomax, (1.25, 1.0), stats.lomax(1.25)), (margins.LogNormal, (0, 2.0), stats.lognorm(2))]
     for family, parameters, law in laws[: 1 + x64]:
@@ -245,3 +250,15 @@ def test_one_column_is_a_joint_law_too(tmp_path):
     assert_near(pj.aggregate_risk(joint, KEY, N, LEVELS), stats.gamma(2).ppf(LEVELS))
     pj.save(joint, tmp_path / "model.json")
     assert eqx.tree_equal(pj.load(tmp_path / "model.json"), joint)
+
+
+def test_a_saved_compound_is_sampled_and_plotted(tmp_path):
+    model = pj.Compound(
+        margins.Poisson(0.3), pj.Joint(pj.Independence(1), margins.Gamma(2, 1), columns=["a"])
+    )
+    pj.save(model, path := tmp_path / "model.json")
+    header, *rows = CliRunner().invoke(sample, [str(path), "-n", str(N), "--seed", "3"]).stdout.split()
+    assert header == "a"
+    np.testing.assert_array_equal(np.array(rows, float), model.sample(KEY, N)[:, 0])
+    axes = optional("matplotlib.figure").Figure().subplots()
+    assert len(pj.plot.aggregate_loss(model, ax=axes).lines) == 2

@@ -84,11 +84,17 @@ EXAMPLES = {
     "Joint": pj.Joint(
         pj.Clayton(2.0), [pj.margins.LogNormal(0.1, 0.7), pj.margins.Pareto(3.0, 0.2)], columns=["Süd", "=A1"]
     ),
+    "Compound": pj.Compound(
+        pj.margins.NegativeBinomial(1.5, 0.4),
+        pj.Joint(pj.Clayton(2.0), pj.margins.LogNormal(0.1, 0.7), columns=["building", "contents"]),
+    ),
 }
 
 
 def measure(model):
     """The density at one point, or the cdf where there is none. A partition stands in a small copula."""
+    if isinstance(model, pj.Compound):
+        return {"logpdf": measure(model.frequency)["logpdf"] + measure(model.joint)["logpdf"]}
     if isinstance(model, pj.Partition):
         model = pj.PUCopula(model, pj.Empirical([[0.3, 0.4], [0.7, 0.8]]))
     point = POINT[0] if isinstance(model, pj.margins.Margin) else POINT

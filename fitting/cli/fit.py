@@ -32,8 +32,8 @@ def fit(
 ) -> None:
     """Fit a copula and margins to a table of losses.
 
-    TABLE is a CSV, TSV or xlsx file, or - for standard input. --model and --margins default to auto, and
-    --driver to diagonal.
+    TABLE is a CSV, TSV or xlsx file, or - for standard input. --model defaults to auto, --driver to
+    diagonal, and --margins to spliced.
     """
     recipe = Recipe.from_flags(flags, for_risk=False)
     options.refuse_overwriting(source, output, plot)

@@ -17,6 +17,7 @@ from fitting.core.intervals import known_values, with_unseen_pairs
 from fitting.core.likelihood import summed_loglik
 from fitting.core.rows import checked_rows
 from fitting.estimators.dependence import blended_copula
+from fitting.estimators.joint import loss_margins
 from fitting.estimators.margins import family_name, standard_name
 from pujax.core.frames import column_names, describe_column
 
@@ -163,7 +164,7 @@ class Recipe:
             return Fitted(self, table, _as_given(joint.copula, Ranks.of(table)), joint)
         try:
             named = self.margins[0] if len(self.margins) == 1 else self.margins
-            margins = fitting.fit_margins(table, named or "auto", keep_missing=True)
+            margins = fitting.fit_margins(table, named, keep_missing=True) if named else loss_margins(table)
         except ValueError as error:
             raise ValueError(f"{error} The flag is --margins.") from None
         result = self.fit_copula(table, key)
@@ -284,7 +285,7 @@ class Fitted(NamedTuple):
     def label(self) -> str:
         names = list(dict.fromkeys(self.families))
         margins = f"{' and '.join(names)} margins" if len(names) <= 2 else f"margins of {len(names)} families"
-        margins += " chosen from the data" * (self.recipe.margins in ((), ("auto",)))
+        margins += " chosen from the data" * (self.recipe.margins == ("auto",))
         return f"{self.recipe.copula_label}, {margins}" if self.joint.dim > 1 else f"One column, {margins}"
 
     def refit(self, x: np.ndarray, key: Array) -> pujax.Joint | None:

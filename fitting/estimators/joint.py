@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from fitting.estimators.dependence import blended_copula
-from fitting.estimators.margins import fit_margins
+from fitting.estimators.margin_misfit import is_capped
+from fitting.estimators.margins import NamedMargins, fit_margins
 from pujax import Joint
 from pujax.core.model import is_traced
 from pujax.core.tables import varying_table
@@ -16,7 +18,7 @@ def fit_joint(
 ) -> Joint:
     """The model that plain `pujax risk` fits to a table with a row for each period, in one or more columns.
 
-    The margins are those of `fit_margins(x, "auto")`. The copula is a Gamma copula on the upper Fréchet
+    The margins are "spliced", or "empirical" where a column stops at a limit. The copula is a Gamma copula on the upper Fréchet
     patchwork of the n rows, with the weight n / (n + 200), mixed with a t copula of 5 degrees of freedom.
     With `keep_missing`, NaN marks a value that is not known. The result is the same for every `key`.
 
@@ -26,4 +28,12 @@ def fit_joint(
     if is_traced(x):
         raise ValueError("fit_joint chooses the model's form from the data, so call it outside jit and vmap.")
     values = varying_table(x, "x", min_rows=3, gaps=keep_missing)
-    return Joint(blended_copula(values), fit_margins(x, "auto", keep_missing=keep_missing))
+    return Joint(blended_copula(values), loss_margins(x))
+
+
+def loss_margins(x: Any) -> NamedMargins:
+    """The margins of `fit_joint`. They have one form, so a simulation compiles one kernel for all columns."""
+    columns = (np.sort(column[np.abs(column) > 0]) for column in varying_table(x, "x", gaps=True).T)
+    return fit_margins(
+        x, ["empirical" if is_capped(one) else "spliced" for one in columns], keep_missing=True
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC
 from fitting.estimators.margin_misfit import Misfit, has_atom, is_capped, places_among_ties, spread_ties
-from fitting.estimators.splicing import Quantiles, plain_body, splice
+from fitting.estimators.splicing import Quantiles, ogive, splice
 from fitting.estimators.tail_posterior import TailPosterior
 from pujax import margins
 from pujax.margins import Margin
@@ -26,42 +26,52 @@ _MOST_BEHIND = 5.0
 _LEAST_CHANCE_OF_COUNTS = 0.05
 
 
-def choose_margin(column: np.ndarray, posterior: TailPosterior, *, always_splice: bool = False) -> Margin:
-    """Counts, a capped column, or else a body under the posterior's tail, with any zeros as an atom."""
+def choose_margin(column: np.ndarray, posterior: TailPosterior) -> Margin:
+    """A law of counts, the values of a capped column, a family that fits, or else a spliced margin."""
     ordered = np.sort(column)
-    amounts = ordered[ordered > 0] if ordered[0] == 0 else ordered
-    share = len(amounts) / len(ordered)
+    if (counts := _accepted_count_family(ordered)) is not None:
+        return counts
+    if is_capped(amounts := _amounts(ordered)):
+        return margins.Empirical(ordered)
+    is_testable = len(amounts) >= _FEWEST_FOR_FAMILY and not has_atom(amounts)
+    return fit_spliced(ordered, posterior, _accepted_family(amounts) if is_testable else None)
+
+
+def fit_spliced(column: np.ndarray, posterior: TailPosterior, family: Margin | None = None) -> Margin:
+    """A body under the posterior's tail, with any zeros as an atom. The body is `family` if that fits."""
+    ordered = np.sort(column)
+    amounts, n = _amounts(ordered), len(ordered)
 
     def isf(q: np.ndarray) -> np.ndarray:
-        return posterior.isf(q * share)
+        return posterior.isf(q * len(amounts) / n)
 
-    if not always_splice:
-        if (counts := _accepted_count_family(ordered)) is not None:
-            return counts
-        if is_capped(amounts):
-            return margins.Empirical(ordered)
-    if has_atom(amounts):
-        return _over_atoms(ordered, posterior)
-    family = _accepted_family(amounts) if len(amounts) >= _FEWEST_FOR_FAMILY else None
-    margin = _continuous(amounts, isf, family, always_splice)
+    share, *tail = splice(isf, n)
+    margin = None if family is None else _under_tail(family, isf, n, share, *tail)
     if margin is None:
-        return _over_atoms(ordered, posterior)
-    return margin if share == 1 else margins.ZeroInflated(1 - share, margin)
+        if has_atom(amounts) or (body := ogive(isf, n, amounts[0] > 0)) is None:
+            return _over_atoms(ordered, posterior)
+        margin = margins.Spliced(body, *tail)
+    return margin if len(amounts) == n else margins.ZeroInflated(1 - len(amounts) / n, margin)
 
 
-def _continuous(ordered: np.ndarray, isf: Quantiles, family: Margin | None, always_splice: bool) -> Any:
-    """The family alone, or a spliced margin. It is `None` if the precision leaves no density."""
-    share, threshold, shape, scale = splice(isf, len(ordered))
-    if family is not None:
-        law, arguments = _in_scipy(family)
-        own, averaged = law.isf(_FAR_LEVELS, *arguments), isf(_FAR_LEVELS)
-        if not always_splice and (abs(own - averaged) <= _AGREEMENT * (averaged - np.median(ordered))).all():
-            return family
-        start = law.isf(share, *arguments)
-        if abs(start - threshold) <= scale / 4:
-            return margins.Spliced(family, *splice(isf, len(ordered), (share, start))[1:])
-    body = plain_body(ordered, isf, share, threshold)
-    return None if body is None else margins.Spliced(body, threshold, shape, scale)
+def _amounts(ordered: np.ndarray) -> np.ndarray:
+    return ordered[ordered > 0] if ordered[0] == 0 else ordered
+
+
+def _under_tail(
+    family: Margin, isf: Quantiles, n: int, share: float, threshold: float, _: float, scale: float
+) -> Margin | None:
+    """The family alone if its tail agrees with `isf`, or as the body of that tail if the two meet."""
+    law, arguments = _in_scipy(family)
+    own, averaged = law.isf(_FAR_LEVELS, *arguments), isf(_FAR_LEVELS)
+    if (abs(own - averaged) <= _AGREEMENT * (averaged - law.median(*arguments))).all():
+        return family
+    start = law.isf(share, *arguments)
+    return (
+        margins.Spliced(family, *splice(isf, n, (share, start))[1:])
+        if abs(start - threshold) <= scale / 4
+        else None
+    )
 
 
 def _over_atoms(ordered: np.ndarray, posterior: TailPosterior) -> Margin:

@@ -14,7 +14,7 @@ from fitting.core.parameters import Parameters
 from fitting.core.result import warn
 from fitting.core.rows import Rows
 from fitting.core.solution import Status
-from fitting.estimators.margin_choice import choose_margin
+from fitting.estimators.margin_choice import choose_margin, fit_spliced
 from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC, Estimator, NoEstimateError
 from fitting.estimators.margin_tails import fit_empirical_pareto
 from fitting.estimators.maximum_likelihood import maximize
@@ -38,7 +38,7 @@ _ESTIMATORS = (
     PARAMETRIC
     | COUNTS
     | {
-        "spliced": Estimator(choose_margin, Spliced),
+        "spliced": Estimator(fit_spliced, Spliced),
         "empirical": Estimator(Empirical, Empirical, traceable=True),
         "empirical-pareto": Estimator(fit_empirical_pareto, EmpiricalPareto),
     }
@@ -174,7 +174,7 @@ def _fit(
             "Use the normal, t, empirical or auto margin."
         )
     if posterior is not None:
-        return choose_margin(column, posterior, always_splice=family != "auto")
+        return (choose_margin if family == "auto" else fit_spliced)(column, posterior)
     if family.startswith(_ZEROS):
         return _with_zeros(column, family.removeprefix(_ZEROS), tail_fraction)
     if _ESTIMATORS[family].positive and not is_traced(column) and (rows := np.flatnonzero(column <= 0)).size:

@@ -5,8 +5,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.linalg import block_diag
+import scipy
 
 
 class _Family(NamedTuple):
@@ -27,13 +26,15 @@ def _scaled(isf: Any, log_sf: Any, log_pdf: Any) -> _Family:
 
 
 _LOGNORMAL = _scaled(
-    lambda q: -special.ndtri(q), lambda w: special.log_ndtr(-w), lambda w: -(w * w + np.log(2 * np.pi)) / 2
+    lambda q: -scipy.special.ndtri(q),
+    lambda w: scipy.special.log_ndtr(-w),
+    lambda w: -(w * w + np.log(2 * np.pi)) / 2,
 )
 _WEIBULL = _scaled(lambda q: np.log(-np.log(q)), lambda w: -np.exp(w), lambda w: w - np.exp(w))
 _GAMMA = _Family(
-    lambda sigma, q: np.log(special.gammainccinv(sigma**-2, q)),
-    lambda sigma, w: np.log(special.gammaincc(sigma**-2, np.exp(w))),
-    lambda sigma, w: w / sigma**2 - np.exp(w) - special.gammaln(sigma**-2),
+    lambda sigma, q: np.log(scipy.special.gammainccinv(sigma**-2, q)),
+    lambda sigma, w: np.log(scipy.special.gammaincc(sigma**-2, np.exp(w))),
+    lambda sigma, w: w / sigma**2 - np.exp(w) - scipy.special.gammaln(sigma**-2),
 )
 _FRECHET = _scaled(
     lambda q: -np.log(-np.log1p(-q)), lambda w: np.log(-np.expm1(-np.exp(-w))), lambda w: -w - np.exp(-w)
@@ -61,10 +62,10 @@ def priors() -> tuple[np.ndarray, np.ndarray]:
     shapes.append((1 + ((_XIS - _USUAL_XI) / _XI_SPREAD) ** 2 / 8) ** -4.5)
     shapes = [p / p.sum() for p in shapes]
     places = [np.log(_GROWTHS) / _GROWTH_LIKENESS] * len(_FAMILIES) + [_XIS / _XI_LIKENESS]
-    near = block_diag(
+    near = scipy.linalg.block_diag(
         *(np.exp(-((x[:, None] - x) ** 2) / 2) * p for x, p in zip(places, shapes, strict=True))
     )
-    same_family = block_diag(*(np.tile(p, (len(p), 1)) for p in shapes))
+    same_family = scipy.linalg.block_diag(*(np.tile(p, (len(p), 1)) for p in shapes))
     prior = np.concatenate([weight * p for weight, p in zip(_WEIGHTS, shapes, strict=True)])
     parts = near / near.sum(1)[:, None], same_family, prior
     return prior, sum(weight * part for weight, part in zip(_LIKENESS, parts, strict=True))
@@ -93,7 +94,7 @@ class Tails(NamedTuple):
         """Of shape (tails, levels). A level outside a tail gives its threshold."""
         mass, scale, family = self.mass[:, None], self.scale[:, None], self.cell // len(_GROWTHS)
         q, xi = np.minimum(q, mass), _XIS[np.maximum(self.cell - _FIRST_GPD, 0), None]
-        rise = np.log1p(scale * np.log(mass / q) * special.exprel(xi * np.log(mass / q)))
+        rise = np.log1p(scale * np.log(mass / q) * scipy.special.exprel(xi * np.log(mass / q)))
         for k, one in enumerate(_FAMILIES):
             own = family == k
             rise[own] = one.isf(scale[own], q[own]) - one.isf(scale[own], mass[own])
@@ -118,7 +119,7 @@ def tail_grid(y: np.ndarray, depth: int, values: np.ndarray, censored: np.ndarra
     threshold = y[-1 - depth]
     logs, ends = np.log(values / threshold), np.log(censored / threshold)
     # The level of an order statistic has a beta law, whatever the family.
-    masses, parts = special.betaincinv(depth + 1, len(y) - depth, _MASS_NODES), []
+    masses, parts = scipy.special.betaincinv(depth + 1, len(y) - depth, _MASS_NODES), []
     shape, mass = (x.reshape(-1, 1) for x in np.meshgrid(np.arange(len(_GROWTHS)), masses))
     for k, family in enumerate(_FAMILIES):
         sigma = _sigmas(family)[shape]

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from fitting.estimators.dependence import shrunk_correlation
 from fitting.estimators.margin_misfit import spread_ties
@@ -39,9 +38,11 @@ class TailPosterior:
     def isf(self, q: np.ndarray) -> np.ndarray:
         """The estimate at falling `q`: the geometric mean of the quantiles, measured from the origin."""
         body, inner = self._observed(1 - q), q * len(self.ordered) / self.count
-        logs = np.log(np.where(body > self.origin, body - self.origin, 1.0))
-        logs = np.where(inner < self.tails.mass[:, None], self.tails.log_isf(inner), logs)
-        return np.sort(np.where(inner < 1, self.origin + np.exp(logs.mean(0)), body))
+        within = inner < self.tails.mass.max()
+        observed, levels = np.log(np.maximum(body[within] - self.origin, 1e-300)), inner[within]
+        logs = np.where(levels < self.tails.mass[:, None], self.tails.log_isf(levels), observed)
+        body[within] = self.origin + np.exp(logs.mean(0))
+        return np.sort(body)
 
     def draw(self, rng: np.random.Generator, q: np.ndarray) -> np.ndarray:
         """The whole column's quantiles (DRAWS, levels) at falling `q`. A Dirichlet law moves the body."""
@@ -105,7 +106,8 @@ def _likely_tails(y: np.ndarray) -> tuple[Tails, np.ndarray]:
     # No law holds exactly, so in a long record the evidence between thresholds counts only in part.
     trust = min(1.0, (_TRUSTED_COUNT / min(len(y), _MOST_EXCESSES)) ** 0.5)
     evidence = [
-        logsumexp(one + np.log(priors()[0][grid.cell])) for grid, one in zip(grids, logliks, strict=True)
+        np.logaddexp.reduce(one + np.log(priors()[0][grid.cell]))
+        for grid, one in zip(grids, logliks, strict=True)
     ]
     loglik = np.concatenate([one - (1 - trust) * total for one, total in zip(logliks, evidence, strict=True)])
     tails = Tails(*map(np.concatenate, zip(*grids, strict=True)))
@@ -147,7 +149,7 @@ def _weigh(y: np.ndarray, depth: int, stops: tuple[int, ...]) -> tuple[Tails, np
     grid = tail_grid(y, depth, np.exp(np.diff(sums[edges]) / sizes), y[-1 - np.array(stops, int)])
     prior = grid.log_prior + np.log(priors()[0][grid.tails.cell])
     evidence = [
-        logsumexp(prior + grid.log_pdf @ (sizes * (edges[1:] > stop)) + stop * log_sf)
+        np.logaddexp.reduce(prior + grid.log_pdf @ (sizes * (edges[1:] > stop)) + stop * log_sf)
         for stop, log_sf in zip(stops, grid.log_sf.T, strict=True)
     ]
     return grid.tails, grid.log_prior + grid.log_pdf @ sizes, evidence

@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 
 demo: $(VENV)/.with-plot
 	$(BIN)/pujax fit --example storm-flood --model negative-binomial --driver matrix
-	$(BIN)/pujax risk --example natural-perils --draws 1000000
+	$(BIN)/pujax risk --example natural-perils --model gamma --driver upper --param 10 --margins lognormal
 
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow and not default_compiler"

@@ -14,8 +14,7 @@ from scipy import stats
 
 import pujax as pj
 from benchmarks.timing import markdown_table
-from fitting import FitWarning, fit_margins
-from fitting.estimators.default_margins import default_margins
+from fitting import FitWarning, fit_joint, fit_margins
 from fitting.inference.check import check_fit
 
 LOGNORMAL = stats.lognorm(1.0)
@@ -38,9 +37,7 @@ def fitted(family: str) -> Callable[[np.ndarray], pj.Joint]:
 
 
 def by_default(x: np.ndarray) -> pj.Joint:
-    """The model of `pujax risk`."""
-    driver = pj.Patchwork(x, pj.Comonotone(x.shape[1]))
-    return pj.Joint(pj.PUCopula(pj.Gamma(10.0), driver), default_margins(x)[0])
+    return fit_joint(x)
 
 
 def with_zeros(u: np.ndarray) -> np.ndarray:

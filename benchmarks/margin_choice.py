@@ -15,7 +15,7 @@ from scipy import stats
 
 import fitting
 from benchmarks.timing import markdown_table, measure_together
-from fitting.estimators.default_margins import default_margins
+from fitting.estimators.joint import loss_margins
 from fitting.estimators.margin_tails import fit_pareto_tail
 
 Draw = Callable[[np.random.Generator, Any], np.ndarray]
@@ -57,13 +57,13 @@ def shape_errors(shape: float, count: int, samples: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--samples", type=int, default=100)
     samples = parser.parse_args().samples
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", fitting.FitWarning)
     fitters = {
         "lognormal": lambda x: fitting.fit_margins(x, "lognormal" if x.all() else "zero-inflated")[0],
-        "default": lambda x: default_margins(x)[0][0],
+        "default": lambda x: loss_margins(x)[0],
         "auto": lambda x: fitting.fit_margins(x, "auto")[0],
     }
     cases = [("lognormal", 2000), ("default", 20), ("default", 200), ("default", 2000), ("auto", 200)]
@@ -74,11 +74,6 @@ def main() -> None:
     print(markdown_table(["True law", *(f"{name}, {n:,} rows" for name, n in cases)], rows), end="\n\n")
     rows = [[k, xi, *shape_errors(xi, k, samples)] for k in (5, 20, 100) for xi in (-0.25, 0.1, 0.5, 1.0)]
     print(markdown_table(["Excesses", "Shape", "pujax", "Maximum likelihood"], rows), end="\n\n")
-    for n in (20, 1000):
-        x = np.random.default_rng(1).lognormal(0, 1, (n, 20_000))
-        print(
-            f"Lognormal columns of {n:,} rows that lose the default: {len(default_margins(x)[1])} of 20,000"
-        )
     x = LAWS["Log-gamma"](np.random.default_rng(2), (100_000, 1))
     runs = [partial(fitters["auto"], x), partial(stats.burr12.fit, x, floc=0)]
     auto, single = measure_together(runs, repeats=3)

@@ -74,7 +74,7 @@ def answer(
 def _figures(
     model: pujax.Joint | pujax.Compound, risk: pujax.RiskResult, settings: Settings
 ) -> dict[str, Any]:
-    figures = {"var": risk.var, "es": risk.es, "mean": risk.mean}
+    figures: dict[str, Any] = {"var": risk.var, "es": risk.es, "mean": risk.mean}
     if settings.layer:
         figures["hit_probability"] = settings.chance_of_a_hit(model)
     elif isinstance(model, pujax.Compound):

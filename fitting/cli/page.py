@@ -63,6 +63,7 @@ def write(
     title = _text(f"Risk of {name}")
     first, *pictures = (_picture(_text(caption), figure) for caption, figure in figures.items())
     unchecked = display.report("No check", "There are no complete rows to check the model against.")
+    checked = unchecked if fit_check is None else fit_check.summary()
     made = f"Made on {date.today().isoformat()} by pujax {version('pujax')} with"
     parts = [
         f"{_HEAD}<title>{title}</title>\n<h1>{title}</h1>",
@@ -72,7 +73,7 @@ def write(
         first,
         *(report.html for report in details),
         *pictures,
-        f"<details><summary>The check, column by column</summary>{(fit_check.summary() if fit_check else unchecked).html}</details>",
+        f"<details><summary>The check, column by column</summary>{checked.html}</details>",
         _sentences("section", "How the table was read", said("notices")),
         f"{model.html}\n</html>\n",
     ]

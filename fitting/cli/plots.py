@@ -66,10 +66,9 @@ def page_figures(
     figures["Observed against modelled quantiles of one row"] = _check_figure(check, order)
     if len(order) > 1:
         figures["The dependence of the two columns that add most to the ES"] = figure = new_figure(2)
-        for draw, ax in zip(
-            (pujax.plot.draws, pujax.plot.tail_concentration), figure.subplots(1, 2), strict=True
-        ):
-            draw(fitted.joint.copula, fitted.complete, pair=order[:2], ax=ax)
+        left, right = figure.subplots(1, 2)
+        pujax.plot.draws(fitted.joint.copula, fitted.complete, pair=order[:2], ax=left)
+        pujax.plot.tail_concentration(fitted.joint.copula, fitted.complete, pair=order[:2], ax=right)
     return figures
 
 

@@ -22,7 +22,6 @@ from pujax.risk.digits import figure_column
 from pujax.risk.result import level_grid, level_label
 from pujax.risk.standalone import standalone_figures
 
-
 _THINNEST_LAYER = 2.0**-100
 
 

@@ -50,7 +50,7 @@ def shrunk_correlation(values: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(column: np.ndarray) -> tuple[np.ndarray, float]:
-    """E[Z] within each value's interval of ranks, or 0 for a gap; and the share of variance that ties leave."""
+    """E[Z] within each value's interval of ranks, or 0 for a gap, and the variance that ties leave."""
     from scipy.special import ndtri
 
     known, scores = ~np.isnan(column), np.zeros(len(column))

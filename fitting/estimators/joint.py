@@ -18,8 +18,8 @@ def fit_joint(
 ) -> Joint:
     """The model that plain `pujax risk` fits to a table with a row for each period, in one or more columns.
 
-    The margins are "spliced", or "empirical" where a column stops at a limit. The copula is a Gamma copula on the upper Fréchet
-    patchwork of the n rows, with the weight n / (n + 200), mixed with a t copula of 5 degrees of freedom.
+    The margins are "spliced", or "empirical" where a column stops at a limit. The copula mixes a t copula
+    with a Gamma copula on the upper Fréchet patchwork of the n rows, whose weight is n / (n + 200).
     With `keep_missing`, NaN marks a value that is not known. The result is the same for every `key`.
 
     >>> joint = fit_joint(losses, key=key)

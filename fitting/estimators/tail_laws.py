@@ -67,8 +67,8 @@ def priors() -> tuple[np.ndarray, np.ndarray]:
     )
     same_family = scipy.linalg.block_diag(*(np.tile(p, (len(p), 1)) for p in shapes))
     prior = np.concatenate([weight * p for weight, p in zip(_WEIGHTS, shapes, strict=True)])
-    parts = near / near.sum(1)[:, None], same_family, prior
-    return prior, sum(weight * part for weight, part in zip(_LIKENESS, parts, strict=True))
+    near /= near.sum(1, keepdims=True)
+    return prior, _LIKENESS[0] * near + _LIKENESS[1] * same_family + _LIKENESS[2] * prior
 
 
 @cache
@@ -115,7 +115,7 @@ class Grid(NamedTuple):
 
 @np.errstate(over="ignore", divide="ignore")
 def tail_grid(y: np.ndarray, depth: int, values: np.ndarray, censored: np.ndarray) -> Grid:
-    """Above the value of sorted `y` that `depth` others exceed: densities at `values`, survival at the rest."""
+    """The tails that hold the `depth` largest of sorted `y`, evaluated at `values` and at `censored` ones."""
     threshold = y[-1 - depth]
     logs, ends = np.log(values / threshold), np.log(censored / threshold)
     # The level of an order statistic has a beta law, whatever the family.

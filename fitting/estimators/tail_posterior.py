@@ -14,10 +14,10 @@ from fitting.estimators.margin_misfit import spread_ties
 from fitting.estimators.tail_laws import Tails, priors, tail_grid
 
 DRAWS = 400
-# The lowest threshold leaves this share of n losses above it, at most 10 √n, and no more than the grids resolve.
+# The lowest threshold leaves this share of n losses above it, or 10 √n, or what the grids can resolve.
 _WIDEST_SHARE, _MOST_EXCESSES, _FEWEST_EXCESSES = 0.85, 1000, 5
 _TRUSTED_COUNT = 60
-# A loss this many times below the typical one of the larger half is of another kind.
+# A loss this many times below the typical one of the largest third is of another kind.
 _NEGLIGIBLE = 40.0
 # The prior odds of a gap below the largest losses, and its mean in logarithms.
 _GAP_ODDS, _USUAL_GAP = 0.15, 1.4
@@ -118,9 +118,9 @@ def _likely_tails(y: np.ndarray) -> tuple[Tails, np.ndarray]:
 
 def _each_threshold(y: np.ndarray) -> Iterator[tuple[Tails, np.ndarray]]:
     """Each threshold halves the tail. One more lies above the widest gap, for losses of two kinds."""
-    large = np.sum(y * _NEGLIGIBLE >= np.exp(np.log(y[len(y) // 2 :]).mean()))
+    large = np.sum(y * _NEGLIGIBLE >= np.exp(np.log(y[2 * len(y) // 3 :]).mean()))
     depth = int(min(_WIDEST_SHARE * len(y), 10 * len(y) ** 0.5, _MOST_EXCESSES, large - 1))
-    gaps = -np.diff(np.log(y[::-1][: min(depth, len(y) // 3) + 1]))
+    gaps = -np.diff(np.log(y[::-1][: min(depth, 2 * len(y) // 5) + 1]))
     apart = int(np.argmax(gaps * np.arange(1, len(gaps) + 1) ** 0.5)) + 1 if gaps.any() else 0
     below = 0.0
     while True:

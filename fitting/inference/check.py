@@ -113,7 +113,7 @@ class FitCheck(Summarised):
         )
 
     def plot(self, columns: Sequence[int] | None = None) -> Figure:
-        """QQ plots of the total and up to 19 `columns`, by position. By default the rejected ones are first."""
+        """QQ plots of the total and up to 19 `columns` by position, by default the rejected ones first."""
         from pujax.plot.quantiles import quantile_panels
 
         shown = (self._by_interest() if columns is None else [len(self.names) - 1, *columns])[:_MOST_PANELS]

@@ -66,7 +66,7 @@ def interval(estimate: Any, figures: np.ndarray) -> np.ndarray:
 def outlook(
     model: Joint | Compound, rows: np.ndarray, key: Array, frequency_error: float = 0, level_error: float = 0
 ) -> Outlook:
-    """For a model that was fitted to `rows`. The errors are those of the logarithms of its mean count and size."""
+    """For a model fitted to `rows`. The errors are those of the logarithms of its mean count and size."""
     joint, rng = model.joint if isinstance(model, Compound) else model, _generator(key)
     dim, corr = joint.dim, shrunk_correlation(rows)
     rho = max(0.0, (corr.sum() - dim) / max(1, dim * (dim - 1)))
@@ -150,7 +150,7 @@ def _curves_of(totals: np.ndarray, guide: np.ndarray) -> np.ndarray:
 def _compounded(
     events: np.ndarray, counts: np.ndarray, rates: np.ndarray, rng: np.random.Generator
 ) -> Outlook:
-    """From the curves of one event. `rates` multiply the frequency, which is done by shifting those curves."""
+    """From the curves of one event. `rates` multiply the frequency, by shifting those curves."""
     widths = -np.diff(_EDGES)
     integrals = np.c_[np.zeros(len(events)), np.cumsum((events * widths)[:, ::-1], 1)]
     shifted = np.array(

@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+from datetime import date
 from xml.etree import ElementTree
 
 import jax
@@ -21,6 +22,7 @@ from fitting.cli import main, recipes, sample
 from tests.extras import needs
 
 STORM = pj.datasets.storm_flood()
+PAPER = "--model gamma --driver upper --param 10 --margins lognormal"
 slow = pytest.mark.slow
 
 
@@ -74,7 +76,8 @@ def test_ties_and_gaps_are_fitted_as_intervals(folder):
         "loglik"
     ] == pytest.approx(fit["loglik"])
     assert "Observed in the 214 complete rows" in run(f"risk {flags} --model clayton --draws 2e4").stdout
-    assert "built from complete rows" in CliRunner().invoke(main, f"risk {flags}").stderr
+    assert "built from complete rows" in CliRunner().invoke(main, f"risk {flags} --model gamma").stderr
+    assert as_json(f"risk {flags} --draws 2e4")["n"] == 300
 
 
 def test_fit_risk_and_sample_work_together(folder):
@@ -104,7 +107,7 @@ def test_risk_of_a_saved_model_matches_the_closed_form():
 def test_the_report_says_what_ran_and_warns_of_missed_dependence(folder):
     text = (folder / "messy.csv").read_text()
     result = run("risk - --model independence --draws 1e5 --levels 0.9,0.99", input=text.encode("utf-16"))
-    assert result.stdout.startswith("Independence copula, lognormal margins")
+    assert "Model: Independence copula, spliced margins" in result.stdout
     assert "model 0.000, data 0.815" in result.stdout
     assert "Warning: Spearman's ρ of the model (0.00) is far" in result.stderr
 
@@ -160,7 +163,7 @@ def test_no_output_may_be_the_input_or_another_output(folder):
 
 
 def test_a_long_table_with_a_code_gives_the_observed_figures():
-    flags = "--long event,peril,loss --missing=-999 --drop-missing --model comonotone --draws 1e5"
+    flags = "--long event,peril,loss --missing=-999 --drop-missing --model comonotone --margins lognormal --draws 1e5"
     risk, totals = as_json(f"risk long.csv {flags} --levels 0.9,0.99"), np.sort(STORM.values.sum(1))
     assert (risk["columns"], risk["margin_reasons"], risk["check"]["ok"]) == (["storm", "flood"], [], True)
     assert risk["observed"]["levels"] == [0.9]
@@ -177,12 +180,13 @@ def heavy_table(folder, header="a,b"):
     """Comonotone Pareto losses, on a grid of levels so that the test has no luck in it."""
     losses = scipy.stats.pareto(1.6).ppf((np.arange(400) * 163 % 400 + 0.5) / 400)
     np.savetxt(folder / "heavy.csv", np.outer(losses, [1, 2]), "%.4f", ",", header=header, comments="")
-    return "heavy.csv --model comonotone"
+    return "heavy.csv --columns 1,2 --model comonotone"
 
 
 def test_a_named_margin_is_used_even_if_the_data_reject_it(folder):
     result = run(f"risk {heavy_table(folder)} --margins lognormal --draws 1e5 --levels 0.9,0.99")
-    assert result.stdout.startswith("Comonotone copula, lognormal margins")
+    assert "Comonotone copula, lognormal margins" in result.stdout
+    assert result.stdout.index("Warnings") < result.stdout.index("Shares")
     assert "the data reject the model" in result.stdout
     assert "Warning: The model is too low for the total" in result.stderr
     assert (
@@ -192,10 +196,9 @@ def test_a_named_margin_is_used_even_if_the_data_reject_it(folder):
 
 
 @slow
-def test_a_rejected_lognormal_gives_way_and_the_report_says_why(folder):
+def test_the_default_margins_follow_a_heavy_tail(folder):
     risk = as_json(f"risk {heavy_table(folder)} --draws 1e5 --levels 0.9,0.99")
     assert risk["var"] == pytest.approx(3 * scipy.stats.pareto(1.6).ppf([0.9, 0.99]), rel=0.1)
-    assert ["not lognormal" in reason for reason in risk["margin_reasons"]] == [True, True]
 
 
 @slow
@@ -208,7 +211,7 @@ def test_the_page_stands_alone_and_names_stay_text(folder):
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     assert "<script" not in page
     words = html.unescape(re.sub("<.*?>", " ", page)).split()
-    assert set(result.stdout.split()) | {"Warnings", names[0]} <= set(words)
+    assert set(result.stdout.split()) | {"--report", date.today().isoformat(), names[0]} <= set(words)
     pictures = [ElementTree.fromstring(base64.b64decode(x)) for x in re.findall('base64,(.*?)"', page)]
     assert len(pictures) == 3
     assert all(name in "".join(picture.itertext()) for name in names for picture in pictures[1:])
@@ -226,7 +229,9 @@ def test_a_wild_quantile_and_failed_refits_name_their_column(folder):
     rare = np.r_[np.zeros(18), 2.0, 3.0]
     losses = np.column_stack([scipy.stats.gamma(0.15).ppf(levels), rare])
     np.savetxt(folder / "wild.csv", losses, "%.3e", ",", header="a,b", comments="")
-    flags = "--model comonotone --margins lognormal,auto --draws 2000 --levels 0.995 --bootstrap 20"
+    flags = (
+        "--model comonotone --columns a,b --margins lognormal,auto --draws 2000 --levels 0.995 --bootstrap 20"
+    )
     risk = as_json(f"risk wild.csv {flags}")
     ratio = risk["standalone_var"][0][0] / float(f"{losses[-1, 0]:.3e}")
     (reach,) = (warning for warning in risk["warnings"] if "times the largest" in warning)
@@ -239,7 +244,7 @@ def test_a_wild_quantile_and_failed_refits_name_their_column(folder):
 def test_a_total_that_the_smoothing_spoils_gets_a_flag_that_mends_it(folder):
     z = np.random.default_rng(0).normal(size=(3000, 4))
     np.savetxt(folder / "close.csv", np.exp(z[:, :1] + 0.2 * z[:, 1:]), "%.4f", ",")
-    command = "risk close.csv --draws 1e4 --levels 0.9"
+    command = "risk close.csv --columns 1,2,3 --draws 1e4 --levels 0.9"
     assert "points to the copula. Try --param 20," in as_json(f"{command} --param 2")["warnings"][-1]
     assert as_json(f"{command} --param 200")["check"]["ok"]
 
@@ -257,22 +262,22 @@ def test_a_cache_that_the_user_gave_to_jax_keeps_its_settings(folder):
             jax.config.update(name, value)
 
 
-def test_fit_chooses_margins_where_lognormal_ones_cannot_be():
+def test_fit_takes_negative_values():
     fit = as_json("fit negative.csv --model comonotone")
-    assert fit["margins"][0].startswith(("Normal(", "StudentT("))
+    assert fit["margins"][0].startswith("Spliced(")
     assert fit["loglik"] is None
 
 
 @slow
 def test_a_partition_is_fitted_on_the_diagonal_by_default():
     report = run("fit --example storm-flood --model negative-binomial").stdout
-    assert report.startswith("Negative binomial copula, diagonal driver, lognormal margins")
+    assert report.startswith("Negative binomial copula, diagonal driver, spliced margins")
     assert "13.8307" in report
 
 
 @slow
 def test_the_comparison_of_the_2019_paper():
-    risk = as_json("risk --example natural-perils --compare")
+    risk = as_json(f"risk --example natural-perils --compare {PAPER}")
     # VaR at the four levels and ES at the last, from 10 million draws of an independent NumPy program.
     expected = [
         [829, 1130, 2034, 2529, 3481],
@@ -290,6 +295,9 @@ def test_the_comparison_of_the_2019_paper():
     assert (alone.sum(1) < bounds["worst"]).all()
     assert (bounds["worst"] < np.sum(risk["standalone_es"], axis=1)).all()
     assert (risk["model"], risk["driver"], risk["param"], risk["n"]) == ("gamma", "upper", 10, 20)
+    default = as_json("risk --example natural-perils --compare")
+    assert default["comparison"][:4] == risk["comparison"]
+    assert (default["comparison"][4]["var"], default["model"]) == (default["var"], "blend")
 
 
 @slow
@@ -305,7 +313,7 @@ def test_every_name_builds_a_model_that_can_be_saved(name):
     plain = recipes._FAMILIES[name].start is None
     param = None if plain else {"gaussian": 0.5, "weighted-sum": 0.25}.get(name, 3.0)
     flags = {"model": name, "driver": None, "param": param, "size": None, "margins": None}
-    copula = recipes.Recipe.from_flags(flags, as_in_paper=True).fit_copula(STORM, None).copula
+    copula = recipes.Recipe.from_flags(flags, for_risk=True).fit_copula(STORM, None).copula
     pj.save(copula, "model.json")
     assert pj.load("model.json").dim == 2
     assert plain or f"={param:g}" in repr(copula)
@@ -360,7 +368,12 @@ def test_sample_streams_distinct_rows_into_a_file(folder, monkeypatch):
         ("fit messy.csv --driver rook --size 4", "needs --driver matrix"),
         ("fit messy.csv --model log-series --param 2", "no parameter"),
         ("fit --example storm-flood --decimal comma", "does not go with --example"),
-        ("risk negative.csv --margins lognormal", "positive losses"),
+        ("risk negative.csv --sign losses --margins lognormal", "positive losses"),
+        ("risk negative.csv", "--sign"),
+        ("risk messy.csv --columns flood --model t", "One column has no copula"),
+        ("risk messy.csv --columns flood --compare", "one column has none"),
+        ("risk joint.json --per year", "needs a table"),
+        ("risk messy.csv -o messy.csv", "is the input"),
         ("risk placed.csv", "'latitude' may not hold losses, and would be added to the total"),
         ("risk placed.csv", "--columns a,b."),
         ("risk coded.csv", "--missing=-999"),

@@ -1,4 +1,4 @@
-"""The "auto" margin, and the default of `pujax risk`."""
+"""The "auto" margin."""
 
 import equinox as eqx
 import jax
@@ -8,13 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fitting
-import pujax as pj
-from fitting.estimators.default_margins import default_margins
 from fitting.estimators.margins import family_name
 from pujax.core.model import group_alike
-from tests.extras import optional
-
-pd = optional("pandas")
 
 LEVELS = (np.arange(2000) + 0.5) / 2000
 LOGNORMAL = stats.lognorm(1).ppf(LEVELS)
@@ -39,7 +34,9 @@ def test_auto_recognises_each_family(x64):
         "gev": stats.genextreme(-0.3),
     }
     with jax.enable_x64(x64):
-        assert [family_name(auto(law.rvs(2000, random_state=1))) for law in laws.values()] == list(laws)
+        found = [auto(law.rvs(2000, random_state=1)) for law in laws.values()]
+        assert [family_name(getattr(margin, "body", margin)) for margin in found] == list(laws)
+        assert family_name(auto(LOGNORMAL)) == "lognormal"
 
 
 @quietly
@@ -90,35 +87,6 @@ def test_auto_keeps_a_density_where_no_family_fits():
     margin = auto(x)
     assert np.isfinite(margin.logpdf(x)).all()
     assert stats.kstest(x, margin.cdf).statistic < 0.01
-
-
-@pytest.mark.parametrize("x", [pj.datasets.storm_flood(), pj.datasets.natural_perils()])
-def test_the_papers_examples_keep_the_lognormal(x):
-    margins, reasons = default_margins(x)
-    assert reasons == []
-    assert eqx.tree_equal(margins, fitting.fit_margins(x, "lognormal"))
-
-
-def test_lognormal_columns_keep_it_even_if_rounded():
-    x = np.random.default_rng(0).lognormal(2.5, 0.6, (1000, 200))
-    assert len(default_margins(np.hstack([x, x.round()]))[1]) <= 4
-
-
-@quietly
-def test_the_default_says_why_a_column_left_the_lognormal():
-    columns = {
-        "plain": (LOGNORMAL, None),
-        "dry": (np.where(LEVELS < 0.3, 0, LOGNORMAL), "600 of its 2,000 values are zero"),
-        "net": (LOGNORMAL - LOGNORMAL[:2].mean(), "1 of its 2,000 values is negative"),
-        "fire": (stats.pareto(2).ppf(LEVELS), "is pareto, not lognormal: its largest values are too large"),
-        "motor": (stats.gamma(2).ppf(LEVELS), "is gamma, not lognormal: its largest values are too small"),
-        "capped": (np.minimum(LOGNORMAL, 10), "21 of its 2,000 values stop at 10"),
-    }
-    margins, reasons = default_margins(pd.DataFrame({name: x for name, (x, _) in columns.items()}))
-    assert margins.columns == tuple(columns)
-    for name, reason in zip(list(columns)[1:], reasons, strict=True):
-        assert f"column {name!r}" in reason
-        assert columns[name][1] in reason
 
 
 @quietly

@@ -116,7 +116,7 @@ def test_a_short_pareto_tail_seldom_caps_the_loss():
     assert (stats.genpareto.sf(samples[:, -1], shapes, scale=scales) > 0.01).all()
 
 
-@pytest.mark.parametrize("family", ["gev", "spliced", "empirical-pareto", "zero-inflated-spliced"])
+@pytest.mark.parametrize("family", ["gev", "empirical-pareto"])
 def test_an_upper_end_is_announced(family):
     x = pd.DataFrame({"loss": draws(stats.beta(2, 2))[:, 0]})
     with pytest.warns(fitting.FitWarning, match="column 'loss' has an upper end") as caught:
@@ -125,11 +125,12 @@ def test_an_upper_end_is_announced(family):
     assert f"exceed {margin.support[1]:.5g}" in str(caught[0].message)
 
 
-def test_spliced_finds_the_threshold_the_body_and_the_tail():
+def test_spliced_finds_the_body_and_the_tail():
     body, tail = stats.lognorm(0.5), stats.genpareto(0.5, stats.lognorm(0.5).ppf(0.9), 3)
     u = (np.arange(5000)[:, None] + 0.5) / 5000
     (margin,) = fitting.fit_margins(np.where(u < 0.9, body.ppf(u), tail.ppf(10 * u - 9)), "spliced")
-    assert_allclose(jax.tree.leaves(margin), [0, 0.5, body.ppf(0.9), 0.5, 3], rtol=0.01, atol=0.01)
+    assert_allclose(margin.ppf([0.05, 0.5, 0.85]), body.ppf([0.05, 0.5, 0.85]), rtol=0.01)
+    assert_allclose(margin.isf([0.05, 0.005, 0.001]), tail.isf([0.5, 0.05, 0.01]), rtol=0.08)
 
 
 def test_names_reach_the_joint_law_even_through_vmap():
@@ -151,7 +152,7 @@ def test_names_reach_the_joint_law_even_through_vmap():
         ([0, 3, 3], "zero-inflated-gamma", "only positive value is 3"),
         ([0, 1, 2], "zero-inflated-normal", "family must be one of"),
         ([1, 5, 5, 5, 5, 4], "gev", "no maximum"),
-        ([1, 2, 3], "spliced", "a tail needs 5"),
+        ([1, -3, 0], "zero-inflated-spliced", "no negative loss, but row 1"),
         ([1, -3, 2], "weibull", "positive losses"),
         ([1, np.nan, 2], "normal", "NaN in row 1"),
         ([2, 2, 2], "normal", "constant"),

@@ -6,16 +6,18 @@ from pujax import Comonotone, Copula, Gamma, Independence, Mixture, Patchwork, P
 from pujax.core.ranks import rank_bounds
 
 # The t copula weighs as much as this many rows, which hold one loss beyond the 99.5 % quantile.
-_PRIOR_ROWS, _PRIOR_DF = 200, 5.0
+_PRIOR_ROWS = 200
 # In Fisher's z: the prior of the table's mean correlation, and the usual spread of the pairs around it.
-_USUAL_MEAN, _MEAN_SPREAD, _PAIR_SPREAD, _PAIR_WEIGHT = 0.3, 0.4, 0.2, 4
+_USUAL_MEAN, _MEAN_SPREAD, _PAIR_SPREAD, _PAIR_WEIGHT = 0.25, 0.4, 0.2, 4
 
 
 def blended_copula(values: np.ndarray) -> Copula:
     """A mixture of a t copula and the smoothed upper Fréchet patchwork of the complete rows."""
     if (dim := values.shape[1]) == 1:
         return Independence(1)
-    prior, rows = StudentT(shrunk_correlation(values), _PRIOR_DF), values[~np.isnan(values).any(1)]
+    corr, rows = shrunk_correlation(values), values[~np.isnan(values).any(1)]
+    # Columns that move together are likelier to share their extremes too: df falls from 12 to 4.
+    prior = StudentT(corr, 2 / np.clip(mean_correlation(corr), 1 / 6, 1 / 2))
     if (n := len(rows)) < 3 or not np.ptp(rows, axis=0).all():
         return prior
     # From the a = 10 of Pfeifer et al. (2019) at 20 rows, the kernel narrows as the record grows.
@@ -47,6 +49,10 @@ def shrunk_correlation(values: np.ndarray) -> np.ndarray:
     factor = vectors * np.sqrt(np.maximum(roots, 1e-3))
     factor /= np.linalg.norm(factor, axis=1, keepdims=True)
     return factor @ factor.T
+
+
+def mean_correlation(corr: np.ndarray) -> float:
+    return float((corr.sum() - len(corr)) / max(1, corr.size - len(corr)))
 
 
 def _normal_scores(column: np.ndarray) -> tuple[np.ndarray, float]:

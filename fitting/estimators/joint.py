@@ -34,6 +34,5 @@ def fit_joint(
 def loss_margins(x: Any) -> NamedMargins:
     """The margins of `fit_joint`. They have one form, so a simulation compiles one kernel for all columns."""
     columns = (np.sort(column[np.abs(column) > 0]) for column in varying_table(x, "x", gaps=True).T)
-    return fit_margins(
-        x, ["empirical" if is_capped(one) else "spliced" for one in columns], keep_missing=True
-    )
+    # A capped column gets its own values from "auto", with a warning that names the limit.
+    return fit_margins(x, ["auto" if is_capped(one) else "spliced" for one in columns], keep_missing=True)

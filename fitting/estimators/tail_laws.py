@@ -40,7 +40,13 @@ _FRECHET = _scaled(
     lambda q: -np.log(-np.log1p(-q)), lambda w: np.log(-np.expm1(-np.exp(-w))), lambda w: -w - np.exp(-w)
 )
 _PARETO = _scaled(lambda q: -np.log(q), np.negative, np.negative)
-_FAMILIES = (_LOGNORMAL, _WEIBULL, _GAMMA, _FRECHET, _PARETO)
+# A record of large losses alone holds the top tenth of a lognormal law, say.
+_LARGE_LOGNORMAL = _Family(
+    lambda sigma, q: _LOGNORMAL.isf(sigma, q / 10),
+    lambda sigma, w: _LOGNORMAL.log_sf(sigma, w) + np.log(10),
+    lambda sigma, w: _LOGNORMAL.log_pdf(sigma, w) + np.log(10),
+)
+_FAMILIES = (_LOGNORMAL, _WEIBULL, _GAMMA, _FRECHET, _PARETO, _LARGE_LOGNORMAL)
 
 # Their shape is given as a growth, ln(1-in-200 loss / 1-in-20 loss). The last cells are the GPD's ξ.
 _GROWTHS, _XIS = np.exp(np.arange(-4.0, 2.5, 0.05)), np.arange(-0.425, 2.5, 0.05)
@@ -49,8 +55,8 @@ _MASS_NODES = (np.arange(5) + 0.5) / 5
 _IMPOSSIBLE = -1e6
 
 # The prior weights of those families and of the GPD. Growths beyond the usual one fade quickly.
-_WEIGHTS = (0.35, 0.08, 0.2, 0.05, 0.17, 0.15)
-_USUAL_GROWTH, _USUAL_XI, _XI_SPREAD = 1.3, 0.2, 0.2
+_WEIGHTS = (0.38, 0.06, 0.25, 0.04, 0.08, 0.1, 0.09)
+_USUAL_GROWTH, _USUAL_XI, _XI_SPREAD = 1.2, 0.2, 0.2
 # A column has nearly the table's typical shape, or only its family, or neither.
 _LIKENESS, _GROWTH_LIKENESS, _XI_LIKENESS = (0.55, 0.2, 0.25), 0.15, 0.07
 

@@ -15,10 +15,10 @@ from fitting.estimators.tail_laws import Tails, priors, tail_grid
 
 DRAWS = 400
 # The lowest threshold leaves this share of n losses above it, or 10 √n, or what the grids can resolve.
-_WIDEST_SHARE, _MOST_EXCESSES, _FEWEST_EXCESSES = 0.85, 1000, 5
+_WIDEST_SHARE, _MOST_EXCESSES, _FEWEST_EXCESSES = 0.9, 1000, 5
 _TRUSTED_COUNT = 60
 # A loss this many times below the typical one of the largest third is of another kind.
-_NEGLIGIBLE = 40.0
+_NEGLIGIBLE = 80.0
 # The prior odds of a gap below the largest losses, and its mean in logarithms.
 _GAP_ODDS, _USUAL_GAP = 0.15, 1.4
 

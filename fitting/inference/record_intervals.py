@@ -14,7 +14,7 @@ from jax import Array
 from scipy import sparse
 from scipy.special import expit
 
-from fitting.estimators.dependence import shrunk_correlation
+from fitting.estimators.dependence import mean_correlation, shrunk_correlation
 from fitting.estimators.margin_misfit import is_capped
 from fitting.estimators.tail_posterior import DRAWS, tail_posteriors
 from fitting.inference.check import column_quantiles, scenario_blocks
@@ -27,7 +27,7 @@ _TAILS = expit(-_LOGITS)
 _EDGES = np.r_[1.0, expit(-(_LOGITS[1:] + _LOGITS[:-1]) / 2), 0.0]
 _SCENARIOS, _FEWEST_BEYOND = 2**15, 40
 # The errors of columns have this much in common even if their losses have nothing, through the shared prior.
-_SHARED_ERROR = 0.4
+_SHARED_ERROR = 0.5
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def outlook(
     """For a model fitted to `rows`. The errors are those of the logarithms of its mean count and size."""
     joint, rng = model.joint if isinstance(model, Compound) else model, _generator(key)
     dim, corr = joint.dim, shrunk_correlation(rows)
-    rho = max(0.0, (corr.sum() - dim) / max(1, dim * (dim - 1)))
+    rho = max(0.0, mean_correlation(corr))
     curves = _margin_curves(joint, rows, rng, _SHARED_ERROR + (1 - _SHARED_ERROR) * rho**2)
     comonotone = curves.sum(1)
     totals = _curves_of(_summed(curves, _ranks(joint, key, len(rows), rng)), comonotone)

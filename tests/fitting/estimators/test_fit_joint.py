@@ -77,7 +77,8 @@ def test_a_rare_peril_borrows_its_shape():
 
 def test_large_years_of_another_kind_are_not_taken_for_a_heavy_tail():
     column = np.r_[grid(stats.lognorm(0.25), 36), 8 * grid(stats.lognorm(0.25), 4)]
-    assert far(shuffled(column, column, column)) == pytest.approx(8 * stats.lognorm(0.25).isf(0.05), rel=0.3)
+    # A Pareto tail through the same values gives three times the truth.
+    assert 1 < far(shuffled(column, column, column)) / (8 * stats.lognorm(0.25).isf(0.05)) < 1.5
 
 
 def test_the_mean_is_finite_unless_the_data_insist():

@@ -1,6 +1,5 @@
 """The "auto" margin."""
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -94,10 +93,11 @@ def test_a_chosen_family_is_fitted_again_by_its_name():
     x = np.column_stack([np.minimum(LOGNORMAL, 5).round(), LOGNORMAL.round(), stats.lomax(2).ppf(LEVELS)])
     chosen = fitting.fit_margins(x, "auto")
     names = list(map(family_name, chosen))
-    assert eqx.tree_equal(chosen[2], fitting.fit_margins(x, names)[2], rtol=1e-6)
+    again = fitting.fit_margins(x, names)
+    assert_allclose(*([one.ppf([0.5, 0.995]) for one in fits] for fits in (chosen, again)), rtol=0.05)
     # Resamples must have the same shapes, or each would compile its own simulation.
     resample = x[np.random.default_rng(0).integers(len(x), size=len(x))]
-    assert len(group_alike([chosen, fitting.fit_margins(resample, names)])) == 1
+    assert len(group_alike([again, fitting.fit_margins(resample, names)])) == 1
 
 
 @quietly

@@ -15,8 +15,10 @@ from pujax.drivers.empirical import Empirical
 from pujax.generic.copula import Copula
 from pujax.numerics import random
 from pujax.numerics.elementary import without_subnormals
+from pujax.numerics.linalg import product
 from pujax.numerics.probability import Prob
 from pujax.numerics.random import sobol
+from pujax.numerics.special.normal import normal_quantile, normal_tails
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.compiling import is_outermost
 from pujax.risk.joint import StackedJoint
@@ -60,7 +62,7 @@ def _given_each_axis(copula: Copula, key: Array, ends: Array) -> tuple[Prob, Arr
     draws = []
     for axis in range(copula.dim):
         # With the given axis first, all axes share one program.
-        turned = copula.marginal(np.roll(range(copula.dim), -axis)) if axis else copula
+        turned = copula.marginal([*range(axis, copula.dim), *range(axis)]) if axis else copula
         draws.append(_given_first(turned, key, ends, axis))
     return _pooled(draws, ends)
 
@@ -95,18 +97,28 @@ def _pooled(draws: list[Prob], ends: Array) -> tuple[Prob, Array]:
 
 @compiled
 def _stretched(copula: Copula, key: Array, depth: Array) -> tuple[Prob, Array]:
-    """For a copula that cannot be given each axis: about two of a draw's uniforms go into the tails."""
-    share = 2 / (copula.n_uniforms + 2)
+    """For a copula that cannot be given each axis: half the draws go into the tails along one line each.
+
+    The lines, in the normal scores of the sampler's uniforms, are the axes and each column's regression.
+    """
     # Fewer of these draws reach a column's tail, so more are taken where memory allows.
     size = _PART_SIZE * (4 if copula.dim <= 25 else 1)
 
     def part(own: Array) -> tuple[Prob, Array]:
-        w = sobol.points(own, copula.n_uniforms, 0, size)
-        is_sent = random.uniform(random.fold_in(own, 0), w.shape).p < share
-        w = Prob.where(is_sent, Prob.from_logit(depth * (w.p - w.q)), w)
+        w = sobol.points(own, 1 + copula.n_uniforms, 0, size)
+        z = normal_quantile(w[1:])
+        slopes = product(normal_quantile(draws(w[1:, :4096])), z[:, :4096].T)
+        lines = jnp.vstack([slopes / jnp.linalg.norm(slopes, axis=1, keepdims=True), jnp.eye(len(z))])
+        # Successive Sobol points are dependent, so each line takes a run of them.
+        line = lines[np.arange(size // 2) * len(lines) // (size // 2)].T
+        far = normal_quantile(Prob.from_logit(depth * (w.p - w.q)[0, size // 2 :]))
+        z = z.at[:, size // 2 :].add(line * (far - (line * z[:, size // 2 :]).sum(0)))
+        density = _logit_density(normal_tails(product(lines, z)).interior(), -depth, depth)
+        return draws(normal_tails(z).interior()), 1 / (1 + density.mean(0))
+
+    def draws(w: Prob) -> Prob:
         with without_subnormals():
-            u = copula.from_uniforms(w).interior()
-        return u, 1 / (1 - share + share * _logit_density(w, -depth, depth)).prod(0)
+            return copula.from_uniforms(w).interior()
 
     u, weights = jax.lax.map(part, random.fold_in(key, np.arange(PARTS)))
     return u.map(lambda half: half.swapaxes(0, 1)), weights

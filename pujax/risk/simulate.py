@@ -124,7 +124,9 @@ def aggregate_risk(
     if periods is None:
         own = standalone_figures(stacked.margins, levels, aggregate)
     else:
-        own = period_figures(periods.source, key, n, levels, stacked.margins, per_event, aggregate, infinite)
+        own = period_figures(
+            periods.source, key, n, bool(qmc), levels, stacked.margins, per_event, aggregate, infinite
+        )
     is_sum = aggregate is None and per_event is None
     return RiskResult(var, es, var_se, es_se, shares, mean, *settings, own, is_sum)
 

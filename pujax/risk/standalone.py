@@ -71,6 +71,7 @@ def period_figures(
     periods: EveryEvent | LargestEvents,
     key: Array,
     n: int,
+    qmc: bool,
     levels: np.ndarray,
     margins: MarginStack,
     per_event: Aggregate | None,
@@ -85,7 +86,7 @@ def period_figures(
         return None
 
     def simulated(periods: Any, key: Array, function: Any) -> Array:
-        sums, is_own = sample_periods(periods, key, n, False), jnp.array(True)
+        sums, is_own = sample_periods(periods, key, n, qmc), jnp.array(True)
         if function is not None:
             turned, sums = function(staggered(sums.T).T), function(sums)
             is_own = jnp.isclose(staggered(sums.T).T, turned, 1e-5, 0.0).all()

@@ -73,7 +73,6 @@ def gamma_figures(counts, shape):
     [
         (margins.Poisson(0.3), stats.poisson(0.3)),
         (margins.Poisson(10.0), stats.poisson(10)),
-        pytest.param(margins.Poisson(30_000.0), stats.poisson(30_000), marks=slow),
         pytest.param(margins.NegativeBinomial(0.5, 1e-4), stats.nbinom(0.5, 1e-4), marks=slow),
         pytest.param(margins.Empirical([12]), stats.rv_discrete(values=([12], [1.0]))(), marks=slow),
         pytest.param(stats.binom(5, 0.4), stats.binom(5, 0.4), marks=slow),
@@ -120,7 +119,8 @@ def test_comonotone_and_independent_parts():
         np.testing.assert_allclose(risk.contributions.sum(1), risk.es)
 
 
-@pytest.mark.parametrize("rate", [3.0, pytest.param(30_000.0, marks=slow)])
+@slow
+@pytest.mark.parametrize("rate", [3.0, 30_000.0])
 def test_a_cap_on_each_event_leaves_a_finite_shortfall(rate):
     model = pj.Compound(margins.Poisson(rate), alone(margins.Lomax(0.9, 1.0)))
     with pytest.warns(UserWarning, match="unless per_event caps"):

@@ -123,14 +123,14 @@ def _powers(joint: Joint, axes: list[int], aggregate: Aggregate) -> dict[int, fl
 
     The copula decides where the others then lie, so they are tried low, central, high and just as large.
     """
+    if is_traced(jax.make_jaxpr(partial(totals_and_shares, aggregate))(np.ones((joint.dim, 2))).consts):
+        return dict.fromkeys(axes, 0.0)
     sizes = np.outer([1, -1], float(float_info().max) ** np.array([0.38, 0.48]))
     with jax.core.eval_context():
         others = np.asarray(upper_quantiles(MarginStack(joint.margins), np.array([1 - 1e-4, 0.5, 1e-4, 0.5])))
         losses = others[:, None, :, None, None] + np.zeros((len(axes), 1, *sizes.shape))
         losses[axes, :, -1] = losses[axes, np.arange(len(axes))] = sizes
         totals = totals_and_shares(aggregate, jnp.asarray(losses.reshape(joint.dim, -1)))[0]
-        if is_traced(totals):
-            return dict.fromkeys(axes, 0.0)
         with np.errstate(all="ignore"):
             logs = np.log(np.asarray(totals, float)).reshape(losses.shape[1:])
             found = (

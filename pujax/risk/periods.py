@@ -87,7 +87,8 @@ class LargestEvents(eqx.Module):
     """Periods whose largest events are the `rows` of a table, and whose others have a normal sum.
 
     The rows fall in size. `means` belongs to the events from each row on, and `factors` has the Cholesky
-    factors of their covariance from each run of rows on.
+    factors of their covariance from each run of rows on. `spreads` has the standard deviations, or 0 for a
+    column that may be negative.
     """
 
     frequency: Margin
@@ -95,7 +96,7 @@ class LargestEvents(eqx.Module):
     grid: Array
     means: Array
     factors: Array
-    is_never_negative: Array
+    spreads: Array
 
     @property
     def dim(self) -> int:
@@ -125,9 +126,9 @@ class LargestEvents(eqx.Module):
         mean, columns = count * self.means[row], jnp.moveaxis(self.factors, 2, 0)
         noise = _weighted_rows(lambda column: column[run], columns, normals) * count**0.5
         # Losses that are never negative have their sum cut off at 0, and scaled to keep its mean.
-        variance = (self.factors**2).sum(-1)[run] * count
-        is_cut = self.is_never_negative & (mean > 0) & (variance > 0)
-        z = jnp.where(is_cut, mean, 1.0) / jnp.sqrt(jnp.where(is_cut, variance, 1.0))
+        spread = self.spreads[run] * count**0.5
+        is_cut = (mean > 0) & (spread > 0)
+        z = jnp.where(is_cut, mean, 1.0) / jnp.where(is_cut, spread, 1.0)
         growth = normal_tails(z).p + exp(-(z**2) / 2) / (math.sqrt(2 * math.pi) * z)
         return jnp.where(is_cut, maximum(mean + noise, 0.0) / growth, mean + noise)
 
@@ -142,8 +143,8 @@ def largest_events(frequency: Margin, table: EventTable, count: Array) -> Larges
     hazards = jnp.exp(_LOWEST + (jnp.arange(_GRID) + 0.5) * ((_HIGHEST - _LOWEST) / _GRID))
     grid = count_through(jnp.cumsum(weights)[:-1], -expm1(-hazards)).astype(jnp.int32)
     means = _from_each(weights[:, None] * rows) / _from_each(weights)[:, None]
-    factors = _factors(rows - centre, weights)
-    return LargestEvents(frequency, rows, grid, means, factors, (rows >= 0).all(0))
+    factors, spreads = _factors(rows - centre, weights)
+    return LargestEvents(frequency, rows, grid, means, factors, spreads * (rows >= 0).all(0))
 
 
 def _from_each(terms: Array) -> Array:
@@ -164,8 +165,8 @@ def _sizes(deviations: Array, weights: Array, count: Array) -> Array:
     return (x / jax.lax.fori_loop(0, 32, refine, x.max(1) + float_info().tiny)[:, None]).max(0)
 
 
-def _factors(rows: Array, weights: Array) -> Array:
-    """The Cholesky factor of the covariance from each run of rows on."""
+def _factors(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of the covariance from each run of rows on, and the standard deviations."""
     # In this unit no square overflows.
     unit = jax.lax.stop_gradient(product(weights, jnp.abs(rows))) + float_info().tiny
     length, dim = -(-len(rows) // _RUNS), rows.shape[1]
@@ -177,7 +178,8 @@ def _factors(rows: Array, weights: Array) -> Array:
     # Columns may be constant, or copies of each other.
     squares = second.diagonal(0, 1, 2)[..., None]
     ridge = jnp.eye(dim) * jnp.where(squares > 1e-30, float_info().eps ** 0.6 * squares, 1.0)
-    return jax.vmap(cholesky)(second - first.mT * first + ridge) * unit[:, None] * (squares > 1e-30)
+    factors, units = jax.vmap(cholesky)(second - first.mT * first + ridge), unit[:, None] * (squares > 1e-30)
+    return factors * units, jnp.linalg.norm(factors, axis=-1) * units[..., 0]
 
 
 def sample_periods(periods: EveryEvent | LargestEvents, key: Array, n: int, qmc: bool) -> Array:

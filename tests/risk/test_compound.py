@@ -262,3 +262,24 @@ def test_a_saved_compound_is_sampled_and_plotted(tmp_path):
     np.testing.assert_array_equal(np.array(rows, float), model.sample(KEY, N)[:, 0])
     axes = optional("matplotlib.figure").Figure().subplots()
     assert len(pj.plot.aggregate_loss(model, ax=axes).lines) == 2
+
+
+@slow
+def test_a_traced_retention_on_a_heavy_tail():
+    model = pj.Compound(margins.Poisson(3.0), alone(margins.Lomax(1.5)))
+
+    def shortfall(share):
+        return pj.aggregate_risk(model, KEY, 4096, 0.9, per_event=lambda x: share * x).es[0]
+
+    value, slope = jax.value_and_grad(shortfall)(0.5)
+    np.testing.assert_allclose(slope, 2 * value)
+
+
+@slow
+def test_float32_takes_any_unit():
+    with jax.enable_x64(False):
+        sums = [
+            pj.Compound(margins.Poisson(30_000.0), alone(margins.Lomax(1.25, unit))).sample(KEY, N) / unit
+            for unit in (1.0, 1e22, 1e-22)
+        ]
+    np.testing.assert_allclose(np.median(sums, 1), np.median(sums[0]), rtol=1e-4)

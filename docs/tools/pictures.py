@@ -234,8 +234,7 @@ def tails() -> Figure:
 
 def capital() -> Figure:
     areas = pj.datasets.natural_perils()
-    copula = pj.PUCopula(pj.Gamma(10.0), pj.Patchwork(areas, pj.Comonotone(19)))
-    joint = pj.Joint(copula, fitting.fit_margins(areas, "lognormal"))
+    joint = fitting.fit_joint(areas)
     risk = pj.aggregate_risk(joint, KEY, 1_000_000)
     figure, (left, right) = panels(1, 2, 3.0)
     pj.plot.aggregate_loss(joint, risk, ax=left).set(title="Total of the 19 areas", xlabel="million euros")

@@ -49,7 +49,9 @@ def answer(
         )
         lines.append(f"The layer is hit with a chance of {chance} per {period}{chances}.")
     if record:
-        lines.append(f"The intervals allow for having only {len(record.table):,} rows.")
+        lines.append(
+            f"The intervals allow for the length of the record, which has {len(record.table):,} rows."
+        )
     lines.append(_simulation_error(risk))
     largest = None
     if "largest_event" in figures:
@@ -105,13 +107,19 @@ def _grid(levels: tuple[float, ...], columns: dict[str, tuple[list[Any], str]], 
 
 
 def _range(ends: np.ndarray) -> str:
-    """An end is known to about a tenth of the width, or of its own size."""
-    width = ends[1] - ends[0]
-    return " to ".join(rounded(end, min(width, abs(end)) / 10) for end in ends)
+    """Rounded outwards, since an end is known only to about a tenth of the width, or of its own size."""
+    texts = []
+    for end, outwards in zip(ends, (np.floor, np.ceil), strict=True):
+        error = min(ends[1] - ends[0], abs(end)) / 10
+        if 0 < error < np.inf:
+            step = 10 ** np.floor(np.log10(error / 2))
+            end = outwards(round(end / step, 6)) * step
+        texts.append(rounded(end, error))
+    return " to ".join(texts)
 
 
 def _percent(chance: Any) -> str:
-    return f"{rounded(100 * chance, 5 * min(chance, 1 - chance))} %"
+    return f"{rounded(100 * chance, 20 * min(chance, 1 - chance))} %"
 
 
 def _simulation_error(risk: pujax.RiskResult) -> str:

@@ -1,21 +1,23 @@
 """The figures of --plot and --report. Matplotlib is imported only when one is asked for."""
 
-from itertools import zip_longest
+from itertools import combinations, zip_longest
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from jax import Array
 
 import pujax
 from fitting.cli.layer import Layer
 from fitting.cli.recipes import Fitted
-from fitting.inference.check import FitCheck
+from fitting.inference.check import FitCheck, scenario_blocks
 from pujax import Table
+from pujax.core.ranks import rank_bounds
 from pujax.storage.atomic import replacing
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_MOST_COLUMNS = 7
+_MOST_COLUMNS, _POINTS = 7, 3000
 
 
 def check(ctx: click.Context, param: click.Parameter, path: Path | None) -> Path | None:
@@ -57,6 +59,7 @@ def page_figures(
     layers: list[Layer],
     fitted: Fitted | None,
     check: FitCheck | None,
+    key: Array,
 ) -> dict[str, Any]:
     """The figures of --report by caption. They show the columns that add most to the highest ES."""
     figures = {"The simulated loss": risk_figure(model, risks, layers)}
@@ -65,11 +68,24 @@ def page_figures(
     order = np.argsort(-np.asarray(risks[0].contributions)[np.argmax(risks[0].levels)]).tolist()
     figures["Observed against modelled quantiles of one row"] = _check_figure(check, order)
     if len(order) > 1:
-        figures["The dependence of the two columns that add most to the ES"] = figure = new_figure(2)
-        left, right = figure.subplots(1, 2)
-        pujax.plot.draws(fitted.joint.copula, fitted.complete, pair=order[:2], ax=left)
-        pujax.plot.tail_concentration(fitted.joint.copula, fitted.complete, pair=order[:2], ax=right)
+        figures["The ranks of the columns that add most to the ES"] = _ranks_figure(fitted, key, order[:3])
     return figures
+
+
+def _ranks_figure(fitted: Fitted, key: Array, axes: list[int]) -> Any:
+    """From the scenarios of the check, which have the data's ties and need no more compiling."""
+    from pujax.plot import canvas
+
+    table, pairs = fitted.complete, list(combinations(axes, 2))
+    scenarios = next(scenario_blocks(fitted.joint, key, len(table)))[:_POINTS]
+    ranks = [(sum(rank_bounds(x)) + 1) / (2 * len(x) + 2) for x in (scenarios, table.values)]
+    figure = new_figure(len(pairs))
+    for ax, pair in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
+        drawn, seen = (u[:: -(-len(u) // _POINTS), list(pair)] for u in ranks)
+        canvas.show_points(ax, drawn, seen)
+        canvas.unit_square(ax, [canvas.plain_text(table.columns[k]) for k in pair])
+        canvas.legend_above(ax)
+    return figure
 
 
 def _check_figure(check: FitCheck, order: list[int]) -> Any:

@@ -136,7 +136,7 @@ def risk(
         plots.save(plots.risk_figure(model, risks, layers), plot)
     if report:
         name = flags["example"] or ("standard input" if source == "-" else Path(str(source)).name)
-        figures = plots.page_figures(model, risks, layers, fitted, check)
+        figures = plots.page_figures(model, risks, layers, fitted, check, key)
         page.write(report, name, answers, details, figures, check, described.report)
 
 

@@ -21,6 +21,8 @@ from fitting.inference.check import column_quantiles, scenario_blocks
 from pujax import Compound, Joint
 
 COVERAGE = 0.9
+# No family of the posterior holds exactly, so its central 90 % would cover the truth too seldom.
+_ENDS = (0.035, 0.965)
 # A curve holds quantiles at these falling chances of being exceeded. Its first row is the fitted model's.
 _LOGITS = np.linspace(-6.0, 23.0, 128)
 _TAILS = expit(-_LOGITS)
@@ -54,7 +56,7 @@ class Outlook:
 def interval(estimate: Any, figures: np.ndarray) -> np.ndarray:
     """The ends (figures, 2) around each estimate, from an `Outlook`'s coarser `figures` (1 + draws, …)."""
     estimate, own = np.asarray(estimate, float).reshape(-1, 1), figures[0, :, None]
-    ends = np.quantile(figures[1:], [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2], axis=0).T
+    ends = np.quantile(figures[1:], _ENDS, axis=0).T
     is_alike = (own > estimate / 2) & (own < 2 * estimate)
     with np.errstate(all="ignore"):
         ends = np.where(

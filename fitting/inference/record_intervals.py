@@ -27,7 +27,7 @@ _ENDS = (0.035, 0.965)
 _LOGITS = np.linspace(-6.0, 23.0, 128)
 _TAILS = expit(-_LOGITS)
 _EDGES = np.r_[1.0, expit(-(_LOGITS[1:] + _LOGITS[:-1]) / 2), 0.0]
-_SCENARIOS, _FEWEST_BEYOND = 2**15, 40
+_SCENARIOS, _COUNTS, _FEWEST_BEYOND = 2**15, 2**11, 40
 # The errors of columns have this much in common even if their losses have nothing, through the shared prior.
 _SHARED_ERROR = 0.5
 
@@ -81,7 +81,8 @@ def outlook(
         totals = np.sort(totals + (error * _normal(rng)).clip(-0.5, 0.7) * (comonotone - totals), 1)
     totals *= np.exp(level_error * _normal(rng))
     if isinstance(model, Compound):
-        counts = np.asarray(model.frequency.sample(key, _SCENARIOS // 2)).astype(int)
+        counts = np.asarray(model.frequency.ppf((np.arange(_COUNTS) + 0.5) / _COUNTS)).astype(int)
+        counts = counts.repeat(_SCENARIOS // 2 // _COUNTS)
         return _compounded(totals, counts, np.exp(frequency_error * _normal(rng)), rng)
     return Outlook(totals, None)
 

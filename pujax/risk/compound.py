@@ -23,15 +23,24 @@ from pujax.numerics.ragged import count_through
 from pujax.numerics.random import sobol
 from pujax.numerics.xla.autodiff import forbid_gradient
 from pujax.numerics.xla.compiling import Effort
+from pujax.numerics.xla.sizes import power_above
 from pujax.risk.aggregation import Aggregate, totals_and_shares
 from pujax.risk.event_table import EventTable, event_table
 from pujax.risk.joint import Joint
-from pujax.risk.periods import EveryEvent, LargestEvents, largest_events, sample_periods
+from pujax.risk.periods import (
+    CountTable,
+    EveryEvent,
+    Frequency,
+    LargestEvents,
+    largest_events,
+    sample_periods,
+)
 from pujax.risk.sample import as_levels, value_at_risk
 
 # Up to this mean count, or this many losses in all, drawing each event is about as quick as a table.
 _FEW_EVENTS, _FEW_LOSSES = 4, 2**26
 _MOST_TABULATED_COLUMNS, _MOST_LOSSES = 100, 10**11
+_RAREST, _MOST_TABULATED_COUNTS = 1e-16, 2**17
 _STEPS = "Counts are whole numbers, so a simulated gradient in the frequency would be biased."
 
 
@@ -111,7 +120,12 @@ class Compound(Model):
         table = table._replace(losses=totals_and_shares(per_event, table.losses)[1])
         return Periods(largest_events(self._frequency(), table, count), table, count)
 
-    def _frequency(self) -> Margin:
+    def _frequency(self) -> Frequency:
+        if isinstance(self.frequency, Count) and not is_traced(self.frequency):
+            with jax.core.eval_context():
+                first, last = np.asarray(self.frequency.ppf(Prob(*np.array([[_RAREST, 1], [1, _RAREST]]))))
+                if (size := power_above(max(1024, int(last - first)))) <= _MOST_TABULATED_COUNTS:
+                    return _tabulated(self.frequency, first, size)
         return forbid_gradient(in_working_precision(self.frequency), _STEPS)
 
     def _counts(self) -> tuple[Any, Any]:
@@ -156,8 +170,13 @@ def _mean_counts(frequency: Margin) -> tuple[Array, Array]:
     return mean, maximum((weights * counts**2).sum() / maximum(mean, 1e-30), 1.0)
 
 
-@partial(compiled, static_argnums=4)
-def _maxima(frequency: Margin, totals: Array, weights: Array, key: Array, n: int) -> Array:
+@partial(compiled, effort=lambda *_: Effort.LEAST, static_argnums=2)
+def _tabulated(frequency: Margin, first: Array, size: int) -> CountTable:
+    return CountTable(first, frequency.block_tails(first + jnp.arange(size)).logit())
+
+
+@partial(compiled, effort=lambda *_: Effort.SOME, static_argnums=4)
+def _maxima(frequency: Frequency, totals: Array, weights: Array, key: Array, n: int) -> Array:
     """The largest of N events has the level V^(1/N) among the weighted `totals`, for a uniform V."""
     w, order = sobol.points(key, 2, 0, n), jnp.argsort(-totals)
     counts = frequency.ppf(w[0])

@@ -22,7 +22,7 @@ from pujax.numerics.ragged import count_through
 from pujax.numerics.random import sobol
 from pujax.numerics.scatter import add_at
 from pujax.numerics.special.normal import normal_quantile, normal_tails
-from pujax.numerics.xla.compiling import tuned_jit
+from pujax.numerics.xla.compiling import Effort, tuned_jit
 from pujax.numerics.xla.fusion import apart
 from pujax.numerics.xla.sizes import for_blocks, stack_draws
 from pujax.risk.aggregation import Aggregate, totals_and_shares
@@ -53,10 +53,23 @@ def _weighted_rows(look_up: Callable[[Array], Array], items: Array, weights: Arr
     return jax.lax.scan(add, jnp.zeros(look_up(items[0]).shape), (items, weights), unroll=4)[0]
 
 
+class CountTable(eqx.Module):
+    """A count law by the logits of its cdf, from the count `first` on. It compiles far sooner than a search."""
+
+    first: Array
+    logits: Array
+
+    def ppf(self, u: Prob) -> Array:
+        return self.first + count_through(self.logits, u.logit())
+
+
+Frequency = Margin | CountTable
+
+
 class EveryEvent(eqx.Module):
     """Periods whose events are all drawn from `joint`. The work is in proportion to their number."""
 
-    frequency: Margin
+    frequency: Frequency
     joint: StackedJoint
     per_event: Aggregate | None
 
@@ -91,7 +104,7 @@ class LargestEvents(eqx.Module):
     column that may be negative.
     """
 
-    frequency: Margin
+    frequency: Frequency
     rows: Array
     grid: Array
     means: Array
@@ -133,8 +146,8 @@ class LargestEvents(eqx.Module):
         return jnp.where(is_cut, maximum(mean + noise, 0.0) / growth, mean + noise)
 
 
-@compiled
-def largest_events(frequency: Margin, table: EventTable, count: Array) -> LargestEvents:
+@partial(compiled, effort=lambda *_: Effort.SOME)
+def largest_events(frequency: Frequency, table: EventTable, count: Array) -> LargestEvents:
     """The `table`, put in order for periods of about `count` events."""
     losses = jax.lax.stop_gradient(table.losses)
     centre = jnp.median(losses[:, count_through(jnp.cumsum(table.weights), jnp.linspace(0.01, 0.99, 63))], 1)

@@ -42,6 +42,9 @@ def answer(
     }
     mean = f"{rounded(risk.mean, abs(risk.mean) / 200)}{beside('mean')}"
     lines = [f"The capital is the VaR less the {'expected loss' if layer else 'mean'} of {mean}."]
+    if not np.isfinite(risk.mean):
+        del columns["capital"]
+        lines = ["The mean is not finite, so there is no capital above it."]
     if layer:
         chance = _percent(figures["hit_probability"])
         chances = (
@@ -94,7 +97,7 @@ def _intervals(figures: dict[str, Any], outlook: Outlook, settings: Settings) ->
         ends["hit_probability"] = hits.clip(0, 1)
     elif (largest := outlook.largest_event(levels)) is not None:
         ends["largest_event"] = interval(figures["largest_event"], largest)
-    return ends | {"capital": interval(figures["var"] - figures["mean"], drawn["var"] - drawn["mean"])}
+    return ends | {"capital": interval(figures["var"] - figures["mean"], outlook.capital(levels, pays))}
 
 
 def _grid(levels: tuple[float, ...], columns: dict[str, tuple[list[Any], str]], ends: dict) -> display.Grid:

@@ -104,18 +104,29 @@ def _dated(reading: Reading, per: str | None, drop: bool) -> Reading:
                 "drop a few such rows with --drop-missing, or pass --per row to do without dates."
             )
         notice(f"Dropped {rows} with no readable date.")
-    gaps = np.diff(np.sort(reading.times.years[known]))
-    share = gaps.max() / gaps.sum() if gaps.max(initial=0) > 3 else 0
-    # A mistyped year would dilute the losses with quiet years. Chance must not explain the gap.
-    if share > 0.5 and len(gaps) * (1 - share) ** (len(gaps) - 1) < 0.001:
+    if per != "year" and _has_stray_dates(reading.times.years[known]):
         if per == "row":
             return replace(reading, times=None)
         raise ValueError(
-            f"One gap takes up most of the record{_dates(reading.times[known])}. "
-            "Correct or delete the rows with stray dates, or pass --per row to do without dates."
+            f"A long gap cuts off one end of the record{_dates(reading.times[known])}. "
+            "Correct or delete the rows with stray dates, or pass --per year if the gap had no loss, or "
+            "--per row to do without dates."
         )
     table = Table(reading.table.values[known[kept]], reading.table.columns)
     return replace(reading, table=table, kept=kept[known], times=reading.times[known])
+
+
+def _has_stray_dates(years: np.ndarray) -> bool:
+    """A mistyped year would dilute the losses with quiet years. Chance or seasons must not explain it."""
+    gaps = np.diff(np.sort(years))
+    if gaps.max(initial=0) <= 1:
+        return False
+    share, beyond = gaps.max() / gaps.sum(), min(gaps.argmax() + 1, len(gaps) - gaps.argmax())
+    chance = len(gaps) * (1 - share) ** (len(gaps) - 1)
+    return bool(
+        (share > 0.5 and gaps.max() > 3 and chance < 1e-3)
+        or (beyond <= len(years) / 100 + 1 and chance < 1e-6)
+    )
 
 
 def _is_split(reading: Reading, times: Times, per: str | None) -> bool:
@@ -197,12 +208,12 @@ def _periods(reading: Reading, times: Times, per: str | None, trend: str | float
         raise ValueError(_NO_YEARS)
     ages = (known[-1] + 0.5 - steps) / times.per_year + 0.5
     record = _levelled(record, ages, _trend(trend, table, ages), "year")
-    # Short gaps are holidays among business days, and quiet days in a long table.
-    has_days_off = unit == "day" and (times.per_year < 365 or reading.by_period)
-    count = round(times.per_year / (gaps[gaps <= 4].mean() if has_days_off else 1))
+    # Short gaps between days are holidays, or days without a loss.
+    count = round(times.per_year / (gaps[gaps <= 4].mean() if unit == "day" else 1))
     _, places, sizes = np.unique(np.floor(years + 1e-9), return_inverse=True, return_counts=True)
-    totals = np.bincount(places, np.nansum(record.table.values, axis=1))[sizes >= 0.97 * count]
+    totals = np.bincount(places, np.nansum(record.table.values, axis=1))[sizes >= 0.95 * count]
     said = f"A year is the sum of {count} independent {unit}s, with no seasons and no runs of bad ones."
+    said += " Days without a row count as no loss." * (unit == "day" and len(absent) > 0)
     return _with(record, said, period="year", frequency=margins.Empirical([count]), years=totals)
 
 
@@ -213,7 +224,7 @@ def _events(reading: Reading, times: Times, per: str, trend: str | float | None)
     ages, counts = span.end + 0.5 - dated - 0.5 / times.per_year, span.sums(dates)
     said = f"Each row is one event: {len(dates):,} of them{_dates(times)}"
     record = Record(
-        table, per, "event", remarks=(f"{said}, taken as {span.exposures.sum():.3g} years' worth.",)
+        table, per, "event", remarks=(f"{said}, taken as {round(span.exposures.sum(), 1):,g} years' worth.",)
     )
 
     # A year's events may be large together, so a long record is tested year by year.
@@ -247,6 +258,8 @@ def _events(reading: Reading, times: Times, per: str, trend: str | float | None)
         said += f" That is next year's number, after a clear trend of {_percent(growth)} a year."
     if span.exposures.sum() < 2:
         said += " The record is too short to show how much years differ."
+    if quiet := int(np.sum((counts == 0) & (span.exposures > 0.999))):
+        said += f" {quiet:,} of the years had no event, and count as quiet."
     years = span.sums(dated, levelled) * np.exp(numbers.slope * (span.end - span.years))
     record = _with(record, said, period="year", frequency=law, frequency_error=error)
     whole = (span.exposures > 0.999) & (span.years > dates.min() - 1) & (span.years <= dates.max())

@@ -57,7 +57,10 @@ def scenario_dependence(fitted: Fitted, key: Array) -> dict[str, float] | None:
     pairs, found = np.triu_indices(fitted.joint.dim, 1), {}
     for name, values in tables.items():
         ranks = rankdata(values, axis=0, nan_policy="omit")
-        found[name] = float(np.nanmean(pairwise_correlations(ranks, np.ones(len(ranks)))[pairs]))
+        rho = pairwise_correlations(ranks, np.ones(len(ranks)))[pairs]
+        if np.isnan(rho).all():
+            return None
+        found[name] = float(np.nanmean(rho))
     return found
 
 

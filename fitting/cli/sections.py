@@ -144,11 +144,11 @@ def observed(check: FitCheck, fitted: Fitted, risk: pujax.RiskResult, settings: 
 
 def observed_years(check: FitCheck, fitted: Fitted, record: Record, settings: Settings) -> Section:
     """The check sees single rows only, so the years are just listed."""
-    years = settings.of_total(record.years)
+    years, has_trend = settings.of_total(record.years), bool(record.growth or record.frequency_growth)
     report = display.report(
         _verdict(check, fitted, "single rows"),
         "The yearly figures take the rows as independent, and are untested.",
-        _extent("whole years", years) if len(years) else None,
+        _extent("whole years" + ", at next year's level," * has_trend, years) if len(years) else None,
     )
     return Section(
         report, {"observed": {"years": years}, "check": {"ok": check.ok, "findings": check.findings}}

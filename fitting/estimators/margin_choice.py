@@ -10,7 +10,7 @@ import numpy as np
 
 from fitting.estimators.margin_estimators import COUNTS, PARAMETRIC
 from fitting.estimators.margin_misfit import Misfit, has_atom, is_capped, places_among_ties, spread_ties
-from fitting.estimators.splicing import Quantiles, ogive, splice
+from fitting.estimators.splicing import Quantiles, ogive, splice, tail_above
 from fitting.estimators.tail_posterior import TailPosterior
 from pujax import margins
 from pujax.margins import Margin
@@ -18,6 +18,7 @@ from pujax.numerics.probability import float_info
 
 # Fewer values cannot tell counts from amounts, or one family from another.
 _FEWEST_COUNTS, _FEWEST_FOR_FAMILY = 10, 50
+_ATOM_COUNT = 5
 # A family keeps its own tail if these quantiles are so near the averaged ones, as a share of their excess.
 _FAR_LEVELS, _AGREEMENT = np.array([5e-3, 5e-4]), np.array([0.05, 0.15])
 # A family this far behind the best is wrong, even if the tests of fit miss that.
@@ -67,19 +68,19 @@ def _under_tail(
     if (abs(own - averaged) <= _AGREEMENT * (averaged - law.median(*arguments))).all():
         return family
     start = law.isf(share, *arguments)
-    return (
-        margins.Spliced(family, *splice(isf, n, (share, start))[1:])
-        if abs(start - threshold) <= scale / 4
-        else None
-    )
+    if abs(start - threshold) > scale / 4:
+        return None
+    return margins.Spliced(family, start, *tail_above(isf, n, share, start))
 
 
 def _over_atoms(ordered: np.ndarray, posterior: TailPosterior) -> Margin:
-    """The values themselves, up to the last one below the splice."""
-    below = ordered[ordered < ordered[-1]]
-    threshold = below[max(0, np.searchsorted(below, splice(posterior.isf, len(ordered))[1], "right") - 1)]
-    start = np.mean(ordered > threshold), threshold
-    return margins.Spliced(margins.Empirical(ordered), *splice(posterior.isf, len(ordered), start)[1:])
+    """The values themselves, through the splice and the last atom. A tail cannot stand in for an atom."""
+    values, counts = np.unique(ordered, return_counts=True)
+    last = np.searchsorted(values[:-1], splice(posterior.isf, len(ordered))[1], "right") - 1
+    if (last := max(0, last, *np.flatnonzero(counts >= _ATOM_COUNT))) == len(values) - 1:
+        return margins.Empirical(ordered)
+    tail = tail_above(posterior.isf, len(ordered), np.mean(ordered > values[last]), values[last])
+    return margins.Spliced(margins.Empirical(ordered), values[last], *tail)
 
 
 @np.errstate(all="ignore")

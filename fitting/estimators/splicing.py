@@ -17,28 +17,41 @@ _SHAPES = np.linspace(0, 2.5, 1001)[:, None]
 _WIDEST_SHARE, _MOST_MISFIT = 0.25, 0.03
 
 
-def splice(isf: Quantiles, n: int, start: tuple[float, float] | None = None) -> tuple[float, ...]:
+def splice(isf: Quantiles, n: int) -> tuple[float, float, float, float]:
     """The share, threshold, shape and scale of a generalised Pareto tail that follows `isf`.
 
-    `start` fixes the first two. Otherwise the share is halved until the tail follows closely, or would hold
-    less than one of the `n` values or too few knots of an `ogive`.
+    The share is halved until the tail is well within the sampling error of `n` values, or would hold less
+    than one of them or too few knots of an `ogive`.
     """
+    share = _WIDEST_SHARE
+    while True:
+        threshold = isf(np.array([share]))[0]
+        shape, scale, misfit = _follow(isf, n, share, threshold, _SHAPES)
+        if misfit <= min(_MOST_MISFIT, (share * n) ** -0.5) or share < max(2 / n, 16 / _knot_count(n)):
+            return share, threshold, shape, scale
+        share /= 2
+
+
+def tail_above(isf: Quantiles, n: int, share: float, threshold: float) -> tuple[float, float]:
+    """The shape and scale for a body that leaves `share` above `threshold`, a little off the curve `isf`."""
+    # The shape is the curve's own, since a free one would bend to make up for the threshold.
+    shape, scale, _ = _follow(isf, n, share, isf(np.array([share]))[0], _SHAPES)
+    return shape, max(_follow(isf, n, share, threshold, np.array([[shape]]))[1], scale / 2)
+
+
+def _follow(isf: Quantiles, n: int, share: float, threshold: float, shapes: np.ndarray) -> tuple[float, ...]:
+    """The best of the `shapes` by least squares, its scale, and its largest relative error."""
     from scipy.special import exprel
 
-    median, share = isf(np.array([0.5]))[0], start[0] if start else _WIDEST_SHARE
-    while True:
-        hazards = np.linspace(0, math.log(share * max(2000, 50 * n)), 17)
-        found = isf(share * np.exp(-hazards))
-        threshold = start[1] if start else found[0]
-        # Errors count relative to the distance from the body.
-        sizes = np.maximum(found[1:], threshold) - min(median, threshold) + np.ptp(found) / 1e4
-        excess, curves = (found[1:] - threshold) / sizes, hazards[1:] * exprel(_SHAPES * hazards[1:]) / sizes
-        scales = np.maximum(curves @ excess / (curves**2).sum(1), 1e-6 * sizes[0])
-        misfits = np.abs(scales[:, None] * curves - excess)
-        best = (misfits**2).sum(1).argmin()
-        if start or misfits[best].max() <= _MOST_MISFIT or share < max(2 / n, 16 / _knot_count(n)):
-            return share, threshold, _SHAPES[best, 0], scales[best]
-        share /= 2
+    hazards = np.linspace(0, math.log(share * max(2000, 50 * n)), 17)[1:]
+    below, found = isf(np.array([min(1.5 * share, 0.9)]))[0], isf(share * np.exp(-hazards))
+    # Errors count relative to the distance from a little below the threshold.
+    sizes = np.maximum(found, threshold) - min(below, threshold) + np.ptp(found) / 1e4
+    excess, curves = (found - threshold) / sizes, hazards * exprel(shapes * hazards) / sizes
+    scales = np.maximum(curves @ excess / (curves**2).sum(1), 1e-6 * sizes[0])
+    misfits = np.abs(scales[:, None] * curves - excess)
+    best = (misfits**2).sum(1).argmin()
+    return shapes[best, 0], scales[best], misfits[best].max()
 
 
 def ogive(isf: Quantiles, n: int, is_positive: bool) -> Margin | None:

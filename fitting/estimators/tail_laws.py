@@ -57,6 +57,10 @@ _IMPOSSIBLE = -1e6
 # The prior weights of those families and of the GPD. Growths beyond the usual one fade quickly.
 _WEIGHTS = (0.38, 0.06, 0.25, 0.04, 0.08, 0.1, 0.09)
 _USUAL_GROWTH, _USUAL_XI, _XI_SPREAD = 1.2, 0.2, 0.2
+_GROWTH_PRIOR = (1 + (_GROWTHS / _USUAL_GROWTH) ** 4 / 3) ** -3
+_XI_PRIOR = (1 + ((_XIS - _USUAL_XI) / _XI_SPREAD) ** 2 / 8) ** -4.5
+# How far the prior holds back each cell for its heavy tail.
+RESTRAINT = np.r_[np.tile(_GROWTH_PRIOR, len(_FAMILIES)), np.where(_XIS > _USUAL_XI, _XI_PRIOR, 1.0)]
 # A column has nearly the table's typical shape, or only its family, or neither.
 _LIKENESS, _GROWTH_LIKENESS, _XI_LIKENESS = (0.55, 0.2, 0.25), 0.15, 0.07
 
@@ -64,8 +68,7 @@ _LIKENESS, _GROWTH_LIKENESS, _XI_LIKENESS = (0.55, 0.2, 0.25), 0.15, 0.07
 @cache
 def priors() -> tuple[np.ndarray, np.ndarray]:
     """The prior of each cell, and that of a column's cell (across) given the table's typical one (down)."""
-    shapes = [(1 + (_GROWTHS / _USUAL_GROWTH) ** 4 / 3) ** -3] * len(_FAMILIES)
-    shapes.append((1 + ((_XIS - _USUAL_XI) / _XI_SPREAD) ** 2 / 8) ** -4.5)
+    shapes = [_GROWTH_PRIOR] * len(_FAMILIES) + [_XI_PRIOR]
     shapes = [p / p.sum() for p in shapes]
     places = [np.log(_GROWTHS) / _GROWTH_LIKENESS] * len(_FAMILIES) + [_XIS / _XI_LIKENESS]
     near = scipy.linalg.block_diag(
@@ -145,5 +148,8 @@ def tail_grid(y: np.ndarray, depth: int, values: np.ndarray, censored: np.ndarra
     parts.append((_FIRST_GPD + shape, np.resize(masses, shape.shape), scale, log_prior, log_pdf, -log_sf))
 
     cell, mass, scale, log_prior, log_pdf, log_sf = map(np.concatenate, zip(*parts, strict=True))
+    if len(y) < 5:
+        # A few losses may be alike by chance, or by rounding.
+        log_prior = log_prior - np.log1p((0.4 / scale) ** 2)
     tails = Tails(cell[:, 0], np.full(len(cell), threshold), mass[:, 0], scale[:, 0])
     return Grid(tails, log_prior[:, 0], np.maximum(log_pdf, _IMPOSSIBLE), np.maximum(log_sf, _IMPOSSIBLE))

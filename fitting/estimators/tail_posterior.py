@@ -11,7 +11,7 @@ import numpy as np
 
 from fitting.estimators.dependence import shrunk_correlation
 from fitting.estimators.margin_misfit import spread_ties
-from fitting.estimators.tail_laws import Tails, priors, tail_grid
+from fitting.estimators.tail_laws import RESTRAINT, Tails, priors, tail_grid
 
 DRAWS = 400
 # The lowest threshold leaves this share of n losses above it, or 10 √n, or what the grids can resolve.
@@ -27,13 +27,15 @@ _GAP_ODDS, _USUAL_GAP = 0.15, 1.4
 class TailPosterior:
     """Equally likely quantile functions of one column, from the lightest tail to the heaviest.
 
-    The laws are those of the `count` values above `origin`, measured from it.
+    The laws are those of the `count` values above `origin`, measured from it. The estimate comes from
+    `tails`. Intervals come from `open_tails`, whose prior holds heavy tails back only half as much.
     """
 
     ordered: np.ndarray
     origin: float
     count: int
     tails: Tails
+    open_tails: Tails
 
     def isf(self, q: np.ndarray) -> np.ndarray:
         """The estimate at falling `q`: the geometric mean of the quantiles, measured from the origin."""
@@ -50,8 +52,8 @@ class TailPosterior:
         gaps = rng.dirichlet(n * -np.diff(np.r_[1, q, 0]), DRAWS)
         body = self._observed(gaps.cumsum(1)[:, :-1])
         inner = q / (rng.beta(self.count + 0.3, n - self.count, (DRAWS, 1)) if self.count < n else 1.0)
-        tail = self.origin + np.exp(self.tails.log_isf(inner))
-        return np.sort(np.where(inner < self.tails.mass[:, None], tail, body), 1)
+        tail = self.origin + np.exp(self.open_tails.log_isf(inner))
+        return np.sort(np.where(inner < self.open_tails.mass[:, None], tail, body), 1)
 
     def _observed(self, p: np.ndarray) -> np.ndarray:
         """The sample's quantiles. They are interpolated, but not between a loss of 0 and the next."""
@@ -73,8 +75,8 @@ def tail_posteriors(values: np.ndarray) -> list[TailPosterior]:
     for (ordered, origin, y), (tails, weights), own in zip(prepared, weighed, support, strict=True):
         typical = np.log(prior) + (support.sum(0) - own) * worth
         borrowed = np.exp(typical - typical.max()) @ given
-        chosen = _resample(tails, weights * borrowed[tails.cell])
-        posteriors.append(TailPosterior(ordered, origin, len(y), chosen))
+        chosen = (_resample(tails, weights * p[tails.cell]) for p in (borrowed, borrowed / RESTRAINT**0.5))
+        posteriors.append(TailPosterior(ordered, origin, len(y), *chosen))
     return posteriors
 
 
@@ -118,7 +120,7 @@ def _likely_tails(y: np.ndarray) -> tuple[Tails, np.ndarray]:
 
 def _each_threshold(y: np.ndarray) -> Iterator[tuple[Tails, np.ndarray]]:
     """Each threshold halves the tail. One more lies above the widest gap, for losses of two kinds."""
-    large = np.sum(y * _NEGLIGIBLE >= np.exp(np.log(y[2 * len(y) // 3 :]).mean()))
+    large = np.sum(y * _NEGLIGIBLE >= max(np.exp(np.log(y[2 * len(y) // 3 :]).mean()), y[-5:][0] / 100))
     depth = int(min(_WIDEST_SHARE * len(y), 10 * len(y) ** 0.5, _MOST_EXCESSES, large - 1))
     gaps = -np.diff(np.log(y[::-1][: min(depth, 2 * len(y) // 5) + 1]))
     apart = int(np.argmax(gaps * np.arange(1, len(gaps) + 1) ** 0.5)) + 1 if gaps.any() else 0

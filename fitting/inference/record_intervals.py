@@ -21,10 +21,10 @@ from fitting.inference.check import column_quantiles, scenario_blocks
 from pujax import Compound, Joint
 
 COVERAGE = 0.9
-# No family of the posterior holds exactly, so its central 90 % would cover the truth too seldom.
-_ENDS = (0.035, 0.965)
+# No family of the posterior holds exactly, and the open tails widen only the upper end.
+_ENDS = (0.03, 0.95)
 # A curve holds quantiles at these falling chances of being exceeded. Its first row is the fitted model's.
-_LOGITS = np.linspace(-6.0, 23.0, 128)
+_LOGITS = np.linspace(-8.0, 23.0, 128)
 _TAILS = expit(-_LOGITS)
 _EDGES = np.r_[1.0, expit(-(_LOGITS[1:] + _LOGITS[:-1]) / 2), 0.0]
 _SCENARIOS, _COUNTS, _FEWEST_BEYOND = 2**15, 2**11, 40
@@ -46,6 +46,13 @@ class Outlook:
         weights = -np.diff(np.minimum(_EDGES, 1 - np.reshape(levels, (-1, 1))))
         return pays(self.totals) @ (weights / weights.sum(1, keepdims=True)).T
 
+    def capital(self, levels: Any, pays: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The VaR less the mean. Some draws have no mean, so it leaves out what lies beyond 1 in 10,000."""
+        return (
+            pays(self.var(levels))
+            - pays(np.minimum(self.totals, self.var([0.9999]))) @ -np.diff(_EDGES)[:, None]
+        )
+
     def chance_above(self, amount: float) -> np.ndarray:
         return expit(-np.array([[np.interp(amount, curve, _LOGITS)] for curve in self.totals]))
 
@@ -62,6 +69,7 @@ def interval(estimate: Any, figures: np.ndarray) -> np.ndarray:
         ends = np.where(
             is_alike, ends * estimate / own, ends + np.where(np.isinf(estimate), 0, estimate - own)
         )
+    ends = ends if figures.min() < 0 else ends.clip(0)
     return np.column_stack([np.fmin(ends[:, :1], estimate), np.fmax(ends[:, 1:], estimate)])
 
 

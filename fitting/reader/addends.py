@@ -23,7 +23,7 @@ _FILLER = re.compile(
 _PERCENT = re.compile(r"(?<!\d)(?<!\d )%|\b(pct|percent(age)?|prozent|ratio|\w*quote)\b")
 _GAIN = re.compile(r"\b(pn ?l|p (and )?l|guv|returns?|results?|gains?|earnings|rendite|\w*ergebnis)\b")
 _PROFIT = re.compile(r"\b(profits?|gewinn)\b")
-_LOSS = re.compile(r"(?<!profit )(?<!gain )(?<!and )\b(loss(es)?|claims?)\b")
+_LOSS = re.compile(r"(?<!profit )(?<!gain )(?<!and )\b(loss(es)?|claims?|lost)\b")
 
 
 def _words(name: str) -> list[str]:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fitting.reader.cells import rounding_unit
+from fitting.reader.cells import is_date, rounding_unit
 from fitting.reader.labels import is_label_name
 from fitting.reader.sheet import Sheet, describe_rows, groups, notice
 from fitting.reader.sums import RARE, adds_up, is_sum_row, subtotals, sum_of_the_rest
@@ -82,6 +82,11 @@ def total_rows(
             f"Kept {describe_rows(body.row_numbers[kept[[row]]])}, although it is about the sum of all "
             "others. Delete it if it is a total."
         )
+    # Among a few losses, one may be the sum of the others by chance. Its own year or date then keeps it.
+    if np.count_nonzero(table) < 10:
+        for row in np.flatnonzero(found & (np.count_nonzero(table, axis=1) == 1)):
+            has_year = any(1000 <= column[row] <= 2200 for k, column in values.items() if k not in amounts)
+            found[row] = not (has_year or any(is_date(body.cells[row, k]) for k in dates))
     return found
 
 

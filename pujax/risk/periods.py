@@ -54,7 +54,7 @@ def _weighted_rows(look_up: Callable[[Array], Array], items: Array, weights: Arr
 
 
 class CountTable(eqx.Module):
-    """A count law by the logits of its cdf, from the count `first` on. It compiles far sooner than a search."""
+    """A count law by the logits of its cdf, from the count `first` on. It compiles sooner than a search."""
 
     first: Array
     logits: Array

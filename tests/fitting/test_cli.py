@@ -142,7 +142,7 @@ def test_a_var_on_a_jump_stays_within_its_bounds(flag, attachment):
     command = f"risk --example storm-flood --margins empirical --compare --levels 0.9 --draws 1e5 {flag}"
     storm, flood = np.sort(STORM.values, axis=0).T
     risk, lower = as_json(command), storm[17] + flood[19] - attachment
-    assert [row["var"][0] for row in risk["comparison"]] == pytest.approx([lower] * 4)
+    assert [row["var"][0] for row in risk["comparison"]] == pytest.approx([lower] * 5)
     assert risk["var_bounds"]["worst"] == pytest.approx([lower])
     assert f"jumps from {lower:g} to" in risk["jumps"][0]
 
@@ -163,7 +163,8 @@ def test_no_output_may_be_the_input_or_another_output(folder):
 
 
 def test_a_long_table_with_a_code_gives_the_observed_figures():
-    flags = "--long event,peril,loss --missing=-999 --drop-missing --model comonotone --margins lognormal --draws 1e5"
+    flags = "--long event,peril,loss --missing=-999 --drop-missing --model comonotone --draws 1e5"
+    flags += " --margins lognormal"
     risk, totals = as_json(f"risk long.csv {flags} --levels 0.9,0.99"), np.sort(STORM.values.sum(1))
     assert (risk["columns"], risk["margin_reasons"], risk["check"]["ok"]) == (["storm", "flood"], [], True)
     assert risk["observed"]["levels"] == [0.9]
@@ -244,7 +245,7 @@ def test_a_wild_quantile_and_failed_refits_name_their_column(folder):
 def test_a_total_that_the_smoothing_spoils_gets_a_flag_that_mends_it(folder):
     z = np.random.default_rng(0).normal(size=(3000, 4))
     np.savetxt(folder / "close.csv", np.exp(z[:, :1] + 0.2 * z[:, 1:]), "%.4f", ",")
-    command = "risk close.csv --columns 1,2,3 --draws 1e4 --levels 0.9"
+    command = "risk close.csv --columns 1,2,3 --draws 1e4 --levels 0.02,0.9"
     assert "points to the copula. Try --param 20," in as_json(f"{command} --param 2")["warnings"][-1]
     assert as_json(f"{command} --param 200")["check"]["ok"]
 

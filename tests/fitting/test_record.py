@@ -111,6 +111,25 @@ def test_faulty_dates(load):
         load(melted(losses(31, Date=[*YEARS, 2099])), LONG)
 
 
+def test_one_stray_year_among_many_events(load):
+    frame = events([100] * 6 + [0, 0, 1])
+    with pytest.raises(ValueError, match="stray dates"):
+        load(frame)
+    assert "2 of the years had no event" in " ".join(load(frame, "--per year").remarks)
+
+
+def test_days_without_a_row_count_as_no_loss(load):
+    days = pd.date_range("2020-01-01", periods=1461)[np.random.default_rng(0).random(1461) < 0.88]
+    assert load(losses(len(days), Date=days), "--per year").frequency.values[0] == pytest.approx(
+        len(days) / 4, rel=0.01
+    )
+
+
+def test_a_year_that_equals_the_sum_of_two_others_is_no_total(load):
+    frame = pd.DataFrame({"Year": range(2010, 2020), "Quake": [0, 30.5, 0, 0, 70.25, 0, 0, 0, 0, 100.75]})
+    assert load(frame).table.values.max() == 100.75
+
+
 def test_over_dispersion_and_quiet_years(load):
     record = load(events([3, 0, 12, 1, 0, 9, 0, 2, 15, 8]))
     assert isinstance(record.frequency, margins.NegativeBinomial)

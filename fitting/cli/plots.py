@@ -78,7 +78,7 @@ def _ranks_figure(fitted: Fitted, key: Array, axes: list[int]) -> Any:
 
     table, pairs = fitted.complete, list(combinations(axes, 2))
     scenarios = next(scenario_blocks(fitted.joint, key, len(table)))[:_POINTS]
-    ranks = [(sum(rank_bounds(x)) + 1) / (2 * len(x) + 2) for x in (scenarios, table.values)]
+    ranks = [(np.add(*rank_bounds(x)) + 1) / (2 * len(x) + 2) for x in (scenarios, table.values)]
     figure = new_figure(len(pairs))
     for ax, pair in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
         drawn, seen = (u[:: -(-len(u) // _POINTS), list(pair)] for u in ranks)

@@ -76,7 +76,7 @@ def _under_tail(
 def _over_atoms(ordered: np.ndarray, posterior: TailPosterior) -> Margin:
     """The values themselves, through the splice and the last atom. A tail cannot stand in for an atom."""
     values, counts = np.unique(ordered, return_counts=True)
-    last = np.searchsorted(values[:-1], splice(posterior.isf, len(ordered))[1], "right") - 1
+    last = int(np.sum(values[:-1] <= splice(posterior.isf, len(ordered))[1])) - 1
     if (last := max(0, last, *np.flatnonzero(counts >= _ATOM_COUNT))) == len(values) - 1:
         return margins.Empirical(ordered)
     tail = tail_above(posterior.isf, len(ordered), np.mean(ordered > values[last]), values[last])

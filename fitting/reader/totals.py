@@ -84,7 +84,7 @@ def total_rows(
         )
     # Among a few losses, one may be the sum of the others by chance. Its own year or date then keeps it.
     if np.count_nonzero(table) < 10:
-        for row in np.flatnonzero(found & (np.count_nonzero(table, axis=1) == 1)):
+        for row in np.flatnonzero(found & (np.count_nonzero(table, axis=1) == 1)).tolist():
             has_year = any(1000 <= column[row] <= 2200 for k, column in values.items() if k not in amounts)
             found[row] = not (has_year or any(is_date(body.cells[row, k]) for k in dates))
     return found

@@ -48,6 +48,17 @@ def test_dated_events_give_a_yearly_figure(risk):
     assert risk(flags="--per row").startswith("Total loss per event")
 
 
+def test_events_take_a_layer_a_bootstrap_and_a_comparison(risk):
+    rng = np.random.default_rng(0)
+    dates = np.datetime64("1990-01-01") + np.sort(rng.choice(10_957, 60, replace=False))
+    losses = rng.lognormal(0, 0.5, (2, 60)).round(3)
+    flags = "--json --layer unlimitedxs0 --bootstrap 20 --compare"
+    found = risk({"Date": dates, "Wind": losses[0], "Flood": losses[1]}, flags)
+    assert found["hit_probability"] == pytest.approx(1 - np.exp(-2), abs=0.03)
+    assert contains([found["bootstrap"][end]["var"] for end in ("low", "high")], found["var"][0])
+    assert [row["var"][0] for row in found["comparison"]] == pytest.approx(found["var"] * 5, rel=0.1)
+
+
 def test_a_trend_is_carried_to_the_next_year(risk):
     noise = np.random.default_rng(0).lognormal(0, 0.1, 25)
     found = risk({"Year": 2000 + np.arange(25), "Motor": (100 * 1.08 ** np.arange(25) * noise).round(2)})

@@ -97,7 +97,7 @@ def _intervals(figures: dict[str, Any], outlook: Outlook, settings: Settings) ->
         ends["hit_probability"] = hits.clip(0, 1)
     elif (largest := outlook.largest_event(levels)) is not None:
         ends["largest_event"] = interval(figures["largest_event"], largest)
-    return ends | {"capital": interval(figures["var"] - figures["mean"], outlook.capital(levels, pays))}
+    return ends | {"capital": interval(figures["var"] - figures["mean"], drawn["var"] - drawn["mean"])}
 
 
 def _grid(levels: tuple[float, ...], columns: dict[str, tuple[list[Any], str]], ends: dict) -> display.Grid:

@@ -28,6 +28,7 @@ _LOGITS = np.linspace(-8.0, 23.0, 128)
 _TAILS = expit(-_LOGITS)
 _EDGES = np.r_[1.0, expit(-(_LOGITS[1:] + _LOGITS[:-1]) / 2), 0.0]
 _SCENARIOS, _COUNTS, _FEWEST_BEYOND = 2**15, 2**11, 40
+_HORIZON = 200
 # The errors of columns have this much in common even if their losses have nothing, through the shared prior.
 _SHARED_ERROR = 0.5
 
@@ -43,15 +44,12 @@ class Outlook:
         return _at(self.totals, levels)
 
     def es(self, levels: Any, pays: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        weights = -np.diff(np.minimum(_EDGES, 1 - np.reshape(levels, (-1, 1))))
-        return pays(self.totals) @ (weights / weights.sum(1, keepdims=True)).T
-
-    def capital(self, levels: Any, pays: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The VaR less the mean. Some draws have no mean, so it leaves out what lies beyond 1 in 10,000."""
-        return (
-            pays(self.var(levels))
-            - pays(np.minimum(self.totals, self.var([0.9999]))) @ -np.diff(_EDGES)[:, None]
-        )
+        """Level 0 gives the mean. Some draws have none, so each curve is cut off far beyond the level."""
+        figures = []
+        for tail in 1 - np.ravel(levels):
+            curves = np.minimum(self.totals, self.var([1 - min(tail / _HORIZON, 1e-4)]))
+            figures.append(pays(curves) @ -np.diff(np.minimum(_EDGES, tail)) / tail)
+        return np.transpose(figures)
 
     def chance_above(self, amount: float) -> np.ndarray:
         return expit(-np.array([[np.interp(amount, curve, _LOGITS)] for curve in self.totals]))

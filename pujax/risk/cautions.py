@@ -27,7 +27,7 @@ _TOLERATED_ERROR = 0.03
 
 
 def cautions(
-    joint: Joint, n: int, level: float, aggregate: Aggregate | None, per_event: Aggregate | None
+    joint: Joint, n: int, level: float, aggregate: Aggregate | None, per_event: Aggregate | None = None
 ) -> tuple[tuple[str, ...], list[int]]:
     """The warnings for `n` scenarios up to `level`, and the columns that make the ES infinite.
 

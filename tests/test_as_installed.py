@@ -36,7 +36,8 @@ def test_a_wheel_and_a_git_url_install_and_run_the_main_job(tmp_path, monkeypatc
         run(*pip, "install", "--no-compile", source)
         fitted = json.loads(run(command, "fit", "--example", "storm-flood", "--model", "gamma", "--json"))
         assert fitted["loglik"] == pytest.approx(14.0964, abs=0.01)  # references.diagonal_fits
-        risk = json.loads(run(command, "risk", "--example", "natural-perils", "--json"))
+        paper = "--model", "gamma", "--driver", "upper", "--param", "10", "--margins", "lognormal"
+        risk = json.loads(run(command, "risk", "--example", "natural-perils", *paper, "--json"))
         assert risk["var"][-1] == pytest.approx(2842, rel=0.02)  # references.case_study
         run(*pip, "uninstall", "--yes", "pujax")
 
